@@ -28,6 +28,7 @@ from splathloc.mapping.training.trainer import Trainer
 from splathloc.mapping.training_set import TrainingSet, prepare_training_set
 from splathloc.mapping.views import prepare_views
 from splathloc.networks.stack import Networks, load_networks
+from splathloc.scenes.look_alikes import find_twins
 from splathloc.scenes.manifest import Manifest
 from splathloc.scenes.scene_map import SceneMap, Views
 from splathloc.scenes.store import check_destination, publish_map
@@ -107,6 +108,7 @@ def _indexed(
         seen.depths[training_set.keyframe_of_view],
         *describe_places(views, networks, vocabulary),
     )
+    landmarks = replace(landmarks, twins=find_twins(landmarks, index, info.focal))
     return SceneMap(info, gaussians, field.decoder.detach(), vocabulary, index, landmarks)
 
 

@@ -45,6 +45,8 @@ def staged(path: Path, content: bytes | Path) -> Iterator[None]:
 
 
 def put(path: Path, content: bytes | Path) -> None:
+    if isinstance(content, Path) and path.exists() and path.samefile(content):
+        return
     with staged(path, content):
         pass
 

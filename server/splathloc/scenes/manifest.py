@@ -89,11 +89,41 @@ class TensorFile(_Record):
     sha256: str
 
 
+class Block(_Record):
+    """A part of a map that is trained, stored and loaded on its own."""
+
+    format_version: int  # of its tensors
+    scene: SceneInfo
+    gaussians: int
+    views: tuple[str, ...]  # the photos' names
+    tensors: TensorFile
+    capture: Annotated[int, Field(ge=0)] = 0  # 0 for the build's, and one more for each extension
+    # How well its capture was registered in the map: along one axis, in the world's unit and in radians.
+    registration_sigma: tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=0)]] = (0.0, 0.0)
+
+
 class Manifest(_Record):
+    """Without `blocks` it describes the map's only block. With them it sums them up."""
+
     format_version: int
     # Changes whenever the content does: a hash of the rest of this manifest, and so of the tensors.
     version: Annotated[str, Field(pattern=r"^[0-9a-f]{12}$")]
     scene: SceneInfo
     gaussians: int
     views: tuple[str, ...]  # the photos' names
-    tensors: TensorFile
+    tensors: TensorFile  # with `blocks`, the index over them
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def files(self) -> tuple[TensorFile, ...]:
+        return tuple(dict.fromkeys([self.tensors, *(block.tensors for block in self.blocks)]))
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(file.size for file in self.files)
+
+    def all_blocks(self) -> tuple[Block, ...]:
+        """Also for a map of one."""
+        own = {name: getattr(self, name) for name in Block.model_fields.keys() & Manifest.model_fields.keys()}
+        return self.blocks or (Block(**own),)

@@ -1,4 +1,4 @@
-"""A map in memory. Immutable, so threads can share it."""
+"""One block of a map in memory, which for a small place is the whole map. Immutable, so threads share it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,6 +44,14 @@ class Views:
 
 
 @dataclass(frozen=True, eq=False)
+class Twins:
+    """T other poses from which the map looks as it does from one of its keyframes."""
+
+    keyframes: np.ndarray  # (T,) int32
+    camera_from_map: np.ndarray  # (T, 3, 4) float64
+
+
+@dataclass(frozen=True, eq=False)
 class Landmarks:
     """For each of L keyframes, M keypoints and where they lie, best first. A zero feature is padding."""
 
@@ -52,6 +60,7 @@ class Landmarks:
     keyframe_of_view: np.ndarray  # (V,) int32
     view_of_keyframe: np.ndarray  # (L,) int32
     depth_sigmas: np.ndarray  # (L, M) float16, relative to a point's distance from its keyframe
+    twins: Twins | None = None  # None if they have not been looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +80,8 @@ class SceneMap:
         tensors = [*self.gaussians.tensors().values(), self.decoder, self.vocabulary, self.views.descriptors]
         if self.views.half_size_descriptors is not None:
             tensors.append(self.views.half_size_descriptors)
-        return sum(
-            array.nbytes for array in (*tensors, *(vars(self.landmarks).values() if self.landmarks else ()))
-        )
+        arrays = vars(self.landmarks).values() if self.landmarks else ()
+        return sum(each.nbytes for each in (*tensors, *arrays) if isinstance(each, Tensor | np.ndarray))
 
 
 def decode_features(rendered: Tensor, decoder: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Reads and publishes map folders.
 
-The tensor file is named after its content and the manifest is replaced last, in one rename. So a
+Each tensor file is named after its content and the manifest is replaced last, in one rename. So a
 reader, or whoever comes after a crash, finds the old map or the new one, whole. The only files that are
 ever deleted are those that a valid manifest names.
 """
@@ -8,18 +8,22 @@ ever deleted are those that a valid manifest names.
 import hashlib
 import json
 import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import safetensors.torch
 from pydantic import ValidationError
-from safetensors import SafetensorError
+from torch import Tensor
 
 from splathloc.errors import DamagedMap, InputError, MapError
 from splathloc.geometry.camera import Camera
 from splathloc.scenes.files import put, staged, writing
-from splathloc.scenes.manifest import FORMAT_VERSION, MANIFEST, Manifest, TensorFile
+from splathloc.scenes.manifest import FORMAT_VERSION, MANIFEST, Block, Manifest, SceneInfo, TensorFile
 from splathloc.scenes.scene_map import SceneMap
+from splathloc.scenes.site_index import SiteIndex, pack_index, unpack_index
+from splathloc.scenes.site_map import Map, SiteMap, StoredBlock
+from splathloc.scenes.tensor_files import HeldFile, damaged, read_tensors, unreadable
 from splathloc.scenes.tensors import check, pack, unpack
 
 PREVIOUS = ".previous"  # a map folder inside the map's own: the version that it replaced
@@ -35,9 +39,9 @@ def read_manifest(folder: Path) -> Manifest:
             f"{folder} is not a map: it has no {MANIFEST}. Make one with `splathloc build`."
         ) from None
     except OSError as error:
-        raise MapError(f"{path} cannot be read: {error.strerror}.") from None
+        raise unreadable(path, error) from None
     except (ValueError, RecursionError) as error:
-        raise _damaged(path, f"it is not JSON ({error})") from None
+        raise damaged(path, f"it is not JSON ({error})") from None
     format_version = fields.get("format_version") if isinstance(fields, dict) else None
     if isinstance(format_version, int) and format_version > FORMAT_VERSION:
         raise DamagedMap(
@@ -46,34 +50,60 @@ def read_manifest(folder: Path) -> Manifest:
         )
     try:
         manifest = Manifest.model_validate(fields)
-        Camera.from_string(manifest.scene.camera)
+        for info in (manifest.scene, *(block.scene for block in manifest.blocks)):
+            Camera.from_string(info.camera)
     except ValidationError as error:
         first = error.errors()[0]
-        raise _damaged(path, f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}") from None
+        raise damaged(path, f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}") from None
     except InputError as error:
-        raise _damaged(path, str(error).rstrip(".")) from None
+        raise damaged(path, str(error).rstrip(".")) from None
+    if any(block.scene.networks != manifest.scene.networks for block in manifest.blocks):
+        raise damaged(path, "its blocks were made with different networks")
     if manifest.version != _content_version(fields):
-        raise _damaged(path, "its content does not match its version, so it was edited or corrupted")
+        raise damaged(path, "its content does not match its version, so it was edited or corrupted")
     return _with_frame_id(manifest, manifest.scene.frame_id)
 
 
-def load_map(folder: Path) -> SceneMap:
+def open_map(folder: Path) -> Map:
+    """A map of one block is loaded whole. Of a larger one, only the index is."""
     manifest = read_manifest(folder)
-    path = folder / manifest.tensors.name
+    try:
+        return _opened(folder, manifest)
+    except MapError:
+        if read_manifest(folder).version != manifest.version:  # replaced between the two reads
+            return open_map(folder)
+        raise
+
+
+def load_map(folder: Path) -> SceneMap:
+    """For a map of one block."""
+    if isinstance(scene := open_map(folder), SiteMap):
+        raise MapError(f"{folder} has {len(scene.blocks)} blocks, and this needs a map of one.")
+    return scene
+
+
+def verify_map(folder: Path) -> None:
+    """Finds damage in any tensor. One block is in memory at a time."""
+    if isinstance(scene := open_map(folder), SiteMap):
+        for block in scene.blocks:
+            block.load()
+
+
+def _opened(folder: Path, manifest: Manifest) -> Map:
+    path, info = folder / manifest.tensors.name, manifest.scene
     try:
         data = path.read_bytes()
     except OSError as error:
-        if read_manifest(folder).version != manifest.version:  # replaced between the two reads
-            return load_map(folder)
-        raise MapError(f"{path} cannot be read: {error.strerror}.") from None
-    if len(data) != manifest.tensors.size:
-        raise _damaged(path, f"it has {len(data)} bytes where the manifest says {manifest.tensors.size}")
-    if hashlib.sha256(data).hexdigest() != manifest.tensors.sha256:
-        raise _damaged(path, "its checksum is not the manifest's")
-    try:
-        return unpack(safetensors.torch.load(data), manifest)
-    except (SafetensorError, ValueError, KeyError) as error:
-        raise _damaged(path, str(error)) from None
+        raise unreadable(path, error) from None
+    if not manifest.blocks:
+        (block,) = manifest.all_blocks()
+        return read_tensors(data, manifest.tensors, path, lambda read: unpack(read, block, manifest.version))
+    index = read_tensors(data, manifest.tensors, path, lambda read: unpack_index(read, manifest))
+    blocks = (
+        StoredBlock(block, HeldFile(folder, block.tensors), info, manifest.version)
+        for block in manifest.blocks
+    )
+    return SiteMap(info, index, tuple(blocks), manifest.version)
 
 
 def check_destination(folder: Path) -> None:
@@ -93,26 +123,54 @@ def publish_map(scene: SceneMap, folder: Path) -> Manifest:
     """Writes the map, unchecked. One that is in `folder` becomes the previous version."""
     tensors = pack(scene)
     check(tensors, len(scene.gaussians), len(scene.views), scene.info.networks)
+    return _publish(folder, scene.info, len(scene.gaussians), scene.views.names, tensors)
+
+
+def publish_site(
+    info: SceneInfo, index: SiteIndex, blocks: Sequence[tuple[Block, Path]], folder: Path
+) -> Manifest:
+    """Likewise. Each block comes with the folder that holds its tensor file, which is linked."""
+    records = [block for block, _ in blocks]
+    photos = dict.fromkeys((block.capture, name) for block in records for name in block.views)
+    gaussians, names = sum(block.gaussians for block in records), tuple(name for _, name in photos)
+    return _publish(folder, info, gaussians, names, pack_index(index, info.networks), blocks)
+
+
+def _publish(
+    folder: Path,
+    info: SceneInfo,
+    gaussians: int,
+    views: tuple[str, ...],
+    tensors: dict[str, Tensor],
+    blocks: Sequence[tuple[Block, Path]] = (),
+) -> Manifest:
     data = safetensors.torch.save(tensors)
     digest = hashlib.sha256(data).hexdigest()
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         version="0" * 12,
-        scene=scene.info,
-        gaussians=len(scene.gaussians),
-        views=scene.views.names,
+        scene=info,
+        gaussians=gaussians,
+        views=views,
         tensors=TensorFile(name=f"scene-{digest[:12]}.safetensors", size=len(data), sha256=digest),
+        blocks=tuple(block for block, _ in blocks),
     )
+    linked = {block.tensors.name: source / block.tensors.name for block, source in blocks}
     with writing(folder):
-        return _install(folder, signed(manifest, scene.info.frame_id), data)
+        return _install(folder, signed(manifest, info.frame_id), {manifest.tensors.name: data, **linked})
 
 
-def move_map(source: Path, folder: Path, frame_id: str = "") -> Manifest:
-    """Publishes the map of another folder, and removes it there. It takes `frame_id`, if there is one."""
+def move_map(source: Path, folder: Path, frame_id: str = "", *, made_from: str = "") -> Manifest:
+    """Publishes the map of another folder, and removes it there. It takes `frame_id`, if there is one.
+
+    With `made_from`, it replaces only that version.
+    """
     with writing(folder):
+        if made_from and read_manifest(folder).version != made_from:
+            raise InputError(f"{folder} changed while it was being extended. Run the same command again.")
         manifest = read_manifest(source)
         text = signed(manifest, frame_id) if frame_id else (source / MANIFEST).read_bytes()
-        published = _install(folder, text, source / manifest.tensors.name)
+        published = _install(folder, text, _paths(source, manifest))
         _remove(source / PREVIOUS)
         _remove(source)
     return published
@@ -124,20 +182,21 @@ def roll_back(folder: Path) -> Manifest:
     if not (previous / MANIFEST).exists():
         raise MapError(f"{folder} has no previous version. One is kept when a build replaces a map.")
     with writing(folder):
-        load_map(previous)
-        tensors = previous / read_manifest(previous).tensors.name
-        return _install(folder, (previous / MANIFEST).read_bytes(), tensors)
+        verify_map(previous)
+        return _install(folder, (previous / MANIFEST).read_bytes(), _paths(previous, read_manifest(previous)))
 
 
-def _install(folder: Path, text: bytes, tensors: bytes | Path) -> Manifest:
+def _install(folder: Path, text: bytes, files: Mapping[str, bytes | Path]) -> Manifest:
     """`text` is the manifest's. A damaged map never takes the place of the previous version."""
     check_destination(folder)
     new, old, previous = Manifest.model_validate_json(text), _valid_manifest(folder), folder / PREVIOUS
-    put(folder / new.tensors.name, tensors)
-    if old and old.version != new.version and _is_whole(folder, old):
+    for name, content in files.items():
+        put(folder / name, content)
+    if old and old.version != new.version and all(_is_whole(folder, file) for file in _only_in(old, new)):
         previous.mkdir(exist_ok=True)
         older = _valid_manifest(previous)
-        put(previous / old.tensors.name, folder / old.tensors.name)
+        for name, path in _paths(folder, old).items():
+            put(previous / name, path)
         _set_aside(previous)
         with staged(previous / MANIFEST, (folder / MANIFEST).read_bytes()):
             put(folder / MANIFEST, text)
@@ -149,6 +208,15 @@ def _install(folder: Path, text: bytes, tensors: bytes | Path) -> Manifest:
     return read_manifest(folder)
 
 
+def _paths(folder: Path, manifest: Manifest) -> dict[str, Path]:
+    return {file.name: folder / file.name for file in manifest.files}
+
+
+def _only_in(manifest: Manifest, other: Manifest) -> list[TensorFile]:
+    shared = {file.name for file in other.files}
+    return [file for file in manifest.files if file.name not in shared]
+
+
 def _valid_manifest(folder: Path) -> Manifest | None:
     try:
         return read_manifest(folder)
@@ -156,9 +224,9 @@ def _valid_manifest(folder: Path) -> Manifest | None:
         return None
 
 
-def _is_whole(folder: Path, manifest: Manifest) -> bool:
-    with suppress(FileNotFoundError), (folder / manifest.tensors.name).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() == manifest.tensors.sha256
+def _is_whole(folder: Path, file: TensorFile) -> bool:
+    with suppress(FileNotFoundError), (folder / file.name).open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest() == file.sha256
     return False
 
 
@@ -170,14 +238,15 @@ def _set_aside(folder: Path) -> None:
 
 
 def _remove_tensors(folder: Path, manifest: Manifest | None, keep: Manifest) -> None:
-    if manifest and manifest.tensors.name != keep.tensors.name:
-        (folder / manifest.tensors.name).unlink(missing_ok=True)
+    for file in _only_in(manifest, keep) if manifest else ():
+        (folder / file.name).unlink(missing_ok=True)
 
 
 def _remove(folder: Path) -> None:
     """The map, and its folder if that holds nothing else."""
     if manifest := _valid_manifest(folder):
-        (folder / manifest.tensors.name).unlink(missing_ok=True)
+        for path in _paths(folder, manifest).values():
+            path.unlink(missing_ok=True)
         (folder / MANIFEST).unlink()
     with suppress(OSError):
         folder.rmdir()
@@ -192,6 +261,8 @@ def _with_frame_id(manifest: Manifest, frame_id: str) -> Manifest:
 
 def signed(manifest: Manifest, frame_id: str) -> bytes:
     fields = _with_frame_id(manifest, frame_id).model_dump(mode="json")
+    if not manifest.blocks:
+        del fields["blocks"]
     fields["version"] = _content_version(fields)
     return json.dumps(fields, indent=1).encode() + b"\n"
 
@@ -199,7 +270,3 @@ def signed(manifest: Manifest, frame_id: str) -> bytes:
 def _content_version(fields: dict[str, object]) -> str:
     content = {key: value for key, value in fields.items() if key != "version"}
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
-
-
-def _damaged(path: Path, cause: str) -> MapError:
-    return DamagedMap(f"{path} is damaged: {cause}. Copy the map again, or rebuild it.")

@@ -6,13 +6,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from splathloc.networks.settings import ENCODER_CHANNELS, MIXVPR_SIZE, NetworkRecord
-from splathloc.scenes.manifest import Manifest
-from splathloc.scenes.scene_map import Landmarks, SceneMap, Views
+from splathloc.scenes.manifest import Block
+from splathloc.scenes.scene_map import Landmarks, SceneMap, Twins, Views
 from splathloc.splats.gaussians import Gaussians
 
 # name -> type and shape. A letter is a size that must agree wherever it stands.
-_Layout = dict[str, tuple[torch.dtype, tuple[int | str, ...]]]
-_FORMAT_1: _Layout = {
+Layout = dict[str, tuple[torch.dtype, tuple[int | str, ...]]]
+_FORMAT_1: Layout = {
     "gaussians.means": (torch.float32, ("N", 3)),
     "gaussians.quats": (torch.float16, ("N", 4)),
     "gaussians.log_scales": (torch.float16, ("N", 3)),
@@ -29,12 +29,16 @@ _FORMAT_1: _Layout = {
     "landmarks.features": (torch.int8, ("L", "M", "C")),
     "landmarks.keyframe_of_view": (torch.int32, ("V",)),
 }
-_SINCE_FORMAT_2: _Layout = {
+_SINCE_FORMAT_2: Layout = {
     "views.half_size_descriptors": (torch.float16, ("H", "D")),
     "landmarks.view_of_keyframe": (torch.int32, ("L",)),
     "landmarks.depth_sigmas": (torch.float16, ("L", "M")),
 }
 _LAYOUT = _FORMAT_1 | _SINCE_FORMAT_2
+_TWINS: Layout = {  # optional
+    "twins.keyframes": (torch.int32, ("T",)),
+    "twins.camera_from_map": (torch.float64, ("T", 3, 4)),
+}
 _RENDERED_DEPTH_SIGMA = 0.03  # format 1 took every landmark's depth from the splats
 
 
@@ -65,15 +69,20 @@ def pack(scene: SceneMap) -> dict[str, Tensor]:
         "landmarks.view_of_keyframe": torch.from_numpy(landmarks.view_of_keyframe),
         "landmarks.depth_sigmas": torch.from_numpy(landmarks.depth_sigmas),
     }
-    return {
-        name: tensors[name].detach().to("cpu", dtype).contiguous() for name, (dtype, _) in _LAYOUT.items()
-    }
+    if landmarks.twins is None:
+        return as_stored(tensors, _LAYOUT)
+    twins = {f"twins.{name}": torch.from_numpy(array) for name, array in vars(landmarks.twins).items()}
+    return as_stored(tensors | twins, _LAYOUT | _TWINS)
 
 
-def unpack(tensors: dict[str, Tensor], manifest: Manifest) -> SceneMap:
+def as_stored(tensors: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
+    return {name: tensors[name].detach().to("cpu", dtype).contiguous() for name, (dtype, _) in layout.items()}
+
+
+def unpack(tensors: dict[str, Tensor], block: Block, version: str) -> SceneMap:
     """Raises ValueError for tensors that no build writes."""
-    expected = manifest.gaussians, len(manifest.views), manifest.scene.networks
-    if manifest.format_version == 1:
+    expected = block.gaussians, len(block.views), block.scene.networks
+    if block.format_version == 1:
         check(tensors, *expected, _FORMAT_1)
         tensors = tensors | _added_to_format_1(tensors)
     check(tensors, *expected)
@@ -84,7 +93,7 @@ def unpack(tensors: dict[str, Tensor], manifest: Manifest) -> SceneMap:
     }
     stored["features"] *= stored.pop("feature_steps")[:, None]
     views = Views(
-        manifest.views,
+        block.views,
         tensors["views.camera_from_map"].numpy(),
         tensors["views.depths"].numpy(),
         tensors["views.descriptors"],
@@ -96,15 +105,16 @@ def unpack(tensors: dict[str, Tensor], manifest: Manifest) -> SceneMap:
         tensors["landmarks.keyframe_of_view"].numpy(),
         tensors["landmarks.view_of_keyframe"].numpy(),
         tensors["landmarks.depth_sigmas"].numpy(),
+        Twins(*(tensors[name].numpy() for name in _TWINS)) if _TWINS.keys() <= tensors.keys() else None,
     )
     return SceneMap(
-        manifest.scene,
+        block.scene,
         Gaussians(**stored),
         tensors["decoder"],
         tensors["vocabulary"],
         views,
         landmarks if landmarks.points.size else None,
-        manifest.version,
+        version,
     )
 
 
@@ -122,11 +132,28 @@ def _added_to_format_1(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def check(
-    tensors: dict[str, Tensor], gaussians: int, views: int, networks: NetworkRecord, layout: _Layout = _LAYOUT
+    tensors: dict[str, Tensor], gaussians: int, views: int, networks: NetworkRecord, layout: Layout = _LAYOUT
 ) -> None:
+    twins = _TWINS if layout is _LAYOUT and _TWINS.keys() & tensors.keys() else {}
+    sizes = sizes_of(tensors, layout | twins, networks, N=gaussians, V=views)
+    if sizes["K"] not in (1, 4, 9, 16) or not all(sizes[axis] for axis in "NF"):
+        raise ValueError(f"its sizes are impossible: {sizes}")
+    check_indices(tensors, "landmarks.keyframe_of_view", max(1, sizes["L"]))
+    if twins:
+        check_indices(tensors, "twins.keyframes", sizes["L"])
+    if layout is _LAYOUT:
+        check_indices(tensors, "landmarks.view_of_keyframe", views)
+        if sizes["H"] not in (0, views):
+            raise ValueError("its half-size descriptors do not belong to its views")
+
+
+def sizes_of(
+    tensors: dict[str, Tensor], layout: Layout, networks: NetworkRecord, **known: int
+) -> dict[str, int]:
+    """The letters' values, after the checks that a block and a site's index have in common."""
     if tensors.keys() != layout.keys():
         raise ValueError(f"tensors {sorted(tensors.keys() ^ layout.keys())} are missing or unknown")
-    sizes: dict[int | str, int] = {"N": gaussians, "V": views, "C": ENCODER_CHANNELS[networks.encoder]}
+    sizes = known | {"C": ENCODER_CHANNELS[networks.encoder]}
     for name, (dtype, shape) in layout.items():
         tensor = tensors[name]
         expected = [
@@ -137,18 +164,18 @@ def check(
             raise ValueError(f"{name} is {tensor.dtype} of shape {tuple(tensor.shape)}")
         if not tensor.isfinite().all():
             raise ValueError(f"{name} holds numbers that are not finite")
+        if name.endswith(".camera_from_map"):
+            rotations = tensor[..., :3].numpy()
+            if not np.allclose(rotations @ rotations.transpose(0, 2, 1), np.eye(3), atol=1e-3):
+                raise ValueError(f"{name} holds a pose that is not rigid")
     described = sizes["W"] * sizes["C"] if networks.place == "vlad" else MIXVPR_SIZE
-    if sizes["K"] not in (1, 4, 9, 16) or sizes["D"] != described or not all(sizes[axis] for axis in "NVFCD"):
+    if sizes["D"] != described or not all(sizes[axis] for axis in "VD"):
         raise ValueError(f"its sizes are impossible: {sizes}")
-    rotations = tensors["views.camera_from_map"][..., :3].numpy()
-    if not np.allclose(rotations @ rotations.transpose(0, 2, 1), np.eye(3), atol=1e-3):
-        raise ValueError("views.camera_from_map holds a pose that is not rigid")
     if (tensors["views.depths"] <= 0).any():
         raise ValueError("views.depths holds a depth that is not positive")
-    keyframes = tensors["landmarks.keyframe_of_view"]
-    if keyframes.min() < 0 or keyframes.max() >= max(1, sizes["L"]):
-        raise ValueError("landmarks.keyframe_of_view names a keyframe that there is not")
-    if layout is _LAYOUT:
-        own_views = tensors["landmarks.view_of_keyframe"]
-        if sizes["H"] not in (0, views) or ((own_views < 0) | (own_views >= views)).any():
-            raise ValueError("its landmarks or half-size descriptors do not belong to its views")
+    return sizes
+
+
+def check_indices(tensors: dict[str, Tensor], name: str, count: int) -> None:
+    if ((tensors[name] < 0) | (tensors[name] >= count)).any():
+        raise ValueError(f"{name} holds an index that is not below {count}")

@@ -48,10 +48,6 @@ class Ranking:
             rankings = [self._search(index, descriptor, view, _RETRIEVED) for index, descriptor in searches]
         return list(dict.fromkeys(chain.from_iterable(zip(*rankings, strict=False))))
 
-    def similar_to(self, index: int) -> list[int]:
-        """The mapping views that look most like one of them."""
-        return self._index.search(self._views.descriptors[index], _RETRIEVED)[1].tolist()
-
     def descriptor(self, view: QueryView) -> Tensor:
         encoding = view.encoding
         with view.stopwatch.stage(Stage.RETRIEVE):

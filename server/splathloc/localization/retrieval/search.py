@@ -62,7 +62,7 @@ class Retrieval:
             landmarks = LandmarkMatcher(
                 scene.landmarks, scene.views, scene.info.focal, matcher.lightglue, device
             )
-            self._look_alikes = LookAlikes(landmarks, scene.views, self.ranking, scene.info.focal)
+            self._look_alikes = LookAlikes(scene.landmarks, scene.views, scene.info.focal)
             if settings.verifier != "lightglue":
                 self._keypoints = KeypointSearch(landmarks, scene.views, self.ranking, settings)
         self._verifier = Verifier(scene, matcher, landmarks, settings)

@@ -1,0 +1,92 @@
+"""Reads a map's tensor files, and refuses any that is not the one that its manifest names."""
+
+import hashlib
+import os
+import resource
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+import safetensors.torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from splathloc.errors import DamagedMap, MapError
+from splathloc.scenes.manifest import TensorFile
+
+Content = TypeVar("Content")
+Unpack = Callable[[dict[str, Tensor]], Content]
+_CHUNK = 1 << 26  # bytes
+
+
+class HeldFile:
+    """Stays open, so it can still be read after a new version of the map has taken its folder.
+
+    It is read and not memory-mapped: a mapped file that someone truncates kills the process.
+    """
+
+    def __init__(self, folder: Path, record: TensorFile) -> None:
+        self.path, self._record = folder / record.name, record
+        try:
+            self._descriptor = os.open(self.path, os.O_RDONLY)
+        except OSError as error:
+            raise unreadable(self.path, error) from None
+        weakref.finalize(self, os.close, self._descriptor)
+        _leave_descriptors(self._descriptor)
+        _check_size(os.fstat(self._descriptor).st_size, record, self.path)
+
+    def read(self, unpack: Unpack[Content]) -> Content:
+        return read_tensors(b"".join(self._chunks()), self._record, self.path, unpack)
+
+    def check(self) -> None:
+        """Its checksum alone."""
+        digest = hashlib.sha256()
+        for chunk in self._chunks():
+            digest.update(chunk)
+        _check_digest(digest.hexdigest(), self._record, self.path)
+
+    def _chunks(self) -> Iterator[bytes]:
+        offset = 0
+        try:
+            while chunk := os.pread(self._descriptor, min(_CHUNK, self._record.size - offset), offset):
+                offset += len(chunk)
+                yield chunk
+        except OSError as error:
+            raise unreadable(self.path, error) from None
+
+
+def read_tensors(data: bytes, record: TensorFile, path: Path, unpack: Unpack[Content]) -> Content:
+    _check_size(len(data), record, path)
+    _check_digest(hashlib.sha256(data).hexdigest(), record, path)
+    try:
+        return unpack(safetensors.torch.load(data))
+    except (SafetensorError, ValueError, KeyError) as error:
+        raise damaged(path, str(error)) from None
+
+
+def damaged(path: Path, cause: str) -> MapError:
+    return DamagedMap(f"{path} is damaged: {cause}. Copy the map again, or rebuild it.")
+
+
+def unreadable(path: Path, error: OSError) -> MapError:
+    return MapError(f"{path} cannot be read: {error.strerror}.")
+
+
+def _check_size(size: int, record: TensorFile, path: Path) -> None:
+    if size != record.size:
+        raise damaged(path, f"it has {size} bytes where the manifest says {record.size}")
+
+
+def _check_digest(sha256: str, record: TensorFile, path: Path) -> None:
+    if sha256 != record.sha256:
+        raise damaged(path, "its checksum is not the manifest's")
+
+
+def _leave_descriptors(latest: int) -> None:
+    """Raises the soft limit on open files once half of it is used. It is often only 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < 2 * latest:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(2 * soft, hard) if hard > 0 else 2 * soft, hard))
