@@ -25,6 +25,17 @@ def showing() -> Iterator[None]:
             _bars.reset(token)
 
 
+@contextmanager
+def transient() -> Iterator[None]:
+    """Takes the bars of the block away when it ends."""
+    bars = _bars.get()
+    before = set(bars.task_ids) if bars else set()
+    yield
+    if bars:
+        for task in set(bars.task_ids) - before:
+            bars.remove_task(task)
+
+
 def track(items: Iterable[Item], description: str | None, total: int | None = None) -> Iterable[Item]:
     bars = _bars.get()
     return (

@@ -14,6 +14,7 @@ from splathloc.geometry.pose import Pose, from_step
 _MAX_SLOPE = math.tan(math.radians(55))  # further from the axis, a pinhole image is stretched past use
 _SQUARE = 0.02  # focal lengths this close count as square pixels
 _STRAIGHT = 0.02  # pixels of distortion that count as none
+_SAME_CELL = 2.0  # pixels
 _MAP_STEP = 4  # the lens is evaluated at every fourth pixel, and interpolated between
 
 
@@ -29,6 +30,14 @@ class Rectification:
     @property
     def pinhole_from_camera(self) -> Pose:
         return from_step([0, 0, 0, 0, 0, math.radians(self.roll)])
+
+    def resembles(self, other: "Rectification") -> bool:
+        """Whether they differ at most in lens corrections that move no pixel by a quarter of a cell."""
+        if (self.camera, self.pinhole, self.roll) != (other.camera, other.pinhole, other.roll):
+            return False
+        slopes = self.pinhole.slopes(np.linspace(0, (self.pinhole.width, self.pinhole.height), 9))
+        a, b = (each.correction.apply(slopes) if each.correction else slopes for each in (self, other))
+        return bool(self.pinhole.fx * np.abs(a - b).max() < _SAME_CELL)
 
     def apply(
         self, pixels: np.ndarray, interpolation: int = cv2.INTER_CUBIC

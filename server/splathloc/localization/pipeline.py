@@ -61,7 +61,7 @@ class Pipeline:
             scene, networks.place, self._renderer, self._matcher, self.settings, device
         )
         refiner = Refiner(self._renderer, self._matcher, self.settings, scene.info)
-        self._estimator = Estimator(self.retrieval, refiner, scene.info)
+        self.estimator = Estimator(self.retrieval, refiner, scene.info)
 
     def localize(self, query: Query, deadline: Deadline | None = None) -> Result:
         return self.locate(self.prepare(query, Stopwatch(deadline)))
@@ -105,13 +105,13 @@ class Pipeline:
         """Retrieves, refines and judges, by ever costlier steps, until a verdict is final."""
         contest = Contest(query, self.scene.info)
         for step in self.retrieval.steps(query):
-            contest.enter(self._estimator.refined(query, step.candidates(), contest.estimates))
+            contest.enter(self.estimator.refined(query, step.candidates(), contest.estimates))
             if not contest.is_ripe(step.shortcut):
                 continue
-            contest.enter(self._estimator.second_opinions(query, contest.leader))
+            contest.enter(self.estimator.second_opinions(query, contest.leader))
             if (best := contest.winner()) is None:
                 return Reason.AMBIGUOUS
-            verdict = judge(best, *self._estimator.rivals(query, best))
+            verdict = judge(best, *self.estimator.rivals(query, best))
             if verdict.final:
                 return verdict.objection or contest.by_first_route(best)
             contest.dismiss(verdict)

@@ -106,6 +106,12 @@ class QueryView:
         assert self._encoding is not None
         return self._encoding
 
+    def take_encoding(self, other: "QueryView") -> None:
+        """Of the same photo as another block has prepared it, if it has one that fits this view."""
+        if self._encoding is None and other._encoding is not None and self.plan.resembles(other.plan):
+            same = self.plan == other.plan
+            self._encoding = other._encoding if same else replace(other._encoding, image=self._image())
+
     @property
     def salient_cells(self) -> tuple[np.ndarray, Tensor]:
         if self._salient_cells is None:
