@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from splathloc_client.calibration_fields import Fields, numbers, parse
+from splathloc_client.calibration_unified import fit_fisheye
 from splathloc_client.text import read_text
 
 Calibration = tuple[str, int, int, tuple[float, ...]]  # model, width, height, params
 Note = Callable[[str], object]  # hears of what a calibration holds that its camera does not
+Size = tuple[int, int]
 
 _COLMAP_LINE = re.compile(r"(?:(\d+)\s+)?([A-Za-z_]+\s+\d+\s+\d+\s.*)")
 # Without their punctuation.
 _FISHEYE = {"equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt8"}
-_RADIAL = {"plumbbob", "rationalpolynomial", "radtan", "radialtangential", "none", ""}
+_RADIAL = {"plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady", "none", ""}
 _PINHOLE = {"pinhole", "pinholefull", "perspective", "rectified"}
 _OPENCV_TERMS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
 _MAX_SKEW = 2.0  # pixels, at the top and bottom edges
+_MAX_DECENTRING = 0.1  # of a side, for a calibration that does not give its size
+_SIZES = ("resolution", "image_size", "imagesize", "cameraresolution")
+_WIDTHS = ("image_width", "imagewidth", "width", "cols")
 
 
 class SeveralCameras(ValueError):
@@ -74,13 +79,22 @@ def from_opencv(
     return "PINHOLE", width, height, pinhole
 
 
-def from_file(path: Path, name: str | None = None, note: Note = warnings.warn) -> Calibration:
+def from_file(
+    path: Path,
+    name: str | None = None,
+    note: Note = warnings.warn,
+    image_size: Callable[[], Size | None] = lambda: None,
+) -> Calibration:
+    """`image_size` is asked if the file gives none, as ORB-SLAM2's for one camera do not."""
     text = read_text(path)
     lines = [line for raw in text.split("\n") if (line := raw.partition("#")[0].strip())]
     try:
         if lines and _COLMAP_LINE.fullmatch(lines[0]):
             return from_string(_pick(_colmap_cameras(lines), name))
-        return from_fields(_pick(cameras_in(parse(text)), name), note)
+        camera = _pick(cameras_in(_with_vins_cameras(parse(text), path.parent)), name)
+        if isinstance(camera, dict) and not camera.keys() & {*_SIZES, *_WIDTHS} and (size := image_size()):
+            return _at_size(camera, size, note)
+        return from_fields(camera, note)
     except KeyError as error:
         raise ValueError(
             f"{path} has no {error.args[0]}. Add it, or give a camera file of ROS, OpenCV, Kalibr, EuRoC, "
@@ -89,6 +103,27 @@ def from_file(path: Path, name: str | None = None, note: Note = warnings.warn) -
     except (ValueError, TypeError, OverflowError) as error:
         kind = SeveralCameras if isinstance(error, SeveralCameras) else ValueError
         raise kind(f"{path}: {str(error).rstrip('.')}.") from None
+
+
+def _with_vins_cameras(fields: Fields, folder: Path) -> Fields:
+    """VINS-Fusion's configuration names a file for each camera. Its poses go with the first."""
+    if "cam0_calib" not in fields:
+        return fields
+    if not (file := folder / str(fields["cam0_calib"])).is_file():
+        raise ValueError(f"it only names the camera's file. Give that one, {fields['cam0_calib']}")
+    return {"cam0": parse(read_text(file))}
+
+
+def _at_size(camera: Fields, size: Size, note: Note) -> Calibration:
+    calibration = from_fields(camera | {"resolution": list(size)}, note)
+    cx, cy = calibration[3][2:4]
+    if np.abs(np.divide((cx, cy), size) - 0.5).max() > _MAX_DECENTRING:
+        raise ValueError(
+            f"it gives no image size, and its principal point ({cx:.0f}, {cy:.0f}) is far from the centre of "
+            f"{size[0]}x{size[1]} images. Add the width and height that it was calibrated at"
+        )
+    note(f"The calibration gives no image size, so it is taken to be the images', {size[0]}x{size[1]}.")
+    return calibration
 
 
 def cameras_in(fields: Fields) -> dict[str, Fields]:
@@ -112,12 +147,10 @@ def from_fields(camera: Fields, note: Note) -> Calibration:
     """Raises KeyError for a field that is absent."""
     if not isinstance(camera, dict):
         raise ValueError(f"a camera is {str(camera)[:120]!r}, where its fields belong")
-    if "cam0_calib" in camera:
-        raise ValueError(f"it only names the camera's file. Give that one, {camera['cam0_calib']}")
     if "intrinsics" in camera:
-        return _from_kalibr(camera)
+        return _from_kalibr(camera, note)
     if "projection_parameters" in camera:
-        return _from_vins(camera)
+        return _from_vins(camera, note)
     if "fx" in camera and "k" not in camera:
         return _from_orb_slam(camera)
     return _from_camera_info(camera, note)
@@ -146,12 +179,18 @@ def _pick(cameras: Mapping[str, Any], name: str | None) -> Any:
     return cameras[name.lower()]
 
 
-def _from_kalibr(camera: Fields) -> Calibration:
+def _from_kalibr(camera: Fields, note: Note) -> Calibration:
     """EuRoC's sensor.yaml too."""
-    if _word(camera["camera_model"]) != "pinhole":
-        raise ValueError(f"camera_model {camera['camera_model']!r} is not supported, only pinhole")
-    fx, fy, cx, cy = numbers(camera, "intrinsics", count=4)
+    if (projection := _word(camera["camera_model"])) not in ("pinhole", "omni"):
+        raise ValueError(f"camera_model {camera['camera_model']!r} is not supported, only pinhole and omni")
     model, terms = camera["distortion_model"], ("distortion_coeffs", "distortion_coefficients")
+    if projection == "omni":
+        if _is_fisheye(model):
+            raise ValueError(f"an omni camera's distortion_model is radtan or none, not {model!r}")
+        xi, *lens = numbers(camera, "intrinsics", count=5)
+        radtan = [0.0] * 4 if _word(model) == "none" else numbers(camera, *terms, count=4)
+        return _from_unified(xi, lens, radtan, _size(camera), note)
+    fx, fy, cx, cy = numbers(camera, "intrinsics", count=4)
     if _word(model) == "fov":
         return "FOV", *_size(camera), (fx, fy, cx + 0.5, cy + 0.5, *numbers(camera, *terms, count=1))
     fisheye = _is_fisheye(model)
@@ -159,22 +198,38 @@ def _from_kalibr(camera: Fields) -> Calibration:
     return from_opencv([fx, 0, cx, 0, fy, cy, 0, 0, 1], distortion, *_size(camera), fisheye)
 
 
-def _from_vins(camera: Fields) -> Calibration:
+def _from_vins(camera: Fields, note: Note) -> Calibration:
     """In camodocal's terms, whose fisheye coefficients count from k2."""
     lens = dict(camera["projection_parameters"]) | dict(camera.get("distortion_parameters", {}))
+    if _word(camera.get("model_type")) == "mei":
+        lens |= dict(camera["mirror_parameters"])
+        keys = ("xi", "gamma1", "gamma2", "u0", "v0", *_OPENCV_TERMS[:4])
+        xi, *values = (numbers(lens, key, count=1)[0] for key in keys)
+        return _from_unified(xi, values[:4], values[4:], _size(camera), note)
     if _is_fisheye_lens(camera.get("model_type", "pinhole")):
         return _from_terms(lens, ("mu", "mv", "u0", "v0"), ("k2", "k3", "k4", "k5"), _size(camera), True)
     return _from_terms(lens, ("fx", "fy", "cx", "cy"), _OPENCV_TERMS, _size(camera), False)
 
 
+def _from_unified(
+    xi: float, lens: Sequence[float], distortion: Sequence[float], size: Size, note: Note
+) -> Calibration:
+    params, error = fit_fisheye(xi, lens, distortion, size)
+    note(f"The unified camera model is replaced by a fisheye that is within {error:.2f} pixels of it.")
+    return "THIN_PRISM_FISHEYE", *size, params
+
+
 def _from_orb_slam(camera: Fields) -> Calibration:
-    fisheye = _is_fisheye_lens(camera.get("type", camera.get("model", "pinhole")))
-    terms = ("k1", "k2", "k3", "k4") if fisheye else _OPENCV_TERMS
+    model = camera.get("type", camera.get("model", "pinhole"))
+    fisheye = _is_fisheye_lens(model)
+    terms = ("k1", "k2", "k3", "k4") if fisheye else () if _word(model) == "rectified" else _OPENCV_TERMS
+    if not camera.keys() & {*_SIZES, *_WIDTHS}:
+        raise KeyError("image size, such as Camera.width and Camera.height")
     return _from_terms(camera, ("fx", "fy", "cx", "cy"), terms, _size(camera), fisheye)
 
 
 def _from_terms(
-    lens: Fields, pinhole: tuple[str, ...], terms: tuple[str, ...], size: tuple[int, int], fisheye: bool
+    lens: Fields, pinhole: tuple[str, ...], terms: tuple[str, ...], size: Size, fisheye: bool
 ) -> Calibration:
     fx, fy, cx, cy = (numbers(lens, key, count=1)[0] for key in pinhole)
     distortion = [numbers(lens, key, count=1)[0] if key in lens else 0.0 for key in terms]
@@ -195,7 +250,9 @@ def _from_camera_info(fields: Fields, note: Note) -> Calibration:
     if cropped:
         raise ValueError("its roi crops the image. Give the calibration of the cropped image")
     flagged = "fisheye_model" in fields and any(numbers(fields, "fisheye_model", count=1))
-    fisheye = flagged or _is_fisheye(fields.get("distortion_model", ""))
+    model = fields.get("distortion_model", "")
+    # RealSense names variants of Brown's model, which are all the same without coefficients.
+    fisheye = flagged or (("brownconrady" not in _word(model) or any(distortion)) and _is_fisheye(model))
     if "projection" in fields and len(distortion) == 4:
         note(
             "The camera is taken for a fisheye: ost.txt names no model, and only that one has 4 coefficients."
@@ -222,12 +279,11 @@ def _word(name: object) -> str:
     return re.sub(r"[-_\s]", "", str(name).lower())
 
 
-def _size(fields: Fields) -> tuple[int, int]:
-    both = ("resolution", "image_size", "imagesize", "cameraresolution")
-    if fields.keys() & both:
-        width, height = numbers(fields, *both, count=2)
+def _size(fields: Fields) -> Size:
+    if fields.keys() & _SIZES:
+        width, height = numbers(fields, *_SIZES, count=2)
     else:
-        (width,) = numbers(fields, "image_width", "imagewidth", "width", "cols", count=1)
+        (width,) = numbers(fields, *_WIDTHS, count=1)
         (height,) = numbers(fields, "image_height", "imageheight", "height", "rows", count=1)
     return _side(width), _side(height)
 

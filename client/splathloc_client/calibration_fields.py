@@ -34,10 +34,10 @@ def numbers(fields: Fields, *spellings: str, count: int | None = None) -> list[f
         raise ValueError(f"{key} is {_TWICE}")
     try:
         if isinstance(value, dict):
-            count = count or int(value["rows"]) * int(value["cols"])
+            count = count or int(float(value["rows"]) * float(value["cols"]))
             value = value["data"]
         found = np.asarray(value.split() if isinstance(value, str) else value, float).ravel()
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, OverflowError):
         raise ValueError(f"{key} is {str(value)[:120]}, where numbers with decimal points belong") from None
     if count is not None and len(found) != count:
         raise ValueError(f"{key} has {len(found)} numbers, not {count}")
@@ -108,7 +108,7 @@ def _parse_ini(text: str) -> dict[str, Fields]:
         items: list[tuple[str, list[str]]] = []
         for line in filter(None, map(str.strip, block.split("\n"))):
             if line.startswith("["):
-                name = name or line.strip("[]").lower()
+                name = line.strip("[]").lower() if name in ("", "externals") else name
             elif line[0].isalpha():
                 items.append(("_".join(line.split()), []))
             elif items:

@@ -2,6 +2,7 @@ import sys
 
 import cv2
 import numpy as np
+import pycolmap
 import pytest
 from hypothesis import given
 
@@ -66,6 +67,16 @@ ORB_SLAM_3 = f'Camera.type: "PinHole"\n{lines("Camera1.", LENS | TERMS)}{SIZE}'
 VINS = (
     "model_type: PINHOLE\nimage_width: 640\nimage_height: 480\n"
     f"distortion_parameters:\n{lines('   ', TERMS)}projection_parameters:\n{lines('   ', LENS)}"
+)
+MEI = (
+    "%YAML:1.0\n---\nmodel_type: MEI\nimage_width: 640\nimage_height: 480\nmirror_parameters:\n   xi: 1.6\n"
+    f"distortion_parameters:\n{lines('   ', {'k1': -0.1, 'k2': 0.4, 'p1': 0.001, 'p2': -0.002})}"
+    f"projection_parameters:\n{lines('   ', {'gamma1': 800, 'gamma2': 810, 'u0': 310, 'v0': 250})}"
+)
+OMNI = (
+    KALIBR.replace("pinhole", "omni")
+    .replace("500, 520", "1.6, 800, 810")
+    .replace("0.1, -0.2, 1e-05, 0.004", "-0.1, 0.4, 0.001, -0.002")
 )
 OST = """\
 # oST version 5.0 parameters
@@ -138,7 +149,7 @@ def test_small_skew_is_ignored_with_a_warning(read):
 
 
 @SEEDED
-@given(damaged(FORMATS.values()))
+@given(damaged([*FORMATS.values(), MEI, OMNI]))
 def test_any_text_gives_a_camera_or_a_refusal_that_names_the_file(tmp_path, text):
     assert_read_or_refused(
         lambda path: Camera.from_file(path).params, tmp_path / "camera.file", text, ValueError
@@ -150,6 +161,10 @@ def test_file_that_opencv_writes_is_read(read, directive):
     text = directive + "\n" + opencv_storage(".yml").partition("\n")[2]
     assert read(text) == EXPECTED
     assert read(text + "fisheye_model: 1\n").model == "OPENCV_FISHEYE"
+
+
+def test_whole_numbers_may_have_a_point(read):
+    assert read(ROS.replace("cols: 5", "cols: 5.0").replace("640", "640.0")) == EXPECTED
 
 
 def test_tabs_may_indent(read):
@@ -198,7 +213,7 @@ def test_one_of_several_cameras_must_be_named(read, text, name):
         ("", "has no camera_matrix"),
         ("a: [", "not YAML"),
         ("<a><b></a>", "not XML"),
-        (VINS.replace("PINHOLE", "MEI"), "'MEI' is not supported"),
+        (VINS.replace("PINHOLE", "SCARAMUZZA"), "'SCARAMUZZA' is not supported"),
         ('cam0_calib: "left.yaml"', "Give that one, left.yaml"),
         (ROS.replace("image_width", "breadth"), "has no image_width"),
         (ROS.replace("0.1, -0.2", "0,1, -0,2"), "distortion_coefficients has 7 numbers, not 5"),
@@ -206,7 +221,11 @@ def test_one_of_several_cameras_must_be_named(read, text, name):
         (ROS.replace("500", ".nan"), "camera_matrix is"),
         (ROS + "image_width: 1280\n", "image_width is there twice"),
         (ECHOED.replace("height: 0, width: 0", "height: 240, width: 320"), "roi crops"),
-        (KALIBR.replace("pinhole", "omni"), "'omni' is not supported"),
+        (KALIBR.replace("pinhole", "ds"), "'ds' is not supported"),
+        (ORB_SLAM_2.replace(SIZE, ""), "has no image size, such as Camera.width"),
+        (MEI.replace("k1: -0.1", "k1: -0.1e9"), "out of range"),
+        (MEI.replace("p1: 0.001", "p1: 0.3"), r"within \d.* pixels of this unified model"),
+        (ROS.replace("plumb_bob", "Inverse Brown Conrady"), "'Inverse Brown Conrady' is not one of"),
         (KALIBR.replace("0.1,", "0,1,"), "distortion_coeffs has 5 numbers, not 4"),
         (COLMAP + "3 PINHOLE 9 9 1 1 1 1", "camera 3 is there twice"),
     ],
@@ -221,3 +240,38 @@ def test_only_yaml_needs_pyyaml(read, monkeypatch):
     assert read(COLMAP) == EXPECTED
     with pytest.raises(ValueError, match="pip install pyyaml"):
         read(ROS)
+
+
+@pytest.mark.parametrize("text", [MEI, OMNI])
+def test_unified_model_becomes_a_fisheye_that_projects_alike(read, text):
+    with pytest.warns(UserWarning, match="unified camera model is replaced"):
+        camera = read(text)
+    rays = np.c_[np.random.default_rng(0).uniform(-1, 1, (200, 2)) * [1.3, 0.8], np.ones(200)]
+    on_sphere = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+    matrix = np.array([[800, 0, 310.5], [0, 810, 250.5], [0, 0, 1]])
+    terms, still = np.array([-0.1, 0.4, 0.001, -0.002]), np.zeros(3)
+    expected = cv2.projectPoints(np.add(on_sphere, [0, 0, 1.6]), still, still, matrix, terms)[0][:, 0]
+    fitted = pycolmap.Camera(model=camera.model, width=640, height=480, params=camera.params)
+    np.testing.assert_allclose(fitted.img_from_cam(rays), expected, atol=0.15)
+
+
+def test_vins_fusions_configuration_leads_to_its_first_camera(read, tmp_path):
+    (tmp_path / "left.yaml").write_text(VINS)
+    assert (
+        read('%YAML:1.0\ncam0_calib: "left.yaml"\ncam1_calib: "right.yaml"\nimage_width: 640\n') == EXPECTED
+    )
+
+
+def test_rectified_camera_has_no_distortion_whatever_else_the_file_says(read):
+    expected = Camera("PINHOLE", 640, 480, EXPECTED.params[:4])
+    assert read(ORB_SLAM_3.replace("PinHole", "Rectified")) == expected
+
+
+def test_realsenses_names_for_browns_model_are_read(read):
+    assert read(ROS.replace("plumb_bob", "Brown Conrady")) == EXPECTED
+    plain = ROS.replace("0.1, -0.2, 1e-05, 0.004", "0, 0, 0, 0")
+    assert read(plain.replace("plumb_bob", "Inverse Brown Conrady")).model == "PINHOLE"
+
+
+def test_externals_do_not_name_a_camera(read):
+    assert read(OST.replace("[stereo", "[externals]\ntranslation\n0 0 0\n[stereo"), "stereo/left") == EXPECTED
