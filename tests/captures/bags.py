@@ -58,15 +58,20 @@ def image(pixels, encoding="rgb8", frame="optical", padding=0):
     }
 
 
-def compressed(content, frame="optical"):
-    fields = {"format": "rgb8; jpeg compressed bgr8", "data": np.frombuffer(content, np.uint8)}
+def compressed(content, frame="optical", form="rgb8; jpeg compressed bgr8"):
+    fields = {"format": form, "data": np.frombuffer(content, np.uint8)}
     return "sensor_msgs/msg/CompressedImage", {"header": {"frame_id": frame}, **fields}
 
 
-def camera_info(camera, distortion=(0, 0, 0, 0, 0)):
+def camera_info(camera, distortion=(0, 0, 0, 0, 0), frame="", baseline=0):
     k = camera.pinhole.matrix - [[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]]
-    fields = {"k": k, "p": np.c_[k, np.zeros(3)], "d": distortion, "distortion_model": "plumb_bob"}
-    return "sensor_msgs/msg/CameraInfo", {"width": camera.width, "height": camera.height, **fields}
+    fields = {"k": k, "p": np.c_[k, k @ [-baseline, 0, 0]], "d": distortion, "distortion_model": "plumb_bob"}
+    return "sensor_msgs/msg/CameraInfo", {
+        "header": {"frame_id": frame},
+        "width": camera.width,
+        "height": camera.height,
+        **fields,
+    }
 
 
 def _parts(pose):

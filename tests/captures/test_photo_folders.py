@@ -24,6 +24,9 @@ def write(folder, pattern, pixels=PHOTO):
         ("Scan_Depth/{}.jpg", PHOTO, "depth images"),
         ("conf_{}.png", PHOTO, "confidence maps"),
         ("{}_mask.png", PHOTO, "masks"),
+        ("{}_depth.jpg", PHOTO, "depth images"),
+        ("depth_vis/{}.jpg", PHOTO, "depth images"),
+        ("aligned_depth_to_color/{}.png", PHOTO, "depth images"),
         ("thumbs/{}.jpg", PHOTO, "thumbnails"),
         ("lidar/{}.png", DEPTH, "depth images"),
         ("{}.png", DEPTH, "depth images"),
@@ -67,3 +70,11 @@ def test_one_calibration_is_not_given_to_two_cameras(tmp_path):
 def test_two_walks_with_one_camera_both_stay(tmp_path):
     names = [*write(tmp_path, "friday/{}.jpg"), *write(tmp_path, "monday/{}.jpg")]
     assert open_capture(tmp_path, camera=CAMERA).content.names == names
+
+
+def test_images_beside_the_image_folder_are_mentioned(tmp_path):
+    for folder in ("images", "images_right", "masks"):
+        write(tmp_path, folder + "/{}.jpg")
+    assert find_photos(tmp_path).notes == [
+        "The photos are those in images/. Not used: images_right/ (3 images)."
+    ]

@@ -41,7 +41,9 @@ def test_a_camchain_is_followed_from_camera_to_camera_or_through_the_imu(tmp_pat
     (rig,) = read_rigs(tmp_path / "chain.yaml")
     assert_rig(rig)
     assert list(rig[2].lens.params) == PARAMS
-    assert bool(read_mounting(tmp_path / "chain.yaml")) is (through == "T_cam_imu")
+    assert bool(read_mounting(tmp_path / "chain.yaml")) is (through != "T_cn_cnm1")
+    if mounting := read_mounting(tmp_path / "chain.yaml", "cam2"):
+        np.testing.assert_allclose(mounting.matrix, imu_from_camera.matrix, atol=1e-9)
 
 
 def config():

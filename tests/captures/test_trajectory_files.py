@@ -32,6 +32,8 @@ FORMS = {
     "a frame second": ("", "{s} {id} " + POSE),
     "any order": ("QW;QX;QY;QZ;Time (s);X [m];Y [m];Z [m]", "{qw};{qx};{qy};{qz};{s};{x};{y};{z};"),
     "rostopic": (ROSTOPIC, "5,{id},{ns},odom," + POSE.replace(" ", ",") + ",0.4"),
+    "ros2 topic echo": ("", "{sec},{nsec},odom,base_link," + POSE.replace(" ", ",") + ",0.0" * 42),
+    "a file's name": ("", "{s} rgb/{id}.png " + POSE),
     "matrices": ("", "{s} {matrix}"),
 }
 
@@ -108,3 +110,22 @@ def test_decimal_comma_is_refused(read, separator):
 @given(damaged(text_of(*form) for form in FORMS.values()))
 def test_any_text_gives_a_trajectory_or_a_refusal_that_names_the_file(tmp_path, text):
     assert_read_or_refused(lambda path: read_trajectory(path).trajectory.poses, tmp_path / "poses.txt", text)
+
+
+@pytest.mark.parametrize(
+    ("form", "of_body"),
+    [
+        ("{ns},{x},{y},{z},{qw},{qx},{qy},{qz},0.1,0.2,0.3,", True),
+        ("{ns},{x},{y},{z},{qw},{qx},{qy},{qz},", True),
+        (TUM, False),
+    ],
+)
+def test_vins_has_qw_first_unless_it_was_changed_to_tums_form(tmp_path, form, of_body):
+    (path := tmp_path / "vins_result_loop.csv").write_text(text_of("", form))
+    assert_whole(file := read_trajectory(path))
+    assert file.of_body is of_body
+
+
+def test_euler_angles_are_refused_as_such(read):
+    with pytest.raises(InputError, match="holds Euler angles"):
+        read(text_of("time x y z roll pitch yaw", "{s} {x} {y} {z} 0.1 0.2 0.3"))

@@ -44,6 +44,7 @@ def test_photos_without_poses_are_counted_without_sfm(tmp_path):
 def test_video_is_counted_by_its_frames(tmp_path):
     video = write_video(tmp_path / "walk.mp4", [np.zeros((48, 64, 3), np.uint8)] * 5)
     assert check(video)["photos"] == 5
+    assert run("check", tmp_path).stdout.split()[:2] == ["Capture", "video"]
     with pytest.raises(InputError, match=r"ends at 0\.5s, before 9s"):
         check(video, "--distance", "0s", "9s", 1)
 

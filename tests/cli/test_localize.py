@@ -197,6 +197,18 @@ def test_every_image_of_a_rig_gets_its_own_cameras_pose(room, where, stereo, tmp
     assert_at(poses[2], room.query_photos[11])
 
 
+def test_rig_in_a_bag_places_its_black_camera_too(where, stereo, tmp_path):
+    folder, truths = stereo
+    messages = [
+        (f"/{name[:4]}/image", int(name[5]), image(read_photo(folder / name).pixels)) for name in truths
+    ]
+    bag = write_bag(tmp_path / "run.bag", messages)
+    found = lines(run("localize", bag, *where, "--rig", folder / "rig.yaml", "--json").stdout)
+    assert found[2]["name"] == "run.bag/cam0/image@2.000s"
+    for line, truth in zip(found, truths.values(), strict=True):
+        assert_at(pose_in(line), truth)
+
+
 @pytest.mark.parametrize("names", ["cam1 cam0", "cam1/2.png cam0/2.png"])
 def test_a_rigs_folders_or_files_may_be_named_one_by_one(server_flags, stereo, names):
     folder, truths = stereo

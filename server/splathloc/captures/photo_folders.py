@@ -21,6 +21,7 @@ _WORDS = {
     "normal maps": "normals",
     "thumbnails": "thumbnails?|thumbs?|previews?",
 }
+_QUALIFIERS = r"maps?|images?|\d+|raw|vi[sz]|colou?r(ed|i[sz]ed|map)?|registered|filtered|to_(colou?r|rgb)"
 _OWN_FOLDERS = ("masks", "sky")  # that the build reads for what they are
 _CAMERA = re.compile(r"(?i)cam(era)?[-_]?\d|left|right|image_0?\d/|infra\d")
 _PREFERRED = re.compile(r"(?i)left|rgb|colou?r")
@@ -40,12 +41,22 @@ def find_photos(folder: Path, *, by_content: bool = True) -> PhotoFolder:
     for root in image_folders(folder):
         if (found := photos_in(root, by_content=by_content)).names:
             break
+    if root == folder:
+        return found
+    read = {root.name.lower(), "depth", *_OWN_FOLDERS}
+    others = [name for name in list_images(folder) if name.partition("/")[0].lower() not in read]
+    if others:
+        places = some(dict.fromkeys(re.sub("/.*", "/", name) for name in others))
+        found.notes.append(
+            f"The photos are those in {root.name}/. Not used: {places} ({len(others)} images)."
+        )
     return found
 
 
 def photos_in(root: Path, *, by_content: bool = True) -> PhotoFolder:
     names = [name for name in list_images(root) if name.partition("/")[0].lower() not in _OWN_FOLDERS]
-    kinds = {name: kind for name in names if (kind := _kind_by_name(name))}
+    plain = {_numbering(name) for name in names if not _kind_by_name(name, twinned=True)}
+    kinds = {name: kind for name in names if (kind := _kind_by_name(name, _numbering(name) in plain))}
     series = defaultdict(list)
     for name in (name for name in names if name not in kinds):
         series[re.sub(r"[^\W_]*\d[^\W_]*(?=[^/]*$)", "#", name)].append(name)
@@ -85,15 +96,27 @@ def first_camera(photos: PhotoFolder, *, named_only: bool = False) -> PhotoFolde
     return PhotoFolder(photos.root, names, [*photos.notes, note])
 
 
+def camera_notes(used: Path, others: Sequence[Path]) -> list[str]:
+    """For layouts with a folder for each camera."""
+    names = some(other.name for other in others)
+    return [f"Only {used.name} is used. Left out as another camera's: {names}."] if others else []
+
+
 def _alongside(series: Mapping[str, Sequence[float]], first: str, second: str) -> bool:
     return min(series[first]) < max(series[second]) and min(series[second]) < max(series[first])
 
 
-def _kind_by_name(name: str) -> str | None:
+def _numbering(name: str) -> str:
+    """The same for a photo and for what was made from it, such as 7_rgb.jpg and 7_depth.jpg."""
+    return re.sub(r"(?i)\.[a-z]+$|[-_.](rgb|colou?r)|[-_.](" + "|".join(_WORDS.values()) + ").*", "", name)
+
+
+def _kind_by_name(name: str, twinned: bool) -> str | None:
+    """A JPEG may be a photo of a mask or a conference, unless it is `twinned` with a photo of its name."""
     path = PurePosixPath(name.lower())
-    lossy = path.suffix in (".jpg", ".jpeg", ".heic")  # as a photo of a mask or a conference would be
+    lossy = path.suffix in (".jpg", ".jpeg", ".heic") and not twinned
     for kind, words in _WORDS.items():
-        ending = rf"(.*[-_. ])?({words})([-_ ]?(maps?|images?|\d+))?"
+        ending = rf"(.*[-_. ])?({words})([-_ ]?({_QUALIFIERS}))?"
         if any(re.fullmatch(ending, part) for part in path.parts[:-1]):
             return kind
         if re.fullmatch(ending, path.stem) and (kind == "thumbnails" or not lossy):

@@ -12,10 +12,12 @@ from splathloc.captures.control_points import ControlPoints, Distance, is_geogra
 from splathloc.captures.files import some
 from splathloc.captures.gps import Fixes, read_fixes
 from splathloc.captures.images.depth import with_depth_unit, with_usable_depth
-from splathloc.captures.images.video import is_video
+from splathloc.captures.images.photos import SUFFIXES
+from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video
 from splathloc.captures.inventory import with_files
+from splathloc.captures.leftovers import unlisted_photos, unused_files
 from splathloc.captures.placement import east_north_up, linked, with_up
-from splathloc.captures.readers import colmap
+from splathloc.captures.readers import colmap, tum
 from splathloc.captures.readers.reader import Listing, Reader, Request, Split, Unposed
 from splathloc.captures.readers.table import BAG, find_sources
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
@@ -26,6 +28,7 @@ from splathloc.captures.workspace import Workspace
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.earth_fit import NoFit
+from splathloc.geometry.pose import Pose
 
 ARBITRARY_FRAME = (
     "The scale is arbitrary: positions are not in metres, and the axes point anywhere. "
@@ -88,6 +91,7 @@ def open_capture(
     *,
     split: Split = "mapping",
     camera: Camera | None = None,
+    body_from_camera: Pose | None = None,
     depth_scale: float | None = None,
     control_points: ControlPoints | None = None,
     topics: Sequence[str] = (),
@@ -98,7 +102,8 @@ def open_capture(
     """`path` is a folder, a zip, a video, a bag, or the file or model that holds the poses.
 
     `split` matters only if the capture sets test images aside. `camera` is for captures that hold no
-    calibration, and `depth_scale` is counts per unit. `scratch` is a folder for working copies.
+    calibration, and `body_from_camera` its mounting, in case the poses are a body's. `depth_scale` is
+    counts per unit. `scratch` is a folder for working copies.
     `verify` tests the poses against the photos, and decodes the depth images. `unit` names the capture's.
     """
     if depth_scale is not None and not 0 < depth_scale < math.inf:
@@ -108,10 +113,13 @@ def open_capture(
     workspace = Workspace(scratch)
     with _naming_files(path):
         path, sources = _locate(path, workspace)
-        request = Request(_capture_folder(path), split, camera, depth_scale, topics, workspace)
+        request = Request(
+            _capture_folder(path), split, camera, depth_scale, topics, workspace, body_from_camera
+        )
         kind, listing = _listed(path, sources, request)
         if isinstance(listing, Unposed):
             pictures = find_pictures(listing, control_points)
+            kind = kind if sources or pictures.names else "video"
             return Opened(kind, request.folder, pictures, control_points, workspace, unit)
         listed = one_side(listing, next(iter(sources)), request)
         capture = replace(with_files(listed, request.folder, listing.root), brought=len(listed.photos))
@@ -122,7 +130,9 @@ def open_capture(
             capture = with_depth_unit(capture, depth_scale)
         elif count := sum(bool(photo.depth) for photo in capture.photos):
             capture = capture.noted(f"{count} photos have depth images.")
-        fixes = read_fixes((photo.name, photo.path) for photo in capture.photos)
+        if listing.every_photo:
+            capture = capture.noted(*unlisted_photos(capture, listing.capture, next(iter(sources))))
+        fixes = listing.fixes or read_fixes((photo.name, photo.path) for photo in capture.photos)
     capture = _placed(with_up(capture, next(iter(sources.values())).up), control_points, unit, fixes)
     return Opened(kind, request.folder, capture, None, workspace)
 
@@ -141,15 +151,18 @@ def _placed(capture: Capture, given: ControlPoints | None, unit: str | None, fix
 
 
 def _locate(path: Path, workspace: Workspace) -> tuple[Path, dict[Path, Reader]]:
-    """Looks inside a zip, and inside a folder that holds nothing but the capture's."""
+    """Looks inside a zip, and inside a folder that holds no picture and only one subfolder."""
     packed = is_archive(path)
     inner = path = unpack(path, workspace) if packed else path
     while not (sources := find_sources(inner)) and inner.is_dir():
         entries = [entry for entry in inner.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
-        if len(entries) != 1 or entries[0].is_symlink() or not entries[0].is_dir():
+        main = [e for e in entries if e.is_dir() or e.suffix.lower() in SUFFIXES | VIDEO_SUFFIXES]
+        if len(main) != 1 or main[0].is_symlink() or not main[0].is_dir():
             break
-        inner = entries[0]
-    return inner if sources or packed else path, sources
+        if packed and inner == path and len(entries) == 1:
+            path = main[0]
+        inner = main[0]
+    return inner if sources else path, sources
 
 
 def _listed(path: Path, sources: dict[Path, Reader], request: Request) -> tuple[str, Listing | Unposed]:
@@ -162,21 +175,27 @@ def _listed(path: Path, sources: dict[Path, Reader], request: Request) -> tuple[
                 "a transforms.json or a trajectory."
             )
         colmap.refuse_partial_model(path)
-        return "video" if is_video(path) else "photos without poses", Unposed(path, request.camera)
+        notes = unused_files(path, request) if path.is_dir() else ()
+        return "photos without poses", Unposed(path, request.camera, notes)
     (source, reader), *others = sources.items()
     if request.camera and not reader.takes_camera:
         raise InputError(f"{source} has its own calibration. Leave out --camera.")
     listing = reader.read(source, request)
-    if others and isinstance(listing, Listing):
+    if others:
         used, *unused = (f"{each}{colmap.size_of(each)}" for each in sources)
-        note = f"Poses are from {used}. To use {some(unused)}, name it as the capture."
-        listing = replace(listing, capture=listing.capture.noted(note))
+        choice = f"from {used}. To use {some(unused)}, name it as the capture."
+        if isinstance(listing, Listing):
+            listing = replace(listing, capture=listing.capture.noted(f"Poses are {choice}"))
+        else:
+            listing = replace(listing, notes=(*listing.notes, f"Photos are {choice}"))
     return reader.name, listing
 
 
 def _capture_folder(given: Path) -> Path:
     """The folder that holds the photos, which for a model such as sparse/1 is further up."""
     folder = given if given.is_dir() else given.parent
+    if given.is_file() and tum.find(given) and not colmap.is_model(folder):
+        return tum.photos_folder(given)
     if not colmap.is_model(folder):
         return folder
     model = folder.resolve()

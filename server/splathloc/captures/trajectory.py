@@ -21,6 +21,7 @@ class Trajectory:
     times: np.ndarray  # (T,) seconds, rising
     poses: np.ndarray  # (T, 4, 4) world_from_frame
     max_gap: float = MAX_GAP
+    timed: bool = True  # or else the times are the poses' numbers, from 0
 
     @classmethod
     def from_samples(cls, times: np.ndarray, poses: np.ndarray, max_gap: float = MAX_GAP) -> Self:

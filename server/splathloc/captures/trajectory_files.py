@@ -1,8 +1,9 @@
 """Reads a trajectory from a table: TUM's, EuRoC's, KITTI's, or any with named columns."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,10 @@ _NAMES = {
     "time": r"ts?(_[mun]?s)?|(.*_)?time(_[a-z]+)?",
 }
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
+_EULER = {angle: rf"(.*_)?{angle}(_.*)?" for angle in ("roll", "pitch", "yaw")}
+_VINS_FILE = re.compile(r"(?i)vins_result.*|vio(_.*)?\.csv")
+_VINS_WIDTHS = (9, 12)  # with a velocity or without, and a comma after the last number
+_WORD = re.compile(r"[A-Za-z/_][\w/.-]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +43,13 @@ class TrajectoryFile:
     trajectory: Trajectory
     row_times: np.ndarray  # of each row in the file's order, and NaN where it has no pose
     rows: list[list[str]]  # their cells
-    timed: bool  # or else the times are the rows' numbers, from 0
     convention: Convention
     notes: tuple[str, ...]
+    of_body: bool  # the format is known to hold a body's poses, and not a camera's
+
+    @property
+    def timed(self) -> bool:
+        return self.trajectory.timed
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,8 @@ def trajectory_in(table: Table, path: Path, *, may_be_single: bool = False) -> T
     if not table.rows:
         raise InputError(too_few)
     rows = [cells(line.text) for line in table.rows]
-    layout = _layout(table, rows)
+    vins = _is_vins(table, rows, path)
+    layout = _Layout({0: 1.0}, (1, 2, 3, 5, 6, 7, 4)) if vins else _layout(table, rows, path)
     columns = [*layout.time, *layout.pose]
     numbers = np.array([_numbers(*each, columns) for each in zip(table.rows, rows, strict=True)])
     clock, values = np.split(numbers, [len(layout.time)], axis=1)
@@ -89,7 +99,7 @@ def trajectory_in(table: Table, path: Path, *, may_be_single: bool = False) -> T
     times = in_seconds(clock @ list(layout.time.values())) if layout.time else np.arange(float(len(rows)))
     times = np.where(posed, times, np.nan)
     poses = matrices(values[posed, :3], values[posed, 3:]) if layout.order else _rigid(values[posed])
-    trajectory = Trajectory.from_samples(times[posed], poses)
+    trajectory = replace(Trajectory.from_samples(times[posed], poses), timed=bool(layout.time))
     lines = np.array([line.number for line in table.rows])
     notes = _repeats(path, trajectory, times[posed], poses, lines[posed])
     if len(trajectory.times) < least:
@@ -97,21 +107,44 @@ def trajectory_in(table: Table, path: Path, *, may_be_single: bool = False) -> T
     if not posed.all():
         notes.append(f"{path.name} has no pose on line {some(lines[~posed])}.")
     convention = Convention(order=layout.order)
-    return TrajectoryFile(trajectory, times, rows, bool(layout.time), convention, tuple(notes))
+    return TrajectoryFile(trajectory, times, rows, convention, tuple(notes), of_body=vins)
 
 
-def _layout(table: Table, rows: Sequence[Sequence[str]]) -> _Layout:
+def _is_vins(table: Table, rows: Sequence[Sequence[str]], path: Path) -> bool:
+    """VINS writes its IMU's poses, with qw first. Forks that write TUM's order drop the commas too."""
+    untouched = not table.heading and len(rows[0]) in _VINS_WIDTHS and not rows[0][-1]
+    return untouched and bool(_VINS_FILE.fullmatch(path.name))
+
+
+def _layout(table: Table, rows: Sequence[Sequence[str]], path: Path) -> _Layout:
     """The first layout under which most rows hold a pose. If none does, the first, whose errors say why."""
     sample = rows[:: max(1, len(rows) // _SAMPLE)]
     width = max(12 + 5, *map(len, sample))
     numbers = np.array([[*map(_number, row), *[np.nan] * (width - len(row))] for row in sample])
-    layouts = [*_named(table, width), *_usual(numbers, max(map(len, sample)))]
+    widest, words = max(map(len, sample)), _word_columns(sample)
+    kept = [column for column in range(width) if column not in words]
+    layouts = list(_named(table, width))
+    if not layouts and widest < 11 and table.columns(_EULER, len(_EULER)):
+        raise InputError(f"{path} holds Euler angles, whose order it does not give. Write `{_TUM}`.")
+    for usual in _usual(numbers[:, kept], widest - len(words)):
+        time = {kept[column]: weight for column, weight in usual.time.items()}
+        layouts.append(_Layout(time, [kept[column] for column in usual.pose]))
     for layout in layouts:
         values = numbers[:, layout.pose]
         filled = np.isfinite(values).all(1) & values[:, 3:].any(1)
         if layout.fits(values[filled]).sum() > 0.9 * filled.sum():
             return layout
     return layouts[0]
+
+
+def _word_columns(rows: Sequence[Sequence[str]]) -> set[int]:
+    """Those between the time and the pose that name a frame or a file, as `ros2 topic echo --csv` has."""
+    return {
+        column
+        for column in range(1, 4)
+        if all(len(row) > column + 7 and _WORD.fullmatch(row[column]) for row in rows)
+        and not any(is_blank(row[column]) for row in rows)
+    }
 
 
 def _named(table: Table, width: int) -> Iterator[_Layout]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from splathloc.captures.calibration import parse_camera
+from splathloc.captures.calibration import parse_camera, parse_mounting
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import Distance, Positions, is_geographic
 from splathloc.captures.read import Opened, open_capture
@@ -51,7 +51,8 @@ def read_input(source: Path, options: CaptureOptions, scratch: Path, device: tor
     splats = read_ply(options.splats, notes.append) if options.splats else None
     opened = open_capture(
         source,
-        camera=None if options.camera is None else parse_camera(options.camera, notes.append),
+        camera=None if options.camera is None else parse_camera(options.camera, notes.append, [source]),
+        body_from_camera=None if options.camera is None else parse_mounting(options.camera),
         depth_scale=options.depth_scale,
         control_points=given,
         topics=options.topics or (),

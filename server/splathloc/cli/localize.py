@@ -36,7 +36,10 @@ def localize(
             "Without it, the focal length is estimated.",
         ),
     ] = None,
-    topic: Annotated[str | None, typer.Option(metavar="NAME", help="A bag's image topic.")] = None,
+    topic: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A bag's image topic. With --rig, one for each camera, in order."),
+    ] = None,
     refine_focal: Annotated[
         bool, typer.Option("--refine-focal", help="Correct the camera's focal length.")
     ] = False,
@@ -111,14 +114,16 @@ def localize(
     from splathloc.cli.answers import report
     from splathloc.cli.hints import Hints, parse_near
     from splathloc.cli.odometry_shots import with_odometry
-    from splathloc.cli.rig_shots import with_rig
+    from splathloc.cli.rig_recordings import rig_takes
+    from splathloc.cli.rig_shots import RigFile
     from splathloc.cli.shots import list_takes
 
     hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps))
-    calibration = None if camera is None else parse_camera(camera)
-    takes = list_takes(images, calibration, topic, track_loose=bool(odometry), every_camera=bool(rig))
+    calibration = None if camera is None else parse_camera(camera, images=images)
     if rig:
-        takes = with_rig(takes, rig, calibration)
+        takes = rig_takes(images, RigFile.read(rig, calibration), topic or (), track_loose=bool(odometry))
+    else:
+        takes = list_takes(images, calibration, topic or (), track_loose=bool(odometry))
     if trajectory and len(takes) > 1:
         raise InputError("--trajectory takes one folder, one video, one bag, or image files alone.")
     reported = read_odometry(odometry) if odometry else None

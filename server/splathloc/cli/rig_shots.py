@@ -1,10 +1,12 @@
 """`localize --rig`: joins the images of each instant into one shot."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self, TypeVar
 
 from splathloc.captures.files import some
+from splathloc.captures.images.photos import Photo
 from splathloc.captures.rigs.files import Rig, RigCamera, read_rigs
 from splathloc.captures.rigs.instants import Grouping, group, naming_advice
 from splathloc.captures.times import timestamps
@@ -13,66 +15,94 @@ from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.localization.query.request import MAX_VIEWS
 
+_Match = TypeVar("_Match")
 
-def with_rig(takes: Sequence[Take], file: Path, camera: Camera | None) -> list[Take]:
-    """`camera` is for the rig's cameras that the file gives no calibration."""
-    rigs = read_rigs(file)
-    if camera and all(each.lens for rig in rigs for each in rig):
-        raise InputError(f"--camera has no effect, since {file} calibrates every camera.")
-    joined = [_joined(take, rigs, file, camera) for take in takes]
+
+@dataclass(frozen=True)
+class RigFile:
+    path: Path
+    rigs: Sequence[Rig]
+    camera: Camera | None  # for the cameras that the file gives no calibration
+
+    @classmethod
+    def read(cls, path: Path, camera: Camera | None) -> Self:
+        rigs = read_rigs(path)
+        if camera and all(each.lens for rig in rigs for each in rig):
+            raise InputError(f"--camera has no effect, since {path} calibrates every camera.")
+        return cls(path, rigs, camera)
+
+    def only(self, fitting: Sequence[_Match]) -> _Match | None:
+        """`fitting` has an item for each rig that matches the images."""
+        if len(fitting) > 1:
+            raise InputError(
+                f"{len(fitting)} rigs in {self.path} match the images. Remove those that did not take them."
+            )
+        return fitting[0] if fitting else None
+
+    def lens(self, each: RigCamera, image: Path | Callable[[], Photo]) -> Camera:
+        try:
+            camera = each.camera_of(image) or self.camera
+        except InputError as error:
+            raise InputError(f"{self.path}: {each.name}: {error}") from None
+        if camera is None:
+            raise InputError(
+                f"{self.path} has no calibration for {each.name}. A rig_config.json needs camera_model_name "
+                "and camera_params, and a rigs.txt its cameras.txt. "
+                "Or give one for all cameras with --camera."
+            )
+        return camera
+
+
+def with_rig(takes: Sequence[Take], file: RigFile) -> list[Take]:
+    """For takes of image files."""
+    joined = [_joined(take, file) for take in takes]
     if not any(joined) and len(takes) > 1:  # each camera's folder was named by itself
         shots, notes = [s for take in takes for s in take.shots], [n for take in takes for n in take.notes]
-        if whole := _joined(Take(shots, takes[0].tracked, notes), rigs, file, camera):
+        if whole := _joined(Take(shots, takes[0].tracked, notes), file):
             return [whole]
     for take, found in zip(takes, joined, strict=True):
         if not found:
-            names = some(shot.name for shot in take.shots)
-            raise InputError(f"the rig in {file} does not match the images {names}. {naming_advice(rigs)}")
+            names, advice = some(shot.name for shot in take.shots), naming_advice(file.rigs)
+            raise InputError(f"the rig in {file.path} does not match the images {names}. {advice}")
     return [take for take in joined if take]
 
 
-def _joined(take: Take, rigs: Sequence[Rig], file: Path, camera: Camera | None) -> Take | None:
-    if not isinstance(take.shots, list):
-        raise InputError("--rig takes folders or image files, and no video or bag. Extract their frames.")
+def as_one_shot(rig: Rig, instant: Mapping[RigCamera, Shot]) -> Shot:
+    """The instant's first image, with the others attached."""
+    reference_from_rig = rig[0].rig_from_camera.inverse()
+    own, *others = (
+        replace(shot, rig_from_camera=reference_from_rig @ each.rig_from_camera)
+        for each, shot in instant.items()
+    )
+    return replace(own, others=tuple(others))
+
+
+def check_views(count: int) -> None:
+    if count > MAX_VIEWS:
+        raise InputError(
+            f"an instant has {count} images, more than the limit of {MAX_VIEWS}. Leave cameras out."
+        )
+
+
+def _joined(take: Take, file: RigFile) -> Take | None:
     shots = {shot.image: shot for shot in take.shots if isinstance(shot.image, Path)}
-    fitting = [grouping for rig in rigs if (grouping := group(list(shots), rig))]
-    if len(fitting) > 1:
-        raise InputError(
-            f"{len(fitting)} rigs in {file} match the images. Remove those that did not take them."
-        )
-    if not fitting:
+    grouping = file.only([found for rig in file.rigs if (found := group(list(shots), rig))])
+    if grouping is None:
         return None
-    (grouping,) = fitting
-    if (most := max(map(len, grouping.instants.values()))) > MAX_VIEWS:
-        raise InputError(
-            f"an instant has {most} images, more than the limit of {MAX_VIEWS}. Leave cameras out."
-        )
+    check_views(max(map(len, grouping.instants.values())))
     examples = {
         each: path for instant in reversed(grouping.instants.values()) for each, path in instant.items()
     }
-    lenses = {each: _lens(each, path, file, camera) for each, path in examples.items()}
-    reference_from_rig, joined = grouping.rig[0].rig_from_camera.inverse(), []
-    for instant, time in zip(grouping.instants.values(), timestamps(list(grouping.instants)), strict=True):
-        own, *others = (
-            Shot(shots[path].name, time, path, lenses[each], reference_from_rig @ each.rig_from_camera)
-            for each, path in instant.items()
+    lenses = {each: file.lens(each, path) for each, path in examples.items()}
+    joined = [
+        as_one_shot(
+            grouping.rig,
+            {each: Shot(shots[path].name, time, path, lenses[each]) for each, path in instant.items()},
         )
-        joined.append(replace(own, others=tuple(others)))
+        for instant, time in zip(grouping.instants.values(), timestamps(list(grouping.instants)), strict=True)
+    ]
     names = {each: shots[path].name for each, path in examples.items()}
     return Take(joined, take.tracked, [*take.notes, _summary(grouping, names)])
-
-
-def _lens(each: RigCamera, image: Path, file: Path, fallback: Camera | None) -> Camera:
-    try:
-        camera = each.camera_of(image) or fallback
-    except InputError as error:
-        raise InputError(f"{file}: {each.name}: {error}") from None
-    if camera is None:
-        raise InputError(
-            f"{file} has no calibration for {each.name}. A rig_config.json needs camera_model_name and "
-            "camera_params, and a rigs.txt its cameras.txt. Or give one for all cameras with --camera."
-        )
-    return camera
 
 
 def _summary(grouping: Grouping, examples: dict[RigCamera, str]) -> str:

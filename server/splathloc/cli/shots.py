@@ -41,14 +41,27 @@ class Take:
 
 
 def list_takes(
+    paths: Sequence[Path], camera: Camera | None, topics: Sequence[str] = (), *, track_loose: bool = False
+) -> list[Take]:
+    """The loose files first, each on its own. Then each folder, each video and each bag as a stream."""
+    takes, recordings = sort_inputs(paths, camera, topics, track_loose=track_loose)
+    return takes + [
+        Take(video_shots(path, name, camera), tracked=True)
+        if is_video(path)
+        else _bag(path, name, camera, topics)
+        for path, name in recordings
+    ]
+
+
+def sort_inputs(
     paths: Sequence[Path],
     camera: Camera | None,
-    topic: str | None = None,
+    topics: Sequence[str],
     *,
-    track_loose: bool = False,
+    track_loose: bool,
     every_camera: bool = False,
-) -> list[Take]:
-    """The loose files first, each on its own. Then each folder, each video and each bag as a stream.
+) -> tuple[list[Take], list[tuple[Path, str]]]:
+    """The takes of image files, and each video or bag with its name.
 
     With `track_loose`, the loose files are a stream too, in natural order. With `every_camera`, a folder
     keeps the images of all a rig's cameras, even of one that is so dark that they look like masks.
@@ -56,7 +69,7 @@ def list_takes(
     if missing := [path for path in paths if not path.exists()]:
         raise InputError(f"{missing[0]} does not exist.")
     recordings = [path for path in paths if is_video(path) or is_bag(path)]
-    if topic and not any(map(is_bag, recordings)):
+    if topics and not any(map(is_bag, recordings)):
         raise InputError("--topic is for ROS bags, and none is given.")
     loose = [path for path in paths if not (path.is_dir() or path in recordings)]
     if track_loose:
@@ -76,10 +89,7 @@ def list_takes(
         timed = zip(files.items(), timestamps(list(files.values())), strict=True)
         shots = [Shot(distinct(path, name), time, path, camera) for (path, name), time in timed]
         takes.append(Take(shots, tracked=track_loose or index > 0 or not loose, notes=notes))
-    for path in recordings:
-        name = distinct(path, path.name)
-        takes.append(_video(path, name, camera) if is_video(path) else _bag(path, name, camera, topic))
-    return takes
+    return takes, [(path, distinct(path, path.name)) for path in recordings]
 
 
 def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple[dict[Path, str], list[str]]:
@@ -93,7 +103,7 @@ def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple
     return {root / name: name for name in names}, notes
 
 
-def _video(path: Path, name: str, camera: Camera | None) -> Take:
+def video_shots(path: Path, name: str, camera: Camera | None) -> Iterator[Shot]:
     video_length(path)  # a file that is no video fails before any work
 
     def shots() -> Iterator[Shot]:
@@ -101,28 +111,29 @@ def _video(path: Path, name: str, camera: Camera | None) -> Take:
             photo = _at_its_size(frame.photo(_MAX_VIDEO_SIDE, camera), camera, str(path))
             yield Shot(f"{name}@{frame.time:.3f}s", frame.time, photo, camera)
 
-    return Take(shots(), tracked=True)
+    return shots()
 
 
-def _bag(path: Path, name: str, camera: Camera | None, topic: str | None) -> Take:
-    named = [topic] if topic else []
+def bag_shots(path: Path, name: str, topic: str, camera: Camera | None) -> Iterator[Shot]:
     with open_bag(path) as bag:
-        if topic and not bag.named(named, *IMAGE_KINDS):
-            raise InputError(f"{topic} holds no images. --topic takes an image topic.")
-        images = find_camera(bag, named, camera)
+        for message in bag.messages(topic):
+            frame = f"{name}@{message.time:.3f}s"
+            image: Photo | InputError
+            try:
+                image = _at_its_size(decode_image(message.fields, frame), camera, frame)
+            except InputError as error:
+                image = error
+            yield Shot(frame, message.time, image, camera)
 
-    def shots() -> Iterator[Shot]:
-        with open_bag(path) as bag:
-            for message in bag.messages(images.topic):
-                frame = f"{name}@{message.time:.3f}s"
-                image: Photo | InputError
-                try:
-                    image = _at_its_size(decode_image(message.fields, frame), images.camera, frame)
-                except InputError as error:
-                    image = error
-                yield Shot(frame, message.time, image, images.camera)
 
-    return Take(shots(), tracked=True, notes=images.notes)
+def _bag(path: Path, name: str, camera: Camera | None, topics: Sequence[str]) -> Take:
+    if len(topics) > 1:
+        raise InputError("--topic names several cameras, which needs --rig.")
+    with open_bag(path) as bag:
+        if topics and not bag.named(topics, *IMAGE_KINDS):
+            raise InputError(f"{topics[0]} holds no images. --topic takes an image topic.")
+        images = find_camera(bag, topics, camera)
+    return Take(bag_shots(path, name, images.topic, images.camera), tracked=True, notes=images.notes())
 
 
 def _at_its_size(photo: Photo, camera: Camera | None, name: str) -> Photo:

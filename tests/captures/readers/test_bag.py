@@ -1,3 +1,4 @@
+import struct
 import sys
 
 import cv2
@@ -9,6 +10,7 @@ from splathloc.captures.images.photos import read_photo
 from splathloc.captures.read import open_capture, read_capture
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
+from splathloc.geometry.camera import zoomed
 from splathloc.geometry.pose import Pose, from_step
 from tests.captures.bags import camera_info, compressed, image, odometry, pose_stamped, tf, write_bag
 from tests.captures.forms import CAMERA, assert_poses
@@ -29,6 +31,12 @@ MOUNTING = (
 def filmed(message=None, topic="/front/image_raw", info=None):
     frames = [(topic, time, message or image(ORANGE)) for time in TIMES]
     return [("/front/camera_info", TIMES[0], info or camera_info(CAMERA)), *frames]
+
+
+def nv21(pixels):
+    luma, u, v = np.split(cv2.cvtColor(pixels, cv2.COLOR_RGB2YUV_I420).ravel(), [48 * 64, 60 * 64])
+    kind, fields = image(np.r_[luma, np.c_[v, u].ravel()].reshape(72, 64), "nv21")
+    return kind, fields | {"height": 48}
 
 
 def moving(topic, make):
@@ -75,7 +83,7 @@ def test_pose_topic_gets_the_cameras_mounting(tmp_path, poses):
 
 def test_topics_are_chosen_and_the_others_mentioned(tmp_path):
     others = [
-        *(("/depth/image_raw", time, image(np.ones((48, 64), np.uint16), "16UC1")) for time in TIMES),
+        *(("/depth/image_raw", time, image(np.ones((48, 64), np.uint16), "16UC1", "ir")) for time in TIMES),
         *(("/front/a_mono", time, image(ORANGE[..., 2], "mono8")) for time in TIMES),
         *moving("/odom", lambda pose: odometry("world", "base_link", MAP_FROM_ODOM @ pose)),
     ]
@@ -101,6 +109,7 @@ def test_topics_are_chosen_and_the_others_mentioned(tmp_path):
         image(np.tile(np.uint8([[200, 100], [100, 30]]), (24, 32)), "bayer_rggb8"),
         image(np.tile(np.uint8([[100, 200], [30, 100]]), (24, 32)), "bayer_grbg8"),
         image(cv2.cvtColor(ORANGE, cv2.COLOR_RGB2YUV_UYVY), "yuv422"),
+        nv21(ORANGE),
         compressed(cv2.imencode(".jpg", ORANGE[..., ::-1])[1].tobytes()),
     ],
     ids=lambda message: message[1].get("encoding", "jpeg"),
@@ -154,3 +163,109 @@ def test_bag_that_cannot_be_read_says_why(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
     with pytest.raises(InputError, match=r"splathloc\[bags\]"):
         read_capture(path)
+
+
+MILLIMETRES = np.tile(np.uint16([0, 2000]), (24, 16))
+
+
+def packed(counts, form, scale=0, offset=0):
+    content = struct.pack("<iff", 0, scale, offset) + cv2.imencode(".png", counts)[1].tobytes()
+    return compressed(content, form=form)
+
+
+def with_depth(tmp_path, message, *others, delay=0.01):
+    depth = [("/aligned_depth/image_raw", time + delay, message) for time in TIMES]
+    return read_capture(write_bag(tmp_path / "run.bag", [*filmed(), *THROUGH_TF, *depth, *others]))
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        image(MILLIMETRES, "16UC1", padding=2),
+        image(MILLIMETRES, "mono16"),
+        image(np.float32(np.where(MILLIMETRES, 2, np.nan)), "32FC1"),
+        packed(MILLIMETRES, "16UC1; compressedDepth png"),
+        packed(
+            np.where(MILLIMETRES, 10100 // 2 - 1009, 0).astype(np.uint16),
+            "32FC1; compressedDepth",
+            10100,
+            -1009,
+        ),
+        compressed(cv2.imencode(".png", MILLIMETRES)[1].tobytes(), form="16UC1; png compressed "),
+    ],
+    ids=lambda message: message[1].get("encoding") or message[1]["format"],
+)
+def test_registered_depth_is_read_in_every_encoding(tmp_path, message):
+    capture = with_depth(tmp_path, message, ("/aligned_depth/camera_info", TIMES[0], camera_info(CAMERA)))
+    assert capture.notes[0] == "The images are those of /front/image_raw."
+    for depth in (photo.depth for photo in capture.photos):
+        np.testing.assert_allclose(
+            cv2.imread(str(depth.path), cv2.IMREAD_UNCHANGED) * depth.unit, MILLIMETRES / 1000
+        )
+
+
+@pytest.mark.parametrize(
+    ("message", "lens", "delay", "note"),
+    [
+        (image(MILLIMETRES, "16UC1", "depth_optical"), CAMERA, 0, "another frame or lens"),
+        (image(MILLIMETRES, "16UC1"), zoomed(CAMERA, 0.7), 0, "another frame or lens"),
+        (image(MILLIMETRES, "16UC1"), CAMERA, 0.1, "4 photos have no depth image within 0.02 s"),
+        (packed(MILLIMETRES, "16UC1; compressedDepth rvl"), CAMERA, 0, "packed with RVL"),
+        (compressed(b"cut", form="32FC1; compressedDepth png"), CAMERA, 0, "cannot be decoded"),
+    ],
+)
+def test_depth_that_cannot_be_used_gets_a_note(tmp_path, message, lens, delay, note):
+    capture = with_depth(
+        tmp_path, message, ("/aligned_depth/camera_info", TIMES[0], camera_info(lens)), delay=delay
+    )
+    assert_poses(capture, POSES)
+    assert not any(photo.depth for photo in capture.photos)
+    assert note in " ".join(capture.notes)
+
+
+@pytest.mark.parametrize(
+    ("images", "info", "frame"),
+    [
+        ("/device_0/Color_0/image/data", "/device_0/Color_0/info/camera_info", ""),
+        ("/rgb", "/calib/rgb", "optical"),
+    ],
+)
+def test_calibration_is_found_outside_the_images_namespace(tmp_path, images, info, frame):
+    messages = [
+        *filmed(topic=images)[1:],
+        (info, TIMES[0], camera_info(CAMERA, frame=frame)),
+        ("/other/image", TIMES[0], image(ORANGE[..., 0], "mono8", "other")),
+        ("/other/camera_info", TIMES[0], camera_info(zoomed(CAMERA, 2), frame="other")),
+    ]
+    assert_poses(read_capture(write_bag(tmp_path / "run.bag", messages + THROUGH_TF)), POSES)
+
+
+@pytest.mark.parametrize(("left_frame", "offset"), [("optical", 0.12), ("left_optical", 0)])
+def test_right_camera_in_the_left_ones_frame_is_moved_by_the_baseline(tmp_path, left_frame, offset):
+    right = filmed(info=camera_info(CAMERA, frame="optical", baseline=0.12))
+    left = ("/left/camera_info", TIMES[0], camera_info(CAMERA, frame=left_frame))
+    capture = read_capture(write_bag(tmp_path / "run.bag", [*right, left, *THROUGH_TF]))
+    assert_poses(capture, [from_step([-offset, 0, 0, 0, 0, 0]) @ pose for pose in POSES])
+
+
+def test_pose_topic_that_never_changes_is_passed_over(tmp_path):
+    still = [("/dock", TIMES[0] + index, pose_stamped("map", MAP_FROM_ODOM)) for index in range(9)]
+    poses = moving("/slam/pose", lambda pose: pose_stamped("map", pose))
+    assert_poses(read_capture(write_bag(tmp_path / "a.bag", [*filmed(), MOUNTING, *still, *poses])), POSES)
+    pictures = open_capture(write_bag(tmp_path / "b.bag", [*filmed(), *still])).content
+    assert "/dock never change" in pictures.notes[1]
+
+
+def test_damaged_image_costs_a_long_recording_only_that_image(tmp_path, monkeypatch):
+    monkeypatch.setattr("splathloc.captures.readers.bag.MAX_UNTHINNED", 2)
+    good, bad = compressed(cv2.imencode(".jpg", ORANGE)[1].tobytes()), compressed(b"cut")
+    messages = [*filmed(good), ("/front/image_raw", TIMES[0] + 0.1, bad)]
+    assert "1 images are left out" in open_capture(write_bag(tmp_path / "a.bag", messages)).content.notes[2]
+    with pytest.raises(InputError, match="cannot be decoded"):
+        open_capture(write_bag(tmp_path / "b.bag", filmed(bad)))
+
+
+def test_second_bag_of_a_folder_is_mentioned(tmp_path):
+    for name in ("run_0.bag", "run_1.bag"):
+        write_bag(tmp_path / name, filmed())
+    assert "run_1.bag, name it" in open_capture(tmp_path).content.notes[-1]

@@ -67,6 +67,11 @@ def test_damaged_binary_file_is_named(tmp_path, rig_model, name, damage):
     rig_model.write_binary(tmp_path / "sparse/0")
     path = tmp_path / "sparse/0" / name
     path.write_bytes(damage(path.read_bytes()))
+    if name == "points3D.bin":  # the build triangulates its own
+        capture = read_capture(tmp_path)
+        assert (len(capture.photos), len(capture.points)) == (8, 0)
+        assert f"points are not used: {path} is damaged" in capture.notes[0]
+        return
     with pytest.raises(InputError, match=f"{name} is damaged"):
         read_capture(tmp_path)
 
@@ -202,13 +207,25 @@ def test_cropped_photo_is_refused(tmp_path, photos):
         ("images.txt", "b.jpg", "A.jpg", r"more than one pose for .*a\.jpg"),
         ("cameras.txt", " 25", "", r"cameras\.txt, line 1: camera\.params has 3 values"),
         ("cameras.txt", "\n", "\n1 SIMPLE_PINHOLE 64 48 70 32 24", "two cameras with the id 1"),
-        ("points3D.txt", "", "1 0 nan 0 9 9 9 0.5 1 0", r"points3D\.txt, line 1"),
     ],
 )
 def test_faulty_model_is_refused_with_its_cause(tmp_path, photos, file, old, new, message):
     edit(tmp_path / "sparse/0" / file, old, new)
     with pytest.raises(InputError, match=message):
         read_capture(tmp_path)
+
+
+def test_faulty_points_get_a_note(tmp_path, photos):
+    edit(tmp_path / "sparse/0/points3D.txt", "", "1 0 nan 0 9 9 9 0.5 1 0")
+    assert_same(capture := read_capture(tmp_path), photos)
+    assert "points3D.txt, line 1" in capture.notes[0]
+
+
+def test_photos_that_the_model_lacks_are_named(tmp_path, photos):
+    for name in ("e.jpg", "a_mask.png"):
+        write_image(tmp_path / "images" / name)
+    assert_same(capture := read_capture(tmp_path), photos)
+    assert capture.notes == (f"Left out, because {tmp_path / 'sparse/0'} has no pose for them: e.jpg.",)
 
 
 def test_masks_are_found_under_either_name(tmp_path, photos):

@@ -2,9 +2,11 @@
 
 import json
 import shutil
+import sys
 
 import av
 import cv2
+import lzfse
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,6 +15,7 @@ from splathloc.captures.images.photos import read_photo
 from splathloc.captures.images.video import read_frames
 from splathloc.captures.read import open_capture, read_capture
 from splathloc.demo.room import mapping_poses, write_text_model
+from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step
 from tests.captures.damage import SEEDED, assert_read_or_refused, damaged
 from tests.captures.forms import (
@@ -84,11 +87,42 @@ def newer_stray_scanner(folder):
     stray_scanner(folder, own_intrinsics=True)
 
 
+def first_stray_scanner(folder):
+    stray_scanner(folder)
+    for path in folder.glob("depth/*.png"):
+        np.save(path.with_suffix(".npy"), cv2.imread(str(path), cv2.IMREAD_UNCHANGED))
+        path.unlink()
+
+
 def record3d(folder, metadata="metadata.json", images="rgb"):
     poses = [[*xyzw(pose), *pose.translation] for pose in map(Pose.from_matrix, ARKIT)]
     write(folder / metadata, {"poses": poses, "K": [50, 0, 0, 0, 52, 0, 31, 25, 1], "w": 64, "h": 48})
     for index in range(4):
         write_image(folder / images / f"{index}.jpg")
+
+
+def r3d(folder):
+    record3d(folder, "metadata", "rgbd")
+    for index in range(4):
+        sure = index < 3  # the last is as the Face ID camera's: no confidence, and NaN for no reading
+        metres = np.where(METRES > 0, METRES, 9 if sure else np.nan).astype("<f4")
+        (folder / f"rgbd/{index}.depth").write_bytes(lzfse.compress(metres.tobytes()))
+        if sure:
+            (folder / f"rgbd/{index}.conf").write_bytes(lzfse.compress(np.uint8(METRES > 0).tobytes()))
+
+
+def record3d_with_one_channel(folder):
+    record3d(folder)
+    (folder / "depth").mkdir()
+    for index in range(4):
+        encoder = av.CodecContext.create("exr", "w")
+        encoder.width, encoder.height, encoder.pix_fmt = 16, 12, "grayf32le"
+        packets = [
+            *encoder.encode(av.VideoFrame.from_ndarray(np.float32(METRES), "grayf32le")),
+            *encoder.encode(),
+        ]
+        before, found, after = bytes(packets[0]).partition(b"\x13\0\0\0Y")
+        (folder / f"depth/{index}.exr").write_bytes(before + found[:-1] + b"RZ"[index % 2 :][:1] + after)
 
 
 def record3d_with_exr(folder):
@@ -181,7 +215,10 @@ WITH_DEPTH = [
     polycam,
     stray_scanner,
     newer_stray_scanner,
+    first_stray_scanner,
+    r3d,
     record3d_with_exr,
+    record3d_with_one_channel,
     scanner_app,
     rtabmap,
     rtabmap_robot_poses_by_id,
@@ -242,14 +279,48 @@ def test_polycam_without_corrections_says_so(tmp_path):
     assert any("the poses are ARKit's" in note for note in capture.notes)
 
 
-def test_r3d_file_is_read_without_its_depth(tmp_path):
-    record3d(tmp_path / "scan", "metadata", "rgbd")
-    write(tmp_path / "scan/rgbd/0.depth", "bvx2")
+def test_r3d_file_loses_only_its_depth_without_lzfse(tmp_path, monkeypatch):
+    r3d(tmp_path / "scan")
     save_again(tmp_path, SAVED["UTF-16"], "metadata")
     archive = tmp_path / shutil.make_archive(tmp_path / "scan", "zip", tmp_path / "scan")
+    monkeypatch.setitem(sys.modules, "lzfse", None)
     capture = read_capture(archive.rename(tmp_path / "scan.r3d"))
     assert_poses(capture, POSES)
-    assert "depth is not used" in capture.notes[0]
+    assert "depth of 4 photos is not used" in capture.notes[0]
+    assert "splathloc[record3d]" in capture.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("export", "name", "damage"),
+    [
+        (r3d, "rgbd/2.depth", lambda data: data[:-9]),
+        (r3d, "rgbd/2.depth", lambda _: b""),
+        (r3d, "rgbd/2.depth", lambda _: lzfse.compress(bytes(4 * 191))),
+        (r3d, "rgbd/2.conf", lambda _: lzfse.compress(bytes(48))),
+        (first_stray_scanner, "depth/000002.npy", lambda data: data[:-9]),
+    ],
+)
+def test_damaged_array_is_named(tmp_path, export, name, damage):
+    export(tmp_path)
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    capture = read_capture(tmp_path)
+    assert [bool(photo.depth) for photo in capture.photos] == [True, True, False, True]
+    assert name in capture.notes[0]
+
+
+def test_r3d_with_empty_metadata_is_not_taken_for_plain_photos(tmp_path):
+    r3d(tmp_path)
+    write(tmp_path / "metadata", "")
+    with pytest.raises(InputError, match="metadata is not JSON"):
+        open_capture(tmp_path)
+
+
+def test_record3d_without_motion_is_left_to_sfm(tmp_path):
+    r3d(tmp_path)
+    fields = json.loads((tmp_path / "metadata").read_text())
+    write(tmp_path / "metadata", fields | {"poses": [[0, 0, 0, 1, 0, 0, 0]] * 4})
+    pictures = open_capture(tmp_path).content
+    assert (pictures.count, pictures.camera) == (4, CAMERA)
 
 
 def test_damaged_depth_costs_only_that_photos_depth(tmp_path):
@@ -272,6 +343,14 @@ def test_euroc_without_poses_leaves_one_camera_to_sfm(tmp_path):
     shutil.rmtree(tmp_path / "mav0/state_groundtruth_estimate0")
     pictures = open_capture(tmp_path).content
     assert (pictures.root, pictures.count, pictures.camera) == (tmp_path / "mav0/cam0/data", 4, CAMERA)
+
+
+def test_euroc_without_photos_says_so(tmp_path):
+    euroc(tmp_path)
+    for path in tmp_path.glob("mav0/cam0/data/*"):
+        path.unlink()
+    with pytest.raises(InputError, match="cam0/data holds no photos"):
+        read_capture(tmp_path)
 
 
 def colmap(folder):

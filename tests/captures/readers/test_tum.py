@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from splathloc.captures.read import read_capture
+from splathloc.captures.calibration import parse_camera, parse_mounting
+from splathloc.captures.read import open_capture, read_capture
 from splathloc.captures.times import timestamps
 from splathloc.demo.room import query_poses, room_camera
 from splathloc.errors import InputError
@@ -209,3 +210,49 @@ def test_odometry_beside_a_trajectory_is_not_a_second_one(tmp_path):
     for name in ("odometry.txt", "old_poses.csv"):
         write_trajectory(tmp_path / name, photos[::-1], range(2))
     assert_same(read_capture(tmp_path), photos)
+
+
+NAMES, TIMES = ["1.5.png", "2.5.png", "3.5.png"], [1.5, 2.5, 3.5]
+ORB_SLAM_2 = "%YAML:1.0\nCamera.fx: 50\nCamera.fy: 52\nCamera.cx: 30.5\nCamera.cy: 24.5\n"
+
+
+def test_orb_slams_folder_is_read_as_it_is_left(tmp_path):
+    photos = slam_folder(tmp_path, NAMES, TIMES)
+    (tmp_path / "trajectory.txt").rename(tmp_path / "CameraTrajectory.txt")
+    write_trajectory(tmp_path / "KeyFrameTrajectory.txt", photos[::2], TIMES[::2])
+    (tmp_path / "camera.txt").rename(settings := tmp_path / "TUM1.yaml").write_text(ORB_SLAM_2)
+    (tmp_path / "launch.yaml").write_text("rate: 30")
+    assert_same(capture := read_capture(tmp_path), photos)
+    assert "taken to be the images', 64x48" in capture.notes[0]
+    assert "KeyFrameTrajectory.txt, name it" in capture.notes[1]
+    for images in (tmp_path, tmp_path / "CameraTrajectory.txt", photos[0].path):
+        assert parse_camera(str(settings), images=[images]) == CAMERA
+
+    settings.write_text(ORB_SLAM_2.replace("30.5", "61").replace("24.5", "49"))
+    with pytest.raises(InputError, match="far from the centre of 64x48 images"):
+        read_capture(tmp_path)
+
+
+def test_vins_fusions_poses_get_the_mounting_in_its_configuration(tmp_path):
+    photos, mounting = posed(tmp_path / "images", NAMES), from_step([0.02, 0, 0.01, 0, 0, 0])
+    poses = [(mounting @ photo.camera_from_world).inverse() for photo in photos]
+    rows = (
+        row(time, *pose.translation, *pose.wxyz, 0, 0, 0, "") for time, pose in zip(TIMES, poses, strict=True)
+    )
+    (tmp_path / "vio.csv").write_text("".join(rows).replace(" ", ","))
+    for name in ("cam0.yaml", "cam1.yaml"):
+        (tmp_path / name).write_text(
+            "image_width: 64\nimage_height: 48\nprojection_parameters: {fx: 50, fy: 52, cx: 30.5, cy: 24.5}"
+        )
+    (config := tmp_path / "d435i.yaml").write_text(
+        f"cam0_calib: cam0.yaml\nbody_T_cam0: {mounting.matrix.tolist()}"
+    )
+    assert_same(read_capture(tmp_path), photos)
+    given = open_capture(tmp_path, camera=CAMERA, body_from_camera=parse_mounting(str(config)))
+    assert_same(given.content, photos)
+
+
+def test_trajectory_may_lie_in_a_folder_of_results(tmp_path):
+    photos = slam_folder(tmp_path, NAMES, TIMES)
+    (tmp_path / "results").mkdir()
+    assert_same(read_capture((tmp_path / "trajectory.txt").rename(tmp_path / "results/run.txt")), photos)

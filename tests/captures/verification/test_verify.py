@@ -109,6 +109,13 @@ def test_time_offset_is_found(tmp_path, photos, truth):
     assert any("time offset (+0.20" in note for note in capture.notes)
 
 
+def test_shift_of_rows_without_times_is_not_called_a_time_offset(tmp_path, photos, truth):
+    (tmp_path / "poses.txt").write_text("".join(row(*tum(pose)) for pose in np.roll(truth, 1)))
+    capture = checked(tmp_path)
+    assert_right(capture, photos[:-1])
+    assert "a shift of the rows (+1 added" in capture.notes[0]
+
+
 def test_bodys_poses_get_the_mounting_in_the_calibration_or_are_refused(tmp_path, photos, truth):
     rows = [tum(pose @ BODY_FROM_CAMERA.inverse()) for pose in truth]
     with pytest.raises(InputError, match=r"not the camera's own.*turned by about 1\d degrees"):

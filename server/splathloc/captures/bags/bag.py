@@ -52,6 +52,7 @@ def files_of(path: Path) -> list[Path]:
 class Bag:
     def __init__(self, path: Path, reader: "AnyReader") -> None:
         self.path, self._reader = path, reader
+        self._firsts: dict[str, Any] = {}
         # Each topic that has messages, with its type's last name, such as Image.
         self.kinds = {
             each.topic: each.msgtype.rpartition("/")[2] for each in reader.connections if each.msgcount
@@ -76,9 +77,13 @@ class Bag:
         return sum(each.msgcount for each in self._reader.connections if each.topic in topics)
 
     def first(self, topic: str) -> Any:
-        for message in self.messages(topic):
-            return message.fields
-        raise InputError(f"{self.path} lacks the messages on {topic} that its index lists. Reindex it.")
+        if topic not in self._firsts:
+            if (message := next(self.messages(topic), None)) is None:
+                raise InputError(
+                    f"{self.path} lacks the messages on {topic} that its index lists. Reindex it."
+                )
+            self._firsts[topic] = message.fields
+        return self._firsts[topic]
 
     def messages(self, *topics: str) -> Iterator[Message]:
         if self.count(*topics) > MAX_MESSAGES:

@@ -13,7 +13,9 @@ from splathloc.captures.files import some
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, decode_photo, eight_bit
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
+from splathloc.geometry.pose import Pose
 from splathloc_client.calibration import from_fields
+from splathloc_client.calibration_fields import Fields
 
 IMAGE_KINDS = ("Image", "CompressedImage")
 
@@ -31,10 +33,13 @@ _ENCODINGS = {
     "uyvy": (2, cv2.COLOR_YUV2RGB_UYVY),
     "yuyv": (2, cv2.COLOR_YUV2RGB_YUY2),
 }
+_PLANAR = {"nv12": cv2.COLOR_YUV2RGB_NV12, "nv21": cv2.COLOR_YUV2RGB_NV21}  # half as many rows follow
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "yuv422": "uyvy", "yuv422_yuy2": "yuyv"}
-_DEPTH = re.compile(r"(?i)16uc1|32fc1|compresseddepth")
-_NO_PHOTOS = re.compile(r"(?i)depth|disparity|confidence|mask")
+_DEPTH = re.compile(r"16uc1|32fc1|compresseddepth")
+_NO_DEPTH = re.compile(r"(?i)disparity|confidence|(?<![a-z])(ir|infra)(?![a-z])|infrared|thermal|amplitude")
+_NO_PHOTOS = re.compile(r"(?i)depth(?![-_]?(cam|ai))|disparity|confidence|mask")
 _SECOND = re.compile(r"(?i)right|cam(era)?_?[1-9]|infra2|fisheye2")
+_RECTIFIED = re.compile(r"(?i)(?<![a-z])rect")
 
 
 @dataclass(frozen=True)
@@ -42,32 +47,50 @@ class CameraTopic:
     topic: str
     frame: str
     camera: Camera | None
-    notes: tuple[str, ...]
+    frame_from_camera: Pose
+    others: tuple[str, ...]  # the bag's other image topics
+    remarks: tuple[str, ...]  # on the calibration
+
+    def notes(self, *also_used: str | None) -> tuple[str, ...]:
+        unused = [other for other in self.others if other not in also_used]
+        choice = f" Not used: {some(unused, 6)}. To choose, pass --topic." if unused else ""
+        return f"The images are those of {self.topic}.{choice}", *self.remarks
+
+
+def photo_topics(bag: Bag) -> list[str]:
+    firsts = {topic: bag.first(topic) for topic in bag.topics(*IMAGE_KINDS)}
+    return [
+        topic
+        for topic, image in firsts.items()
+        if not (_DEPTH.search(encoding_of(image)) or is_depth(topic, image))
+    ]
+
+
+def is_depth(topic: str, image: Any) -> bool:
+    """Some drivers call their depth mono16, and others their infrared 16UC1."""
+    encoding = encoding_of(image)
+    named = encoding.startswith("mono16") and _NO_PHOTOS.search(topic) and "depth" in topic.lower()
+    return bool(_DEPTH.search(encoding) or named) and not _NO_DEPTH.search(topic)
 
 
 def find_camera(bag: Bag, named: Collection[str], camera: Camera | None) -> CameraTopic:
     """Of several image topics, a colour one with a calibration, and the left of a pair."""
-    firsts = {topic: bag.first(topic) for topic in bag.topics(*IMAGE_KINDS)}
-    photos = [topic for topic, image in firsts.items() if not _DEPTH.search(_encoding(image))]
 
     def rank(topic: str) -> tuple[bool, ...]:
-        grey = bool(re.search("mono|8uc1", _encoding(firsts[topic])))
+        grey = bool(re.search("mono|8uc1", encoding_of(bag.first(topic))))
         return bool(_NO_PHOTOS.search(topic)), not _info_topic(bag, topic), grey, bool(_SECOND.search(topic))
 
-    topic = bag.named(named, *IMAGE_KINDS) or min(photos, key=rank, default=None)
+    topic = bag.named(named, *IMAGE_KINDS) or min(photo_topics(bag), key=rank, default=None)
     if topic is None:
         raise InputError(
             f"{bag.path} holds no photos. Its topics are {some(sorted(bag.kinds), 20) or 'none'}."
         )
-    notes = [f"The images are those of {topic}."]
-    if others := [other for other in firsts if other != topic]:
-        notes[0] += f" Not used: {some(others, 6)}. To choose, pass --topic."
-    frame = firsts[topic].header.frame_id
-    if info_topic := _info_topic(bag, topic):
-        info = bag.first(info_topic)
-        frame = frame or info.header.frame_id
-        camera = camera or _calibration(info, "rect" in topic, f"{bag.path}, {info_topic}", notes)
-    return CameraTopic(topic, frame_name(frame), camera, tuple(notes))
+    frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), list[str]()
+    if info := info_of(bag, topic):
+        frame, offset = frame or info["frame"], _offset(bag, info)
+        camera = camera or _calibration(info, f"{bag.path}, {info['topic']}", remarks)
+    others = tuple(other for other in bag.topics(*IMAGE_KINDS) if other != topic)
+    return CameraTopic(topic, frame_name(frame), camera, offset, others, tuple(remarks))
 
 
 def decode_image(image: Any, name: str) -> Photo:
@@ -77,62 +100,90 @@ def decode_image(image: Any, name: str) -> Photo:
         if pattern and pattern[0] in _ENCODINGS and photo.pixels.shape[1] == photo.width:
             return Photo.from_array(cv2.cvtColor(photo.pixels[..., 0], _ENCODINGS[pattern[0]][1]))
         return photo
-    encoding = _ALIASES.get(_encoding(image), _encoding(image))
+    encoding = _ALIASES.get(encoding_of(image), encoding_of(image))
+    if encoding in _PLANAR:
+        return Photo.from_array(cv2.cvtColor(raw_values(image, name, "u1"), _PLANAR[encoding]))
     layout = re.sub("(8|16)$", "", encoding)
     if layout not in _ENCODINGS:
-        raise InputError(
-            f"{name} has the encoding {image.encoding[:40]!r}, which is no photo's. Pass --topic."
-        )
+        cause = "is no photo's" if _DEPTH.search(encoding) else "is not read"
+        raise InputError(f"{name} has the encoding {image.encoding[:40]!r}, which {cause}. Pass --topic.")
     channels, conversion = _ENCODINGS[layout]
-    kind = np.dtype(("<u2", ">u2")[bool(image.is_bigendian)] if encoding.endswith("16") else "u1")
-    row = image.width * channels * kind.itemsize
-    whole = row <= image.step and len(image.data) == image.step * image.height
-    if not (
-        whole and 4 <= image.width * image.height <= MAX_PIXELS and (channels != 2 or image.width % 2 == 0)
-    ):
-        raise InputError(
-            f"{name} has {len(image.data)} bytes for {image.width}x{image.height} pixels of {encoding}: "
-            f"it is damaged, or over the limit of {MAX_PIXELS / 1e6:g} megapixels."
-        )
-    values = (
-        np.array(image.data.reshape(image.height, -1)[:, :row]).view(kind).reshape(image.height, -1, channels)
-    )
-    pixels = eight_bit(values) if kind.itemsize > 1 else values
+    values = raw_values(image, name, "u2" if encoding.endswith("16") else "u1", channels)
+    pixels = eight_bit(values) if values.itemsize > 1 else values
     return Photo.from_array(pixels if conversion is None else cv2.cvtColor(pixels, conversion))
 
 
-def _encoding(image: Any) -> str:
+def raw_values(image: Any, name: str, dtype: str, channels: int = 1) -> np.ndarray:
+    """(rows, width, channels) of an Image message, without the padding of its rows."""
+    kind = np.dtype(dtype).newbyteorder(">" if image.is_bigendian else "<")
+    planar, row = encoding_of(image) in _PLANAR, image.width * channels * kind.itemsize
+    rows = image.height * 3 // 2 if planar else image.height
+    odd = ((planar or channels == 2) and image.width % 2) or (planar and image.height % 2)
+    whole = row <= image.step and len(image.data) == image.step * rows
+    if odd or not whole or not 4 <= image.width * image.height <= MAX_PIXELS:
+        raise InputError(
+            f"{name} has {len(image.data)} bytes for {image.width}x{image.height} pixels of "
+            f"{image.encoding[:40]}: it is damaged, or over the limit of {MAX_PIXELS / 1e6:g} megapixels."
+        )
+    return np.array(image.data.reshape(rows, -1)[:, :row]).view(kind).reshape(rows, -1, channels)
+
+
+def encoding_of(image: Any) -> str:
     return str(image.format if hasattr(image, "format") else image.encoding).lower()
 
 
+def info_of(bag: Bag, topic: str) -> Fields | None:
+    """The CameraInfo of an image topic. Rectified images take its projection matrix and no distortion."""
+    if (info_topic := _info_topic(bag, topic)) is None:
+        return None
+    info = bag.first(info_topic)
+    k, d, p = (_array(info, key) for key in "kdp")
+    fields = {
+        "topic": info_topic,
+        "frame": info.header.frame_id,
+        "width": info.width,
+        "height": info.height,
+        "roi": {"width": info.roi.width, "height": info.roi.height},
+        "p": p,
+    }
+    if _RECTIFIED.search(topic) and p[0]:
+        return fields | {"k": p.reshape(3, 4)[:, :3].ravel(), "d": []}
+    return fields | {"k": k, "d": d, "distortion_model": info.distortion_model}
+
+
+def _array(info: Any, key: str) -> np.ndarray:
+    return np.asarray(getattr(info, key if hasattr(info, key) else key.upper()))  # ROS 1 has capitals
+
+
 def _info_topic(bag: Bag, topic: str) -> str | None:
-    """The camera_info in the image's own namespace, or the bag's only one if it has one camera."""
+    """The camera_info in the image's own namespace, or else the only one with its frame or of its bag."""
     infos = bag.topics("CameraInfo")
-    own = [info for info in infos if topic.startswith(info.rpartition("/")[0] + "/")]
+    # The RealSense SDK records NAME/image/data and NAME/info/camera_info.
+    own = [info for info in infos if topic.startswith(info.rpartition("/")[0].removesuffix("/info") + "/")]
     if own:
         return max(
             own, key=lambda info: (info.count("/"), topic.startswith(info.removesuffix("camera_info")))
         )
-    return infos[0] if len(infos) == len(bag.topics(*IMAGE_KINDS)) == 1 else None
+    if len(bag.topics(*IMAGE_KINDS)) > 1:
+        frame = bag.first(topic).header.frame_id
+        infos = [info for info in infos if frame and bag.first(info).header.frame_id == frame]
+    return infos[0] if len(infos) == 1 else None
 
 
-def _calibration(info: Any, rectified: bool, name: str, notes: list[str]) -> Camera | None:
-    k, d, p = (
-        getattr(info, key if hasattr(info, key) else key.upper()) for key in "kdp"
-    )  # ROS 1 has capitals
-    if not k[0]:  # how a driver says that the camera was never calibrated
+def _offset(bag: Bag, info: Fields) -> Pose:
+    """The second camera of a stereo pair may have the first one's frame, and its own place in P."""
+    p, firsts = info["p"], (bag.first(other) for other in bag.topics("CameraInfo") if other != info["topic"])
+    shared = any(each.header.frame_id == info["frame"] and not _array(each, "p")[3] for each in firsts)
+    if not (shared and np.isfinite(p).all() and p[0] and p[5]):
+        return Pose.identity()
+    return Pose(np.eye(3), np.array([-p[3] / p[0], -p[7] / p[5], 0]))
+
+
+def _calibration(info: Fields, name: str, notes: list[str]) -> Camera | None:
+    if not info["k"][0]:  # how a driver says that the camera was never calibrated
         notes.append(f"{name} holds no calibration.")
         return None
-    fields = {
-        "width": info.width,
-        "height": info.height,
-        "roi": {"width": info.roi.width, "height": info.roi.height},
-    }
-    if rectified and p[0]:
-        fields |= {"k": np.reshape(p, (3, 4))[:, :3], "d": []}
-    else:
-        fields |= {"k": k, "d": d, "distortion_model": info.distortion_model}
     try:
-        return Camera(*from_fields(fields, notes.append))
+        return Camera(*from_fields(info, notes.append))
     except ValueError as error:
         raise InputError(f"{name}: {str(error).rstrip('.')}. Give the calibration with --camera.") from None

@@ -45,13 +45,15 @@ def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
     if topic is None and any(links[child].moves for child in chain[:-1]):
         note = f"The poses are those of {frame} in {chain[-1]}, from tf.{_others(topics)}"
         return CameraPath(_composed([links[child] for child in chain[-2::-1]]), (note,))
-    topic = topic or max(topics, key=bag.count, default=None)
-    if topic is None:
-        return CameraPath(
-            None, (f"The bag has no pose topic, and tf does not move the camera's frame {frame!r}.",)
-        )
+    tried = [topic] if topic else sorted(topics, key=bag.count, reverse=True)
+    found = next(((each, read) for each in tried if (read := _read_topic(bag, each))), None)
+    if found is None and topic:
+        raise InputError(f"{bag.path} has no two different poses on {topic}. Name another with --topic.")
+    if found is None:
+        lack = f"The poses on {some(topics)} never change" if topics else "The bag has no pose topic"
+        return CameraPath(None, (f"{lack}, and tf does not move the camera's frame {frame!r}.",))
 
-    child, link = _read_topic(bag, topic)
+    topic, (child, link) = found
     mounted = _ancestry({name: each for name, each in links.items() if name != child}, frame)
     if not child:  # a pose does not say what it is the pose of
         own = "cam" in topic.lower() or "cam" in mounted[-1].lower()
@@ -90,11 +92,11 @@ def _read_tf(bag: Bag) -> dict[str, _Link]:
     }
 
 
-def _read_topic(bag: Bag, topic: str) -> tuple[str, _Link]:
+def _read_topic(bag: Bag, topic: str) -> tuple[str, _Link] | None:
     rows = [_row(message.time, message.fields) for message in bag.messages(topic)]
     first, motion = bag.first(topic), _trajectory(rows)
     if motion is None or len(motion.times) < 2:
-        raise InputError(f"{bag.path} has no two different poses on {topic}. Name another with --topic.")
+        return None
     return frame_name(getattr(first, "child_frame_id", "")), _Link(frame_name(first.header.frame_id), motion)
 
 

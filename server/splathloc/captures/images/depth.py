@@ -9,7 +9,7 @@ import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import natural_order
-from splathloc.captures.images.photos import read_file, read_header, read_mode
+from splathloc.captures.images.photos import decode_header, read_file, read_header, read_mode
 from splathloc.captures.inventory import check_overlay
 from splathloc.errors import InputError
 from splathloc.geometry.camera import resized, to_colmap
@@ -56,11 +56,21 @@ def with_depth_unit(capture: Capture, depth_scale: float | None) -> Capture:
 
 def read_values(path: Path) -> np.ndarray:
     """(H, W) as stored, from a depth image or a confidence map."""
-    read_header(path)  # for its limit on size
-    values = cv2.imdecode(np.frombuffer(read_file(path), np.uint8), cv2.IMREAD_ANYDEPTH)
+    return decode_values(read_file(path), str(path))
+
+
+def decode_values(content: bytes, name: str) -> np.ndarray:
+    decode_header(content, name)  # for its limit on size
+    values = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_ANYDEPTH)
     if values is None:
-        raise InputError(f"{path} cannot be decoded: it is damaged or cut short.")
+        raise InputError(f"{name} cannot be decoded: it is damaged or cut short.")
     return np.asarray(values)
+
+
+def millimetres(metres: np.ndarray) -> np.ndarray:
+    """As a depth image's counts, with 0 for what is no distance or too far for 16 bits."""
+    readable = (metres > 0) & (metres < 65.5)
+    return (np.where(readable, metres, 0).astype(float) * 1000).round().astype(np.uint16)
 
 
 def check_depth_mode(path: Path) -> None:

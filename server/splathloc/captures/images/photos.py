@@ -119,6 +119,11 @@ def read_header(path: Path) -> Header:
         return _header(image)
 
 
+def decode_header(data: bytes, name: str) -> Header:
+    with _opened(io.BytesIO(data), name, MAX_PIXELS) as image:
+        return _header(image)
+
+
 def read_gps_tags(path: Path) -> dict[int, Any]:
     with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
         try:

@@ -1,17 +1,19 @@
 """A ROS bag as a capture."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from splathloc.captures.bags.bag import BAG_SUFFIXES, Bag, files_of, is_bag, open_bag
+from splathloc.captures.bags.depth import extract_depth, find_depth
 from splathloc.captures.bags.images import IMAGE_KINDS, decode_image, find_camera
 from splathloc.captures.bags.poses import POSE_KINDS, TF_KINDS, find_path
 from splathloc.captures.files import list_files, list_images
 from splathloc.captures.images.photos import shrunk
 from splathloc.captures.readers.reader import Listing, Request, Unposed
+from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.readers.timed import TimedPhoto, along
 from splathloc.captures.sfm.selection import MAX_UNTHINNED, PREVIEW_SIDE, pick_frames
 from splathloc.captures.trajectory import spaced, spacing_notes
@@ -39,14 +41,17 @@ def read(path: Path, request: Request) -> Listing | Unposed:
             raise InputError(f"{other} holds {bag.kinds[other]} messages. --topic takes images or poses.")
         images = find_camera(bag, request.topics, request.camera)
         found = find_path(bag, request.topics, images.frame)
-        notes, trajectory = (*images.notes, *found.notes), found.trajectory
-        if trajectory is None:
+        if found.trajectory is None:
+            notes = (*images.notes(), *found.notes)
             picked = _sharp_frames(bag, images.topic)
             notes += _extract(bag, images.topic, picked, root)
-            notes += tuple(spacing_notes(len(picked), bag.count(images.topic)) if picked else ())
+            notes += tuple(spacing_notes(len(list_images(root)), bag.count(images.topic)) if picked else ())
             return Unposed(root, images.camera, notes, picked=True)
         if images.camera is None:
             raise InputError(f"{path} holds no calibration for {images.topic}. Give it with --camera.")
+        trajectory = found.trajectory.mounted(images.frame_from_camera)
+        depth, depth_notes = find_depth(bag, images)
+        notes = (*images.notes(depth), *found.notes, *depth_notes)
         messages = track(bag.messages(images.topic), "Reading the bag", bag.count(images.topic))
         times = {_name(message.time): message.time for message in messages}
         timed = [
@@ -59,12 +64,14 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         notes += _extract(bag, images.topic, {photo.name for photo in photos}, root)
         if repeats := bag.count(images.topic) - len(times):
             notes += (f"Left out, because an earlier image has their stamp: {repeats} images.",)
-    capture = replace(
-        posed, photos=tuple(photo for photo in photos if (root / photo.name).exists()), unit="m"
-    )
+        kept = [photo for photo in photos if (root / photo.name).exists()]
+        work = request.workspace.folder("bag-depth", files_of(path), sorted(request.topics))
+        depths = {work / Path(photo.name).with_suffix(".png"): times[photo.name] for photo in kept}
+        notes += tuple(extract_depth(bag, depth, depths) if depth else ())
+    capture = with_depth(kept, [(file if file.exists() else None, None) for file in depths], request)
     return Listing(
-        capture.noted(*notes, *spacing_notes(len(photos), len(posed.photos))),
-        Origin(trajectory=trajectory),
+        capture.noted(*posed.notes, *notes, *spacing_notes(len(photos), len(posed.photos))),
+        Origin(body_from_camera=request.body_from_camera, trajectory=trajectory),
         root,
     )
 
@@ -77,16 +84,22 @@ def _sharp_frames(bag: Bag, topic: str) -> set[str] | None:
     """Those that SfM would pick, or None for all of a short recording."""
     if bag.count(topic) <= MAX_UNTHINNED:
         return None
-    names = []
+    names, damaged = [], set()
 
     def previews() -> Iterator[np.ndarray]:
         for message in track(bag.messages(topic), "Picking frames", bag.count(topic)):
-            names.append(_name(message.time))
-            yield shrunk(
-                decode_image(message.fields, f"{topic} at {message.time:.3f} s").pixels, PREVIEW_SIDE
-            )
+            try:
+                photo = decode_image(message.fields, topic)
+            except InputError:  # `_extract` will meet it again, and say why
+                damaged.add(_name(message.time))
+            else:
+                names.append(_name(message.time))
+                yield shrunk(photo.pixels, PREVIEW_SIDE)
 
-    return {names[index] for index in pick_frames(previews())}
+    first = next(decoded := previews(), None)
+    return damaged | {
+        names[index] for index in (() if first is None else pick_frames(chain([first], decoded)))
+    }
 
 
 def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) -> tuple[str, ...]:

@@ -64,7 +64,9 @@ def find_nested(path: Path) -> list[Path]:
 def read(model: Path, request: Request) -> Listing:
     published = is_dataset(request.folder)
     capture = read_model(model, with_points=not published)
-    return Listing(replace(capture, unit="m" if published else None), Origin(_CONVENTION))
+    return Listing(
+        replace(capture, unit="m" if published else None), Origin(_CONVENTION), every_photo=not published
+    )
 
 
 def refuse_partial_model(folder: Path) -> None:
@@ -108,10 +110,13 @@ def read_model(folder: Path, *, with_points: bool = True) -> Capture:
 
     positions: list[tuple[float, ...]] = []
     seen: dict[int, list[int]] = {image_id: [] for image_id in photos}
-    for row, point in enumerate((_binary_points if binary else _text_points)(points_file)):
-        positions.append(point.position)
-        for image_id in seen.keys() & point.image_ids:
-            seen[image_id].append(row)
+    try:
+        for row, point in enumerate((_binary_points if binary else _text_points)(points_file)):
+            positions.append(point.position)
+            for image_id in seen.keys() & point.image_ids:
+                seen[image_id].append(row)
+    except InputError as error:
+        return Capture(tuple(photos.values())).noted(f"The model's points are not used: {error}")
     return Capture(
         tuple(replace(photo, seen_points=np.array(seen[key], int)) for key, photo in photos.items()),
         np.array(positions, float).reshape(-1, 3),

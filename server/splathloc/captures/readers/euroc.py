@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from splathloc.captures.calibration import read_camera, read_mounting
-from splathloc.captures.files import list_images, some
+from splathloc.captures.files import list_images
+from splathloc.captures.photo_folders import camera_notes
 from splathloc.captures.readers.reader import Listing, Request, Unposed
 from splathloc.captures.readers.timed import TimedPhoto, along
 from splathloc.captures.times import in_seconds, numbers_in
@@ -28,17 +29,18 @@ def find(path: Path) -> list[Path]:
 def read(folder: Path, request: Request) -> Listing | Unposed:
     """Each sensor.yaml gives body_from_sensor as T_BS."""
     root, calibration, path = folder / "cam0/data", folder / "cam0/sensor.yaml", _poses(folder)
-    others = sorted(other.name for other in folder.glob("cam[1-9]"))
-    notes = [f"Only cam0 is used. Left out as another camera's: {some(others)}."] if others else []
+    notes = camera_notes(root.parent, sorted(folder.glob("cam[1-9]")))
     if not (request.camera or calibration.is_file()):
         raise InputError(f"{calibration} is missing. Give the calibration with --camera.")
     camera = request.camera or read_camera(calibration, note=notes.append)
     if path is None:
         return Unposed(root, camera, tuple(notes))
     file, names = read_trajectory(path), list_images(root)
-    body_from_camera = read_mounting(calibration)
+    if not names:
+        raise InputError(f"{root} holds no photos.")
+    body_from_camera = request.body_from_camera or read_mounting(calibration)
     if body_from_camera is None:
-        notes.append(f"{calibration} gives no T_BS, so the poses are taken to be the camera's own.")
+        notes.append("No calibration gives the camera's T_BS, so the poses are taken to be the camera's own.")
     body_from_sensor = read_mounting(path.with_name("sensor.yaml")) or Pose.identity()
     trajectory = file.trajectory.mounted(body_from_sensor.inverse() @ (body_from_camera or Pose.identity()))
     times = in_seconds(numbers_in(names)[0]).tolist()

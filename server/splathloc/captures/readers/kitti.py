@@ -1,12 +1,15 @@
 """A sequence of the KITTI odometry benchmark: rectified cameras, and the poses of camera 0."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from splathloc.captures.files import list_images, some
+from splathloc.captures.files import list_images
 from splathloc.captures.images.photos import read_header
+from splathloc.captures.photo_folders import camera_notes
 from splathloc.captures.readers import tum
 from splathloc.captures.readers.reader import Listing, Request, Unposed
 from splathloc.captures.readers.timed import TimedPhoto, along
@@ -17,8 +20,9 @@ from splathloc.captures.verification.origin import Origin
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
+from splathloc_client.calibration import from_opencv
 
-_CAMERAS = (2, 0, 3, 1)  # colour before grey, and left before right
+CAMERAS = (2, 0, 3, 1)  # colour before grey, and left before right
 
 
 def find(path: Path) -> list[Path]:
@@ -38,12 +42,9 @@ def read(path: Path, request: Request) -> Listing | Unposed:
     names = list_images(root)
     if not names:
         raise InputError(f"{root} holds no photos.")
-    camera, first_from_camera = _camera(request.folder / "calib.txt", root.name[-1], root / names[0])
-    notes = (
-        [f"Only {root.name} is used. Left out as another camera's: {some(o.name for o in others)}."]
-        if others
-        else []
-    )
+    size = read_header(root / names[0])[:2]
+    camera, first_from_camera = projection(request.folder / "calib.txt", f"P{root.name[-1]}", size)
+    notes = camera_notes(root, others)
     if path.is_dir():
         return Unposed(root, camera, tuple(notes))
     file = read_trajectory(path)
@@ -62,17 +63,28 @@ def read(path: Path, request: Request) -> Listing | Unposed:
 
 
 def _image_folders(folder: Path) -> list[Path]:
-    return [path for number in _CAMERAS if (path := folder / f"image_{number}").is_dir()]
+    return [path for number in CAMERAS if (path := folder / f"image_{number}").is_dir()]
 
 
-def _camera(path: Path, number: str, image: Path) -> tuple[Camera, Pose]:
+def projection(path: Path, key: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
     """The camera, and camera0_from_camera. P = K [I | t] projects a point in camera 0's frame."""
-    size = read_header(image)[:2]
+    p = entry(path, key, 3, 4)
+    camera = pinhole(path, key, p, size)
+    return camera, Pose(np.eye(3), -np.linalg.solve(p[:, :3], p[:, 3]))
+
+
+def pinhole(path: Path, key: str, k: np.ndarray, size: tuple[int, int], distortion: ArrayLike = ()) -> Camera:
+    try:
+        return Camera(*from_opencv(k[:, :3], distortion, *size, fisheye=False))
+    except ValueError as error:
+        raise InputError(f"{path}, {key}: {error}") from None
+
+
+def entry(path: Path, key: str, *shape: int) -> np.ndarray:
+    """The numbers on the line that starts with `key` and a colon."""
     for line in read_lines(path):
-        key, _, values = line.text.partition(":")
-        if key.strip().upper() == f"P{number}":
-            with line.expecting(f"P{number}: and the 12 numbers of a projection matrix"):
-                p = np.reshape(numbers(values.split(), 12), (3, 4))
-                camera = Camera("PINHOLE", *size, (p[0, 0], p[1, 1], p[0, 2] + 0.5, p[1, 2] + 0.5))
-                return camera, Pose(np.eye(3), -np.linalg.solve(p[:, :3], p[:, 3]))
-    raise InputError(f"{path} has no line P{number}, the projection matrix of image_{number}.")
+        name, _, values = line.text.partition(":")
+        if name.strip().lower() == key.lower():
+            with line.expecting(f"{key}: and {math.prod(shape)} numbers"):
+                return np.reshape(numbers(values.split(), math.prod(shape)), shape)
+    raise InputError(f"{path} has no line {key}.")

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Literal
 
 from splathloc.captures.capture import Capture
+from splathloc.captures.gps import Fixes
 from splathloc.captures.placement import UpAxis
 from splathloc.captures.verification.origin import Origin
 from splathloc.captures.workspace import Workspace
 from splathloc.geometry.camera import Camera
+from splathloc.geometry.pose import Pose
 
 Split = Literal["mapping", "queries"]
 
@@ -22,6 +24,7 @@ class Request:
     depth_scale: float | None
     topics: Sequence[str]
     workspace: Workspace
+    body_from_camera: Pose | None = None  # by the file that gave `camera`
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Listing:
     root: Path | None = None  # that the names are relative to, if the format says
     held_out: Sequence[str] = ()  # the names of test images
     measure_depth: bool = False  # the format does not give the unit of its depth images
+    fixes: Fixes | None = None  # where on Earth the photos were taken, if not by their EXIF
+    every_photo: bool = False  # the format is meant to list all the photos in their folders
 
 
 @dataclass(frozen=True)

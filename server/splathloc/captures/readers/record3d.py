@@ -2,20 +2,19 @@
 
 from pathlib import Path
 
-import av
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder
-from splathloc.captures.images.photos import MAX_PIXELS, read_file
+from splathloc.captures.images.depth import millimetres
+from splathloc.captures.images.float_images import read_exr, read_lzfse
 from splathloc.captures.readers.arkit import fields_of, pinhole
-from splathloc.captures.readers.reader import Listing, Request
+from splathloc.captures.readers.reader import Listing, Request, Unposed
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.text import mentions, read_json, unit_pose
 from splathloc.captures.trajectory import spaced, spacing_notes
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
-from splathloc.errors import InputError
 
 _CONVENTION = Convention(OPENGL, order="xyzw")
 _LAYOUTS = {"metadata": "rgbd", "metadata.json": "rgb"}
@@ -33,11 +32,11 @@ def find(path: Path) -> list[Path]:
         if file.name in _LAYOUTS
         and file.is_file()
         and file.with_name(_LAYOUTS[file.name]).is_dir()
-        and mentions(file, "poses")
+        and (file.name == "metadata" or mentions(file, "poses"))
     ][:1]
 
 
-def read(path: Path, request: Request) -> Listing:
+def read(path: Path, request: Request) -> Listing | Unposed:
     fields, root = read_json(path), path.with_name(_LAYOUTS[path.name])
     with fields_of(path):
         poses = [unit_pose((w, x, y, z), (tx, ty, tz)) for x, y, z, w, tx, ty, tz in fields["poses"]]
@@ -53,29 +52,23 @@ def read(path: Path, request: Request) -> Listing:
             )
             for index in spaced(poses)
         ]
-    depth = Finder(path.with_name("depth"))
-    files = [(depth.find(Path(photo.name).with_suffix(".exr").name), None) for photo in photos]
-    capture = with_depth(photos, files, request, _millimetres).noted(*spacing_notes(len(photos), len(poses)))
-    if any(root.glob("*.depth")):
-        capture = capture.noted(
-            "The depth is not used: it is packed with LZFSE. Export as EXR + JPG to use it."
+    if all(np.array_equal(pose.matrix, poses[0].matrix) for pose in poses):
+        note = f"{path.name} holds no motion, as in recordings with the Face ID camera."
+        return Unposed(root, photos[0].camera if photos else None, (note,))
+    aspect = photos[0].camera.width / photos[0].camera.height
+    stems = [Path(photo.name).stem for photo in photos]
+    if path.name == "metadata":
+        beside = Finder(root)
+        files = [(beside.find(f"{stem}.depth"), beside.find(f"{stem}.conf")) for stem in stems]
+        capture = with_depth(
+            photos,
+            files,
+            request,
+            lambda file: millimetres(read_lzfse(file, "<f4", aspect)),
+            lambda file: read_lzfse(file, "u1", aspect),
         )
-    return Listing(capture, Origin(_CONVENTION), root)
-
-
-def _millimetres(path: Path) -> np.ndarray:
-    """From metres in an EXR's red channel, or its only one. OpenCV's wheels do not read EXR."""
-    decoder = av.CodecContext.create("exr", "r")
-    assert isinstance(decoder, av.VideoCodecContext)
-    decoder.options, decoder.thread_count = {"max_pixels": str(MAX_PIXELS)}, 1
-    try:
-        (frame,) = decoder.decode(av.Packet(read_file(path)))
-    except (av.FFmpegError, ValueError):
-        raise InputError(f"{path} cannot be decoded as an RGB or grey EXR image.") from None
-    name = frame.format.name
-    if not name.endswith(("f16le", "f32le")):
-        raise InputError(f"{path} holds no floating-point distances.")
-    plane = frame.planes[2 if name.startswith("gbr") else 0]
-    metres = np.frombuffer(bytes(plane), "<f2" if "f16" in name else "<f4").reshape(frame.height, -1)
-    counts = np.nan_to_num(metres[:, : frame.width].astype(float), posinf=0).clip(0, 100) * 1000
-    return np.where(counts < 65535, counts.round(), 0)
+    else:
+        depth = Finder(path.with_name("depth"))
+        files = [(depth.find(f"{stem}.exr"), None) for stem in stems]
+        capture = with_depth(photos, files, request, lambda file: millimetres(read_exr(file)))
+    return Listing(capture.noted(*spacing_notes(len(photos), len(poses))), Origin(_CONVENTION), root)

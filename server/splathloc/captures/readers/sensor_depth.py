@@ -13,12 +13,15 @@ from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
 from splathloc.progress import track
 
+Decoder = Callable[[Path], np.ndarray]
+
 
 def with_depth(
     photos: Sequence[PosedPhoto],
     files: Sequence[tuple[Path | None, Path | None]],
     request: Request,
-    decode: Callable[[Path], np.ndarray] | None = None,
+    decode: Decoder | None = None,
+    decode_confidence: Decoder = read_values,
 ) -> Capture:
     """The capture, in metres, with each photo's depth and confidence file if it has them.
 
@@ -33,7 +36,11 @@ def with_depth(
     ):
         try:
             if depth and (confidence or decode):
-                depth = _copy(depth, confidence, decode or _counts, work / f"{index}.png")
+                copy = work / f"{index}.png"
+                if not copy.exists():
+                    counts = (decode or _counts)(depth)
+                    write_image(copy, _sure(counts, confidence, decode_confidence) if confidence else counts)
+                depth = copy
         except InputError as error:
             depth = None
             faults.append(error)
@@ -46,14 +53,11 @@ def with_depth(
 
 def _counts(path: Path) -> np.ndarray:
     check_depth_mode(path)
-    return read_values(path)
+    return read_values(path).astype(np.uint16)
 
 
-def _copy(depth: Path, confidence: Path | None, decode: Callable[[Path], np.ndarray], copy: Path) -> Path:
-    if not copy.exists():
-        counts = decode(depth)
-        levels = read_values(confidence) if confidence else np.ones(counts.shape)
-        if levels.shape != counts.shape:
-            raise InputError(f"{confidence} has another size than its depth image.")
-        write_image(copy, np.where(levels > 0, counts, 0).astype(np.uint16))
-    return copy
+def _sure(counts: np.ndarray, confidence: Path, decode: Decoder) -> np.ndarray:
+    levels = decode(confidence)
+    if levels.shape != counts.shape:
+        raise InputError(f"{confidence} has another size than its depth image.")
+    return np.where(levels > 0, counts, 0)

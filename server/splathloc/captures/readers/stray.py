@@ -7,6 +7,8 @@ import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder
+from splathloc.captures.images.depth import millimetres
+from splathloc.captures.images.photos import MAX_PIXELS
 from splathloc.captures.images.video import read_frames, video_length
 from splathloc.captures.readers.arkit import fields_of, pinhole
 from splathloc.captures.readers.reader import Listing, Request, Unposed
@@ -53,15 +55,28 @@ def read(odometry: Path, request: Request) -> Listing | Unposed:
         for row, path in paths.items()
     ]
     depth, confidence = Finder(folder / "depth"), Finder(folder / "confidence")
-    capture = with_depth(photos, [(depth.find(p.name), confidence.find(p.name)) for p in photos], request)
+    arrays = any(folder.glob("depth/*.npy"))
+    files = [
+        (depth.find(f"{p.path.stem}.npy" if arrays else p.name), confidence.find(p.name)) for p in photos
+    ]
+    capture = with_depth(photos, files, request, _array if arrays else None)
     capture = capture.noted(*file.notes, *spacing_notes(len(kept), len(posed)))
     if count != len(table.rows):
         capture = capture.noted(
             f"rgb.mp4 has {count} frames, and odometry.csv {len(table.rows)} rows. The rest is left out."
         )
-    if any(folder.glob("depth/*.npy")):
-        capture = capture.noted("The depth is not used: it is in the .npy files of the app's first versions.")
     return Listing(capture, Origin(file.convention, trajectory=file.trajectory), root)
+
+
+def _array(path: Path) -> np.ndarray:
+    """The app's first versions saved their millimetres with NumPy."""
+    try:
+        counts = np.lib.format.open_memmap(path, "r")
+    except Exception:  # NumPy's parser raises errors of many types
+        raise InputError(f"{path} is damaged, or is no NumPy array.") from None
+    if counts.ndim != 2 or counts.dtype.kind not in "uif" or not 0 < counts.size <= MAX_PIXELS:
+        raise InputError(f"{path} holds no depth image.")
+    return millimetres(counts / 1000)
 
 
 def _frames_of(rows: Sequence[Sequence[str]], count: int) -> Sequence[int]:

@@ -10,6 +10,7 @@ from splathloc.captures.readers import (
     datasets,
     euroc,
     kitti,
+    kitti_raw,
     polycam,
     record3d,
     rtabmap,
@@ -20,6 +21,8 @@ from splathloc.captures.readers import (
 )
 from splathloc.captures.readers.reader import Reader
 from splathloc.errors import InputError
+
+_ORB_SLAM = ["CameraTrajectory.txt", "KeyFrameTrajectory.txt"]
 
 BAG = Reader("ROS bag", bag.find, bag.read, takes_camera=True, up=ROBOT_UP)
 TRAJECTORY = Reader("trajectory", tum.find, tum.read, takes_camera=True)
@@ -33,6 +36,7 @@ READERS = (
     Reader("3D Scanner App export", scanner_app.find, scanner_app.read, up=ARKIT_UP),
     Reader("RTAB-Map export", rtabmap.find, rtabmap.read, takes_camera=True, up=ROBOT_UP),
     Reader("KITTI sequence", kitti.find, kitti.read),
+    Reader("KITTI raw drive", kitti_raw.find, kitti_raw.read, up=ROBOT_UP),
     TRAJECTORY,
     Reader("COLMAP model", colmap.find_nested, colmap.read),
     Reader("EuRoC sequence", euroc.find, euroc.read, takes_camera=True, up=ROBOT_UP),
@@ -49,7 +53,8 @@ def find_sources(path: Path) -> dict[Path, Reader]:
         if sources and not path.is_dir():
             break
     readers = list(sources.values())
-    if readers[:2] == [TRAJECTORY, TRAJECTORY]:  # nothing says which is better
+    # Nothing says which is better, except that ORB-SLAM's keyframes are some of its frames.
+    if readers[:2] == [TRAJECTORY, TRAJECTORY] and [source.name for source in sources] != _ORB_SLAM:
         several = some(source for source, reader in sources.items() if reader is TRAJECTORY)
         raise InputError(f"{path} holds several trajectories ({several}). Name one as the capture.")
     return sources

@@ -60,7 +60,10 @@ def read(path: Path, request: Request) -> Listing:
         notes.append(f"Poses are in the source data's frame: the applied_transform of {path.name} is undone.")
     unit = "m" if "depth_integer_scale" in fields else None  # only NeRFCapture writes it, with ARKit's poses
     return Listing(
-        Capture(tuple(photos), unit=unit, notes=tuple(notes)), Origin(_CONVENTION), held_out=held_out
+        Capture(tuple(photos), unit=unit, notes=tuple(notes)),
+        Origin(_CONVENTION),
+        held_out=held_out,
+        every_photo=path.name == "transforms.json",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from splathloc.captures.calibration import find_camera_file, read_camera, read_mounting
 from splathloc.captures.capture import DepthImage
-from splathloc.captures.files import Finder, list_files
+from splathloc.captures.files import Finder, image_folders, list_files, list_images
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.timed import TimedPhoto, along
@@ -23,8 +23,8 @@ from splathloc.errors import InputError
 _SUFFIXES = frozenset({".txt", ".tum", ".csv"})
 # The second names count only where no file has one of the first.
 _NAMES = (
-    r".*\.tum|(.*traj.*|ground_?truth|.*poses.*|.*tum.*)\.txt",
-    r"(.*traj.*|.*ground_?truth.*|.*poses.*|vio|vins_result.*)\.(txt|csv)",
+    r".*\.tum|(.*traj.*|ground_?truth|.*poses.*|(.*[^a-z])?tum.*)\.txt",
+    r"(.*traj.*|.*ground_?truth.*|.*poses.*|vio(_loop)?|vins_result.*)\.(txt|csv)",
 )
 _PHOTO_NAME = re.compile(r"(?i)\w\.(jpe?g|png|webp|hei[cf]|bmp|tiff?|p[pg]m)\b|\ds\b")
 _MAX_DEPTH_DELAY = 0.02  # seconds
@@ -37,16 +37,28 @@ def find(path: Path) -> list[Path]:
         return [path] if path.suffix.lower() in _SUFFIXES else []
     for pattern in _NAMES:
         named = [file for file in list_files(path, _SUFFIXES) if re.fullmatch(pattern, file.name.lower())]
-        if found := [
-            f for f in named if not any(_PHOTO_NAME.search(line.text) for line in islice(read_lines(f), 2))
-        ]:
+        if found := [file for file in named if not _names_photos(file)]:
             return found
     return []
 
 
+def photos_folder(path: Path) -> Path:
+    """A trajectory's own folder, unless that has no photos and the one above has, as with run/results/."""
+    above = path.resolve().parent.parent
+    alone = not (path.with_name("rgb.txt").is_file() or list_images(path.parent))
+    return above if alone and image_folders(above) != [above] else path.parent
+
+
+def _names_photos(path: Path) -> bool:
+    try:
+        return any(_PHOTO_NAME.search(line.text) for line in islice(read_lines(path), 2))
+    except InputError:  # which matters only if it is the one to read
+        return False
+
+
 def read(path: Path, request: Request) -> Listing:
     """Depth images come with a unit of 1: the files do not say what it is."""
-    folder = path.parent
+    folder = request.folder
     file = read_trajectory(path)
     if (folder / "rgb.txt").is_file():
         names, times = _read_list(folder / "rgb.txt")
@@ -54,17 +66,24 @@ def read(path: Path, request: Request) -> Listing:
     else:
         photos, times = _timed_photos(folder, file, path)
     notes = [*file.notes, *photos.notes]
-    camera, body_from_camera = request.camera, None
+    camera, body_from_camera = request.camera, request.body_from_camera
     if camera is None:
         calibration = find_camera_file(folder, (photos.root / photos.names[0]).parent)
-        camera, body_from_camera = read_camera(calibration, note=notes.append), read_mounting(calibration)
+        first = Finder(photos.root).find(photos.names[0])
+        camera = read_camera(calibration, note=notes.append, images=[first] if first else [])
+        body_from_camera = read_mounting(calibration)
+    origin = Origin(file.convention, body_from_camera, file.trajectory)
+    if file.of_body and body_from_camera:
+        origin = Origin(trajectory=file.trajectory.mounted(body_from_camera))
+        notes.append(f"{path.name} holds the IMU's poses, so the calibration's mounting is applied.")
+    assert origin.trajectory
     depths = _depths(folder, photos.names, times, notes)
     timed = [
         TimedPhoto(name, time, camera, DepthImage(depth, 1.0) if depth else None)
         for name, time, depth in zip(photos.names, times.tolist(), depths, strict=True)
     ]
-    capture = along(file.trajectory, timed, path).noted(*notes)
-    return Listing(capture, Origin(file.convention, body_from_camera, file.trajectory), measure_depth=True)
+    capture = along(origin.trajectory, timed, path).noted(*notes)
+    return Listing(capture, origin, measure_depth=True)
 
 
 def _read_list(path: Path) -> tuple[list[str], np.ndarray]:

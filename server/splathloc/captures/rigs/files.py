@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from splathloc.captures.calibration import to_stderr
-from splathloc.captures.images.photos import read_header
+from splathloc.captures.images.photos import Photo, read_header
 from splathloc.captures.readers.colmap import text_cameras, text_images
 from splathloc.captures.text import Line, numbers, read_lines, read_text, unit_pose
 from splathloc.errors import InputError
@@ -34,11 +34,13 @@ class RigCamera:
     )  # rig_config.json gives a model and params, and no size
     number: int | None  # by which its images may be named
     prefix: str = ""  # of its images' names
+    topic: str = ""  # of its images in a bag
 
-    def camera_of(self, image: Path) -> Camera | None:
+    def camera_of(self, image: Path | Callable[[], Photo]) -> Camera | None:
+        """`image` is one of its files, or decodes one of its frames."""
         if not isinstance(self.lens, tuple):
             return self.lens
-        header = read_header(image)
+        header = read_header(image) if isinstance(image, Path) else image()
         return Camera(self.lens[0], header.width, header.height, self.lens[1])
 
 
@@ -86,7 +88,7 @@ def _camchain(path: Path) -> Rig:
                 pose = rig[-1].rig_from_camera @ _transform(own, "t_cn_cnm1").inverse()
             else:
                 pose = _camera_from_imu(fields[rig[0].name]) @ _camera_from_imu(own).inverse()
-            rig.append(RigCamera(name, pose, lens, number))
+            rig.append(RigCamera(name, pose, lens, number, topic=str(own.get("rostopic", ""))))
     return rig
 
 

@@ -66,9 +66,11 @@ class Reading:
         lost = int(np.sum(self.residuals > 2 * other.residuals + _MARGIN))
         return won >= max(MIN_PAIRS - 1, share * len(self.residuals), 6 * lost)
 
-    def describe(self, expected: Convention) -> str:
-        parts = self.convention.differences(expected)
-        if self.offset:
+    def describe(self, origin: Origin) -> str:
+        parts = self.convention.differences(origin.convention)
+        if self.offset and origin.trajectory and not origin.trajectory.timed:
+            parts.append(f"a shift of the rows ({self.offset:+.0f} added to each photo's row)")
+        elif self.offset:
             parts.append(f"a time offset ({self.offset:+.3f} s added to the photos' times)")
         return " and ".join(parts)
 
@@ -102,10 +104,11 @@ def best_reading(given: Given, pairs: Pairs) -> Reading:
     _check_mounting(given, pairs, best if better else as_given)
     if as_given.median <= (_CLOSE if better else _FAR) + allowance:
         return as_given
-    nearest = f" Nearest are {best.describe(given.convention)}, at {best.median:.1f}." if better else ""
+    nearest = f" Nearest are {best.describe(given.origin)}, at {best.median:.1f}." if better else ""
     tried = ["OpenGL or ARKit axes", "ROS body axes", "any other right-handed axes", "inverted poses"]
     tried += ["the other quaternion order"] if given.convention.order else []
-    tried += [f"time offsets up to {_MAX_OFFSET:g} s"] if given.origin.trajectory else []
+    if trajectory := given.origin.trajectory:
+        tried.append(f"time offsets up to {_MAX_OFFSET:g} s" if trajectory.timed else "a shift of the rows")
     raise InputError(
         f"the poses do not fit the photos: the matches miss by {as_given.median:.1f} degrees at the median. "
         f"Tried in vain, also together: {', '.join(tried)}.{nearest} "
@@ -150,7 +153,7 @@ def _check_mounting(given: Given, pairs: Pairs, reading: Reading) -> None:
         and fitted.median <= _CLOSE
         and fitted.beats(reading, max(_TELLING, _MIN_FITTED / len(pairs)))
     ):
-        axes = reading.describe(given.convention)
+        axes = reading.describe(given.origin)
         raise InputError(
             f"the poses are not the camera's own: the photos fit them {f'with {axes}, and ' if axes else ''}"
             f"only if the camera is turned by about {angle:.0f} degrees. Apply its mounting to the poses."
@@ -163,6 +166,6 @@ def _check_rivals(given: Given, best: Reading, others: list[Reading]) -> None:
         if not np.allclose(poses, given.read(rival.convention, rival.offset), atol=0.01, equal_nan=True):
             raise InputError(
                 "the poses do not fit the photos as they are, and the camera turns too little to tell "
-                f"whether they have {best.describe(given.convention)}, "
-                f"or {rival.describe(given.convention)}. Convert them to their format's convention."
+                f"whether they have {best.describe(given.origin)}, "
+                f"or {rival.describe(given.origin)}. Convert them to their format's convention."
             )

@@ -48,7 +48,7 @@ def verified(capture: Capture, origin: Origin) -> Capture:
     ]
     if reading.median > _LOOSE:
         notes[0] += " That is loose, and the map will be less accurate. Check the calibration and the poses."
-    if difference := reading.describe(origin.convention):
+    if difference := reading.describe(origin):
         notes.insert(0, f"The poses fit the photos only with {difference}, so they are read that way.")
         if isinstance(axes := reading.convention.axes, tuple) and axes not in (OPTICAL, OPENGL):
             notes[0] += (
@@ -57,6 +57,8 @@ def verified(capture: Capture, origin: Origin) -> Capture:
         photos, unposed = _moved(photos, poses)
         if unposed:
             notes.append(f"Left out, because the offset leaves them without a pose: {some(unposed)}.")
+        if len(capture.points):
+            notes.append("The capture's 3D points go with the poses as they were written, and are not used.")
         capture = replace(capture, points=np.zeros((0, 3)))
     else:
         unposed = []

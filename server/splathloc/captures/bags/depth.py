@@ -1,0 +1,91 @@
+"""Finds the depth images that go with a bag's camera, and decodes them."""
+
+import struct
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from splathloc.captures.bags.bag import Bag, frame_name
+from splathloc.captures.bags.images import (
+    IMAGE_KINDS,
+    CameraTopic,
+    encoding_of,
+    info_of,
+    is_depth,
+    raw_values,
+)
+from splathloc.captures.images.depth import decode_values, fault_notes, millimetres
+from splathloc.captures.workspace import write_image
+from splathloc.errors import InputError
+from splathloc.progress import track
+
+_MAX_DELAY = 0.02  # seconds between a photo and its depth
+_SAME_LENS = 0.02  # of the image's side
+# compressed_depth_image_transport's: a format, and the two numbers that quantise inverse depth.
+_HEADER = struct.Struct("<iff")
+
+
+def find_depth(bag: Bag, images: CameraTopic) -> tuple[str | None, list[str]]:
+    """A topic that is registered to the photos: it has their frame, and their intrinsics if it has any."""
+    firsts = {topic: bag.first(topic) for topic in bag.topics(*IMAGE_KINDS) if topic != images.topic}
+    topics = [topic for topic, image in firsts.items() if is_depth(topic, image)]
+    for topic in topics:
+        if frame_name(firsts[topic].header.frame_id) == images.frame and _same_lens(bag, topic, images.topic):
+            return topic, [f"The depth images are those of {topic}."]
+    return None, [
+        f"The depth of {topic} is not used: it has another frame or lens than {images.topic}. "
+        "Record the depth that is aligned to that camera."
+        for topic in topics[:1]
+    ]
+
+
+def extract_depth(bag: Bag, topic: str, times: Mapping[Path, float]) -> list[str]:
+    """Writes each path that has a depth image near its time, in millimetres, and gives notes."""
+    if all(path.exists() for path in times):
+        return []
+    stamps = np.array([message.time for message in bag.messages(topic)])
+    wanted: dict[int, list[Path]] = {}
+    for path, time in times.items():
+        if abs(stamps[nearest := int(np.abs(stamps - time).argmin())] - time) <= _MAX_DELAY:
+            wanted.setdefault(nearest, []).append(path)
+    late, faults = len(times) - sum(map(len, wanted.values())), []
+    for index, message in enumerate(track(bag.messages(topic), "Extracting depth", len(stamps))):
+        for path in (path for path in wanted.get(index, ()) if not path.exists()):
+            try:
+                write_image(path, _counts(message.fields, f"{topic} at {message.time:.3f} s"))
+            except InputError as error:
+                faults.append(error)
+    notes = [f"{late} photos have no depth image within {_MAX_DELAY:g} s of their stamp."] if late else []
+    return notes + fault_notes(faults)
+
+
+def _same_lens(bag: Bag, *topics: str) -> bool:
+    lenses = [
+        np.divide(info["k"][:6], np.repeat([info["width"], info["height"]], 3))
+        for topic in topics
+        if (info := info_of(bag, topic)) and info["k"][0] and info["width"] and info["height"]
+    ]
+    return len(lenses) < 2 or bool(np.ptp(lenses, axis=0).max() <= _SAME_LENS)
+
+
+def _counts(image: Any, name: str) -> np.ndarray:
+    """By REP 118, floating-point depth is in metres and 16-bit depth in millimetres."""
+    encoding = encoding_of(image)
+    in_metres = encoding.startswith("32f")
+    if not hasattr(image, "format"):
+        values = raw_values(image, name, "f4" if in_metres else "u2")[..., 0]
+        return millimetres(values) if in_metres else values.astype(np.uint16)
+    if "rvl" in encoding:
+        raise InputError(f"{name} is packed with RVL, which is not read. Record it raw, or as PNG.")
+    content = image.data.tobytes()
+    quantised = "compresseddepth" in encoding and not content.startswith(b"\x89PNG")
+    values = decode_values(content[_HEADER.size :] if quantised else content, name)
+    if values.dtype != np.uint16 or (in_metres and not quantised):
+        raise InputError(f"{name} was compressed as a picture, so it holds no distances.")
+    if not in_metres:
+        return values
+    _, scale, offset = _HEADER.unpack_from(content)
+    with np.errstate(all="ignore"):
+        return millimetres(np.where(values > 0, scale / (values - offset), 0))
