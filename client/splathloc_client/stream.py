@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import grpc
+import numpy as np
 
 from splathloc_client.errors import Unavailable
+from splathloc_client.odometer import Odometer
 from splathloc_client.odometry import LastOdometry
 from splathloc_client.pacing import Pacer
 from splathloc_client.results import Result, read_result
@@ -22,6 +24,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 # How many frames are read ahead of their results. A live source must not be held up, and its dropped
 # frames are small.
 _WINDOW, _LATEST_ONLY_WINDOW = 4, 4096
+_VERDICTS = pb.STATUS_LOCALIZED, pb.STATUS_NOT_LOCALIZED
 
 
 @dataclass(eq=False)
@@ -29,6 +32,7 @@ class _Owed:
     """A frame whose result the caller has not had."""
 
     request: pb.LocalizeRequest
+    reading: np.ndarray  # the odometer's
     sent: float = math.nan  # time.monotonic()
     response: pb.LocalizeResponse | None = None
 
@@ -53,6 +57,7 @@ class Stream:
         self._unsent: deque[_Owed] = deque()
         self._pacer, self._odometry = Pacer(), LastOdometry()
         self._resume: pb.Resume | None = None  # goes with each frame until this connection has a verdict
+        self._tracked_to = np.zeros(3)  # the odometer's reading at the last frame that the server took in
         self._call: grpc.Call | None = None
         self._connection = 0
         self._ended = self._closed = False
@@ -101,6 +106,8 @@ class Stream:
             self._pacer.answered(frame.sent, time.monotonic(), response.total_seconds)
             if response.odometry_status:
                 self._resume = None
+            if response.status in _VERDICTS and frame.request.HasField("odometry_from_camera"):
+                self._tracked_to = frame.reading
             self._changed.notify_all()
 
     def _ready(self) -> Iterator[Result]:
@@ -131,7 +138,8 @@ class Stream:
             return call
 
     def _send(self, connection: int) -> Iterator[pb.LocalizeStreamRequest]:
-        while request := self._next_request(connection):
+        while taken := self._next_request(connection):
+            request, (distance, angle, seconds) = taken
             frame = pb.LocalizeStreamRequest(
                 request=request,
                 latest_only=self._latest_only,
@@ -140,10 +148,14 @@ class Stream:
             )
             if (resume := self._resume) is not None:
                 frame.request.resume.CopyFrom(resume)
+                frame.request.resume.MergeFrom(pb.Resume(distance=distance, angle=angle, seconds=seconds))
             yield frame
 
-    def _next_request(self, connection: int) -> pb.LocalizeRequest | None:
-        """Waits for a frame and for its turn. None once this connection has no more to send."""
+    def _next_request(self, connection: int) -> tuple[pb.LocalizeRequest, np.ndarray] | None:
+        """Waits for a frame and for its turn. None once this connection has no more to send.
+
+        With the frame comes the way to it from the last one that a server took in.
+        """
         with self._changed:
             while not self._closed and self._connection == connection and (self._unsent or not self._ended):
                 if (wait := self._next_send() - time.monotonic()) > 0:
@@ -152,7 +164,7 @@ class Stream:
                 frame = self._unsent.popleft()
                 frame.sent = time.monotonic()
                 self._sent.append(frame)
-                return frame.request
+                return frame.request, frame.reading - self._tracked_to
         return None
 
     def _next_send(self) -> float:
@@ -168,8 +180,10 @@ class Stream:
 
     def _fill(self, requests: Iterator[pb.LocalizeRequest]) -> None:
         window = _LATEST_ONLY_WINDOW if self._latest_only else _WINDOW
+        odometer = Odometer()
         try:
-            for frame in map(_Owed, requests):
+            for request in requests:
+                frame = _Owed(request, odometer.read(request))
                 with self._changed:
                     self._owed.append(frame)
                     self._unsent.append(frame)

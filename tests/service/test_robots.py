@@ -112,6 +112,20 @@ def test_a_transform_that_is_handed_back_holds_only_in_its_own_frame(stub, room,
     assert (stale.odometry_status, stale.world_from_odometry) == ("waiting", None)
 
 
+@pytest.mark.parametrize("field", ["distance", "angle", "seconds"])
+def test_the_way_since_a_transform_was_found_widens_it_and_is_checked(stub, room, room_map, field):
+    request = resuming(room.query_photos[3], BLACK, read_manifest(room_map).scene.frame_id)
+
+    def variance(value):
+        setattr(request.resume, field, value)
+        return read_result(stub.Localize(request)).world_from_odometry.covariance.trace()
+
+    assert variance(100) > 1.5 * variance(0)
+    for value in (-1, math.nan, math.inf):
+        with pytest.raises(grpc.RpcError, match=rf"resume\.{field} is"):
+            variance(value)
+
+
 @pytest.mark.parametrize("covariance", [[], -np.eye(6), np.full((6, 6), np.nan), np.tri(6)])
 def test_a_bad_covariance_is_not_resumed(stub, room, covariance):
     with pytest.raises(grpc.RpcError, match=r"resume\.world_from_odometry\.covariance"):

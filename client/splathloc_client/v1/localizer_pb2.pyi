@@ -225,12 +225,18 @@ class Near(_message.Message):
     def __init__(self, radius: _Optional[float] = ..., position: _Optional[_Union[Vector3, _Mapping]] = ..., lat: _Optional[float] = ..., lon: _Optional[float] = ...) -> None: ...
 
 class Resume(_message.Message):
-    __slots__ = ["world_from_odometry", "map_frame_id"]
+    __slots__ = ["world_from_odometry", "map_frame_id", "distance", "angle", "seconds"]
     WORLD_FROM_ODOMETRY_FIELD_NUMBER: _ClassVar[int]
     MAP_FRAME_ID_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_FIELD_NUMBER: _ClassVar[int]
+    ANGLE_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
     world_from_odometry: UncertainPose
     map_frame_id: str
-    def __init__(self, world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., map_frame_id: _Optional[str] = ...) -> None: ...
+    distance: float
+    angle: float
+    seconds: float
+    def __init__(self, world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., map_frame_id: _Optional[str] = ..., distance: _Optional[float] = ..., angle: _Optional[float] = ..., seconds: _Optional[float] = ...) -> None: ...
 
 class LocalizeRequest(_message.Message):
     __slots__ = ["image", "camera", "scene", "id", "capture_time_ns", "prior", "gravity", "refine_focal", "other_views", "rig_from_camera", "odometry_from_camera", "near", "scenes", "gravity_sigma_deg", "resume"]

@@ -8,10 +8,11 @@ import pytest
 from splathloc import Localized, NotLocalized, Reason
 from splathloc.captures.images.photos import Photo
 from splathloc.geometry.camera import Camera
-from splathloc.geometry.pose import Pose, from_step, separation
+from splathloc.geometry.pose import Pose, from_step, separation, to_step
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import OdometryStatus, Route
 from splathloc.localization.tracking.history import MAX_FRAMES
+from splathloc.localization.tracking.odometry import Resumed
 from splathloc.localization.tracking.track import Track
 
 DEPTH, SIGMAS = 3.0, np.repeat([0.01, 0.003], 3)
@@ -168,8 +169,38 @@ def test_a_new_stream_goes_on_from_the_transform_that_it_is_handed():
     poses = walk()
     odometry = odometry_of(poses)
     known = run(poses[:30], odometry[:30])[-1].world_from_odometry
-    results = run(poses[30:], odometry[30:], blind=range(5), resumed=known)
+    results = run(poses[30:], odometry[30:], blind=range(5), resumed=Resumed(known.pose, known.covariance))
     assert errors(results, poses[30:], odometry[30:]).max() < 0.03
+
+
+@pytest.mark.parametrize("dark_from", [30, 10], ids=["seeing", "already blind"])
+@pytest.mark.parametrize("frames", [60, 400], ids=["short way", "full circle"])
+def test_a_resumed_transform_is_as_unsure_as_if_the_stream_had_seen_nothing_on_the_way(frames, dark_from):
+    poses = walk(frames)
+    connected = run(poses, odometry := odometry_of(poses), blind=range(dark_from, frames))
+    known, steps = connected[29].world_from_odometry, [a.inverse() @ b for a, b in pairwise(odometry[29:])]
+    way = sum(np.linalg.norm(to_step(step).reshape(2, 3), axis=1) for step in steps)
+    (resumed,) = run(
+        poses[-1:], odometry[-1:], blind=[0], resumed=Resumed(known.pose, known.covariance, *way)
+    )
+    ours, theirs = (
+        each.world_from_odometry.carried_to(known.pose @ odometry[-1])
+        .covariance.diagonal()
+        .reshape(2, 3)
+        .sum(1)
+        for each in (resumed, connected[-1])
+    )
+    assert (np.sqrt(ours / theirs) > 0.9).all()
+    assert (np.sqrt(ours / theirs) < 2.5).all()
+
+
+def test_time_alone_widens_a_resumed_transform():
+    poses = walk(1)
+    at_once, later = (
+        run(poses, poses, blind=[0], resumed=Resumed(Pose.identity(), 1e-8 * np.eye(6), seconds=seconds))[0]
+        for seconds in (0, 60)
+    )
+    assert later.world_from_odometry.covariance.trace() > 10 * at_once.world_from_odometry.covariance.trace()
 
 
 def test_only_a_few_unlocalized_frames_are_kept_and_none_once_the_camera_is_found():
@@ -181,3 +212,11 @@ def test_only_a_few_unlocalized_frames_are_kept_and_none_once_the_camera_is_foun
         found = Localized(pose, 1e-6 * np.eye(6), 100, 0.5, CAMERA, Route.RETRIEVAL)
         track.update(query, found if index == 6 else NotLocalized(Reason.WEAK_MATCHES))
     assert kept == [0, 1, 2, *[MAX_FRAMES] * 4, 0, 0]
+
+
+def test_a_large_frame_is_kept_small():
+    track, (first, second) = Track(DEPTH), odometry_of(walk(2, 0.2))
+    large = Query(Photo.from_array(np.zeros((1500, 2000), np.uint8)), CAMERA, odometry_from_camera=first)
+    track.update(track.predicted(large), NotLocalized(Reason.WEAK_MATCHES))
+    (kept,) = track.predicted(Query(PHOTO, CAMERA, odometry_from_camera=second)).other_views
+    assert max(kept.photo.pixels.shape) == 1024

@@ -1,6 +1,7 @@
 """Keeps world_from_odometry: a Kalman filter that odometry moves and visual poses correct."""
 
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from splathloc.geometry.uncertainty import UncertainPose
 
 _DRIFT, _WORST_DRIFT = 0.015, 0.1  # of the way since the last pose
 _AT_REST = 2e-5  # scene depths and radians in each frame
+_FRAME_RATE = 30.0  # at which the time without a connection counts as frames
 _MEMORY = 0.08  # the weight of the newest innovation in their running mean and scatter
 _LASTING = 0.03  # of that mean is taken for drift in each frame
 _GATE = 40.0  # on the squared Mahalanobis distance, with six degrees of freedom
@@ -17,6 +19,15 @@ _SUDDEN, _MIN_SUDDEN = 6.0, 0.25  # times the fastest of the recent steps; scene
 _RECENT, _MIN_RECENT = 10, 3  # steps
 _LOST = 0.02  # scene depths
 _NOISE = 2.0  # times the scatter of the changes, which miss what two frames have in common
+
+
+@dataclass(frozen=True, eq=False)
+class Resumed(UncertainPose):
+    """An earlier stream's last world_from_odometry, and the odometry's path since."""
+
+    distance: float = 0.0
+    angle: float = 0.0  # radians
+    seconds: float = 0.0
 
 
 class OdometryFilter:
@@ -73,9 +84,7 @@ class OdometryFilter:
         if self._camera:
             moved = self._camera if jumped else self._camera.carried_to(self._camera.pose @ motion)
             variances = way**2 if jumped else self._drift(way)
-            self._camera = UncertainPose(
-                moved.pose, moved.covariance + np.diag(np.repeat(variances, 3) * self._units**2)
-            )
+            self._camera = self._widened(moved, variances)
         return bool(jumped)
 
     def see(self, camera: UncertainPose) -> bool:
@@ -101,10 +110,19 @@ class OdometryFilter:
         self._residual = self._camera.error_to(camera.pose)
         return False
 
-    def resume(self, world_from_odometry: UncertainPose) -> None:
+    def resume(self, resumed: Resumed) -> None:
         """From what an earlier stream had found, unless this one has a pose of its own."""
-        if self._camera is None and self._odometry:
-            self._camera = world_from_odometry.carried_to(world_from_odometry.pose @ self._odometry)
+        if self._camera or self._odometry is None:
+            return
+        camera = resumed.carried_to(resumed.pose @ self._odometry)
+        # That stream may have seen nothing for a while. Drift is alike in all directions, which bounds it.
+        scaled = camera.covariance / np.outer(self._units, self._units)
+        least = np.linalg.eigvalsh([scaled[:3, :3], scaled[3:, 3:]])[:, 0]
+        self._unseen = np.sqrt(least.clip(0)) / _DRIFT
+        way = np.array([resumed.distance / self._units[0], resumed.angle])
+        variances = self._drift(way) + _AT_REST**2 * _FRAME_RATE * resumed.seconds
+        variances[0] += variances[1] * way[0] ** 2 / 3  # a heading that drifts bends the rest of the path
+        self._camera = self._widened(camera, variances)
 
     def forget(self) -> None:
         self._camera = self._of_map = None
@@ -113,6 +131,12 @@ class OdometryFilter:
     def _sizes(self, step: np.ndarray) -> np.ndarray:
         """(2,) in scene depths and radians."""
         return np.linalg.norm((step / self._units).reshape(2, 3), axis=1)
+
+    def _widened(self, camera: UncertainPose, variances: np.ndarray) -> UncertainPose:
+        """`variances` are (2,), in scene depths and radians."""
+        return UncertainPose(
+            camera.pose, camera.covariance + np.diag(np.repeat(variances, 3) * self._units**2)
+        )
 
     def _drift(self, way: np.ndarray) -> np.ndarray:
         """(2,) variances. Drift is a bias more than a noise, so its deviation grows with the whole way."""

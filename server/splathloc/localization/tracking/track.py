@@ -7,7 +7,7 @@ from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.results import Localized, OdometryStatus, Reason, Result, Route
 from splathloc.localization.tracking.history import History
 from splathloc.localization.tracking.motion import ConstantVelocity
-from splathloc.localization.tracking.odometry import OdometryFilter
+from splathloc.localization.tracking.odometry import OdometryFilter, Resumed
 from splathloc.localization.tracking.odometry_check import OdometryCheck
 
 _RECHECK_EVERY = 30  # frames
@@ -22,9 +22,7 @@ class Track:
         self._followed = 0  # frames since the last search
         self._jumped = False
 
-    def predicted(
-        self, query: Query, time: float | None = None, resumed: UncertainPose | None = None
-    ) -> Query:
+    def predicted(self, query: Query, time: float | None = None, resumed: Resumed | None = None) -> Query:
         """With what the frames before say of it. `resumed` is an earlier stream's world_from_odometry."""
         prior = self._motion.predicted(time)
         if odometry := query.odometry_from_camera:

@@ -7,9 +7,9 @@ from splathloc.captures.images.photos import Photo, decode_photo
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
-from splathloc.geometry.uncertainty import UncertainPose
 from splathloc.localization.query.near import Near
 from splathloc.localization.query.request import MAX_VIEWS, Query, RigView
+from splathloc.localization.tracking.odometry import Resumed
 from splathloc_client.v1 import localizer_pb2 as pb
 
 MAX_ID = 256  # characters
@@ -71,18 +71,22 @@ def read_near(request: pb.LocalizeRequest) -> Near | None:
     )
 
 
-def read_resumed(request: pb.LocalizeRequest) -> UncertainPose | None:
+def read_resumed(request: pb.LocalizeRequest) -> Resumed | None:
     """The world_from_odometry that the request hands back."""
     if not request.HasField("resume"):
         return None
     transform, name = request.resume.world_from_odometry, "resume.world_from_odometry"
     pose = _pose(transform, name)
+    way = {field: getattr(request.resume, field) for field in ("distance", "angle", "seconds")}
+    for field, value in way.items():
+        if not 0 <= value < MAX_LENGTH:
+            raise InputError(f"resume.{field} is {value:g}. It must be 0 or more, and under {MAX_LENGTH:g}.")
     if len(transform.covariance) == 36:
         covariance = np.reshape(transform.covariance, (6, 6))
         if (largest := np.abs(covariance).max()) < MAX_LENGTH:
             symmetric = np.abs(covariance - covariance.T).max() <= _ROUNDING * largest
             if symmetric and np.linalg.eigvalsh(covariance)[0] >= -_ROUNDING * largest:
-                return UncertainPose(pose, covariance)
+                return Resumed(pose, covariance, **way)
     raise InputError(f"{name}.covariance is no 6x6 covariance. Hand back the response's, unchanged.")
 
 
