@@ -24,9 +24,6 @@ spec:
           env:
             - {name: SPLATHLOC_TOKEN_FILE, value: /etc/splathloc/tokens}
             - {name: SPLATHLOC_MAX_CONNECTION_AGE_SECONDS, value: "300"}  # so that clients find new pods
-            - name: SPLATHLOC_THREADS  # the server sees the node's cores, not its quota
-              valueFrom:
-                resourceFieldRef: {resource: limits.cpu}
           ports:
             - {name: grpc, containerPort: 50051}
             - {name: metrics, containerPort: 9464}

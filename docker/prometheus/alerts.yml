@@ -8,6 +8,13 @@ groups:
         annotations:
           summary: A server does not answer, or none is known.
 
+      - alert: SplathlocRestarting
+        # A server that loses its GPU exits, and is back before SplathlocDown would fire.
+        expr: changes(process_start_time_seconds{job="splathloc"}[30m]) > 2
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting. Look for device_lost in its log."
+
       - alert: SplathlocNotReady
         expr: splathloc_ready == 0
         for: 10m
@@ -57,6 +64,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: One live image in twenty takes more than a second.
+
+      - alert: SplathlocSceneSlow
+        # Among many scenes, one slow one does not move the percentile of them all.
+        expr: >
+          histogram_quantile(0.95, sum by (le, scene) (rate(splathloc_scene_seconds_bucket{scene!=""}[15m]))) > 1
+          and sum by (scene) (rate(splathloc_scene_seconds_count[15m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "One live image in twenty takes more than a second in {{ $labels.scene }}."
 
       - alert: SplathlocSceneNotLocalizing
         # The floor of one image in ten seconds keeps a few stray photos from raising it.

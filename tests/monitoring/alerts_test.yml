@@ -3,11 +3,16 @@ rule_files: [../../docker/prometheus/alerts.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: a healthy server, with bad requests, stray photos, slow batches and an old map failure
+  - name: a healthy server, with bad requests, stray photos, slow batches, a restart and an old map failure
     interval: 1m
     input_series:
       - {series: 'up{job="splathloc"}', values: 1x60}
       - {series: splathloc_ready, values: 0x3 1x56}
+      - {series: 'process_start_time_seconds{job="splathloc"}', values: 1x40 2x20}
+      - {series: 'splathloc_scene_seconds_bucket{scene="attic", le="1"}', values: 0x60}
+      - {series: 'splathloc_scene_seconds_bucket{scene="attic", le="10"}', values: 0+1x60}
+      - {series: 'splathloc_scene_seconds_bucket{scene="attic", le="+Inf"}', values: 0+1x60}
+      - {series: 'splathloc_scene_seconds_count{scene="attic"}', values: 0+1x60}
       - {series: 'splathloc_map_info{scene="hall"}', values: 1x60}
       - {series: 'splathloc_map_load_failures_total{scene="hall"}', values: 1x60}
       - {series: 'splathloc_requests_total{scene="hall", outcome="localized"}', values: 0+600x60}
@@ -42,6 +47,36 @@ tests:
         eval_time: 15m
         exp_alerts:
           - {exp_labels: {severity: critical, job: splathloc}, exp_annotations: *down}
+
+  - name: a server that starts again every five minutes
+    interval: 1m
+    input_series:
+      - {series: 'process_start_time_seconds{job="splathloc", instance="a"}', values: 1x4 2x4 3x4 4x4}
+    alert_rule_test:
+      - {alertname: SplathlocRestarting, eval_time: 14m}
+      - alertname: SplathlocRestarting
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: splathloc, instance: a}
+            exp_annotations: {summary: a keeps restarting. Look for device_lost in its log.}
+
+  - name: one slow scene beside a busy, fast one
+    interval: 1m
+    input_series:
+      - {series: 'splathloc_scene_seconds_bucket{scene="hall", le="1"}', values: 0+900x30}
+      - {series: 'splathloc_scene_seconds_bucket{scene="hall", le="+Inf"}', values: 0+900x30}
+      - {series: 'splathloc_scene_seconds_count{scene="hall"}', values: 0+900x30}
+      - {series: 'splathloc_scene_seconds_bucket{scene="yard", le="1"}', values: 0+10x30}
+      - {series: 'splathloc_scene_seconds_bucket{scene="yard", le="2.5"}', values: 0+20x30}
+      - {series: 'splathloc_scene_seconds_bucket{scene="yard", le="+Inf"}', values: 0+20x30}
+      - {series: 'splathloc_scene_seconds_count{scene="yard"}', values: 0+20x30}
+    alert_rule_test:
+      - {alertname: SplathlocSceneSlow, eval_time: 14m}
+      - alertname: SplathlocSceneSlow
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, scene: yard}
+            exp_annotations: {summary: One live image in twenty takes more than a second in yard.}
 
   - name: a server that is long in getting ready, and then has no map
     interval: 1m

@@ -111,7 +111,7 @@ def test_every_dashboard_query_draws_something(prometheus, server):
             blank.append(query)
         for series in found:
             assert series["metric"].keys() == set(re.findall(r"{{(\w+)}}", target["legendFormat"])), query
-        if "not_localized" in query:
+        if query.startswith("1 - "):  # the localized share
             assert prometheus.values(query) == [pytest.approx(3 / 4, abs=0.05)]
     assert blank == ["sum by (instance) (splathloc_gpu_memory_bytes)"]
     assert "# TYPE splathloc_gpu_memory_bytes gauge" in scrape(server)
@@ -119,7 +119,7 @@ def test_every_dashboard_query_draws_something(prometheus, server):
 
 def test_every_alert_reads_series_that_the_server_writes(prometheus):
     for rule in rules():
-        selectors = re.findall(r"\b(?:up|splathloc_\w+)(?:{.*?})?", rule["expr"])
+        selectors = re.findall(r"\b(?:up|(?:splathloc|process)_\w+)(?:{.*?})?", rule["expr"])
         assert selectors
         assert [selector for selector in selectors if not prometheus.values(selector)] == []
 
