@@ -272,6 +272,12 @@ def test_a_rough_position_limits_the_pose(room, where):
     assert lines(run(*arguments, -100, 0, 0, 1).stdout)[0]["reason"] == "outside_radius"
 
 
+def test_gravity_with_a_sigma_checks_the_pose(room, where):
+    photo = room.query_photos[9]
+    flags = "--camera", room.camera, "--gravity", *photo.camera_from_world.rotation @ [0.6, 0, -1]
+    assert "gravity_mismatch" in run("localize", photo.path, *where, *flags, "--gravity-sigma", 1).stdout
+
+
 def test_gps_and_a_list_of_scenes_reach_the_server(server_flags, tmp_path):
     arguments = "localize", write_image(tmp_path / "a.png"), *server_flags
     assert "outside_radius" in run(*arguments, "--near-gps", -33.4, -70.6, 50).stdout

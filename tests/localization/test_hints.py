@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from splathloc import InputError, Near, Reason
+from splathloc import InputError, Localizer, Near, Reason
 from splathloc.geometry.earth import EarthLink, GpsFit, Up
 from splathloc.geometry.pose import from_step
 from splathloc.localization.pipeline import Pipeline
@@ -58,6 +58,14 @@ def test_no_pose_lies_outside_the_radius(pipeline, room):
     assert pipeline.localize(replace(query, near=around(POSE, 0.5))).reason is Reason.OUTSIDE_RADIUS
     elsewhere = pipeline.localize(replace(query, near=Near(position=(100, 0, 0), radius=5)))
     assert (elsewhere.reason, list(elsewhere.seconds)) == (Reason.OUTSIDE_RADIUS, [])
+
+
+def test_the_library_takes_a_rough_position_and_measured_gravity(room_map, room, device):
+    localizer, pixels = Localizer(room_map, device=str(device)), room.scenery.look(POSE, room.camera)[0]
+    far, tilted = Near(position=(100, 0, 0), radius=5), POSE.rotation @ [0.6, 0, -1]
+    assert localizer.localize(pixels, room.camera, near=far).reason is Reason.OUTSIDE_RADIUS
+    measured = localizer.localize(pixels, room.camera, gravity=tilted, gravity_sigma_deg=1)
+    assert measured.reason is Reason.GRAVITY_MISMATCH
 
 
 def test_a_latitude_needs_a_map_that_is_on_earth(pipeline, room):

@@ -8,7 +8,8 @@ from splathloc.localization.settings import LocalizationSettings
 
 def test_the_maps_preset_applies_unless_another_is_named_and_a_set_field_wins():
     assert LocalizationSettings().resolved("paper").virtual_views == 150
-    assert LocalizationSettings(environment="outdoor").resolved("paper").strong_inliers == 300
+    outdoor = LocalizationSettings(environment="outdoor").resolved("paper")
+    assert (outdoor.strong_inliers, outdoor.ransac_threshold) == (300, 12)
     assert LocalizationSettings(preset="default").resolved("paper").verifier == "coarse_first"
     assert LocalizationSettings(virtual_views=40).resolved("paper").virtual_views == 40
 
