@@ -7,6 +7,10 @@ grpc_options:
   grpc_servicer_functions:
     - splathloc_client.v1.localizer_pb2_grpc.add_LocalizerServicer_to_server
     - grpc_health.v1.health_pb2_grpc.add_HealthServicer_to_server
+controller_options:
+  runtime_env:
+    env_vars:  # the proxies inherit these
+      RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH: splathloc.service.cluster.proxy.allow_pings
 logging_config:
   enable_access_log: false  # the gateways log each request themselves
 applications:

@@ -4,6 +4,8 @@ import re
 
 import grpc
 
+DEVICE_LOST = "the server has lost its GPU, and is stopping."  # clients know it by these words
+
 
 class ServiceError(Exception):
     """A request that the service refused or could not answer. `code` is gRPC's status code."""

@@ -13,11 +13,11 @@ from types import ModuleType
 
 import grpc
 
-from splathloc_client.errors import Overloaded, Unavailable, from_status
+from splathloc_client.errors import DEVICE_LOST, Overloaded, ServiceError, Unavailable, from_status
 from splathloc_client.v1.localizer_pb2_grpc import LocalizerStub
 
 KEEPALIVE_MS = 20_000  # the server accepts pings twice as often
-# Ray Serve keeps gRPC's default policy, which hangs up at the third early ping since the server last spoke.
+# For a proxy with gRPC's default policy, which hangs up at the third early ping since the server last spoke.
 HEARTBEAT_SECONDS = 30.0
 _OPTIONS = [
     ("grpc.keepalive_time_ms", KEEPALIVE_MS),
@@ -31,6 +31,7 @@ _OPTIONS = [
     ("grpc.lb_policy_name", "round_robin"),  # over the addresses of one DNS name
 ]
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 1.0  # seconds
+_COINCIDENCE = 600.0  # seconds; two GPUs that a stream sees fail further apart are not held against it
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Attempts:
     def __init__(self, servers: Servers, seconds: float, rounds: float = math.inf) -> None:
         self._servers, self._seconds, self._rounds = servers, seconds, rounds
         self._index = servers.next_index() % len(servers.stubs)
+        self._device_lost = -math.inf  # when a server last said so
         self.restart()
 
     def restart(self) -> None:
@@ -98,6 +100,8 @@ class Attempts:
     def pause_after(self, failure: grpc.RpcError) -> float:
         """Seconds to wait before the next try. Raises the typed error if there should be none."""
         code, message = failure.code(), failure.details() or ""
+        if message == DEVICE_LOST:
+            self._note_lost_device()
         if code == grpc.StatusCode.UNAVAILABLE:
             message = f"{self._servers.addresses[self._index]} is unavailable: {message}"
         error = from_status(code, message)
@@ -115,3 +119,13 @@ class Attempts:
         ):
             raise error from None
         return pause
+
+    def _note_lost_device(self) -> None:
+        """One may be bad luck. After two, the images are the likely cause, and would stop every server."""
+        before, self._device_lost = self._device_lost, time.monotonic()
+        if self._device_lost - before < _COINCIDENCE:
+            raise ServiceError(
+                "two servers lost their GPUs while they worked on this call, so it is not sent again. "
+                f"The log of {self._servers.addresses[self._index]} has the cause, under device_lost.",
+                grpc.StatusCode.INTERNAL,
+            ) from None

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 
 import grpc
@@ -13,6 +13,7 @@ import pytest
 from grpc import StatusCode
 
 import splathloc_client as api
+from splathloc_client.errors import DEVICE_LOST
 from splathloc_client.stream import Stream
 from splathloc_client.v1 import localizer_pb2 as pb
 from splathloc_client.v1 import localizer_pb2_grpc as rpc
@@ -33,8 +34,8 @@ class Scripted(rpc.LocalizerServicer):
 
     def LocalizeStream(self, frames, context):  # noqa: N802
         for frame in frames:
-            if frame.heartbeat_seconds:
-                yield pb.LocalizeStreamResponse()
+            assert frame.heartbeat_seconds
+            yield pb.LocalizeStreamResponse()
             yield pb.LocalizeStreamResponse(response=self.Localize(frame.request, context))
 
 
@@ -122,6 +123,28 @@ def test_failing_server_is_passed_over_without_spending_a_retry(serve, run):
     addresses = [serve(Scripted(*[StatusCode.UNAVAILABLE] * 9)), serve(Scripted())]
     for _ in range(8):
         assert run(addresses, "localize", api.Frame(b"", id="x"), retries=0).id == "x"
+
+
+@pytest.mark.parametrize("method", ["localize", "stream"])
+def test_image_that_costs_two_servers_their_gpus_is_sent_to_no_third(serve, run, method):
+    servers = [Scripted(*[StatusCode.UNAVAILABLE] * 9, message=DEVICE_LOST) for _ in range(4)]
+    arguments = {"localize": (b"", None), "stream": ([b""], [])}[method]
+    with pytest.raises(api.ServiceError, match="two servers lost their GPUs") as raised:
+        run(list(map(serve, servers)), method, arguments[0], into=arguments[1])
+    assert raised.value.code is StatusCode.INTERNAL
+    assert sorted(len(server.requests) for server in servers) == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(("seconds", "answers"), [(1, "ab"), (1000, "abcd")])
+def test_lost_gpus_end_a_stream_only_if_they_come_close_together(serve, monkeypatch, seconds, answers):
+    """Each is lost to another frame, as happens where newer frames replace the unanswered ones."""
+    lost, answered = StatusCode.UNAVAILABLE, []
+    server = Scripted(None, lost, None, lost, message=DEVICE_LOST)
+    clock = SimpleNamespace(monotonic=lambda: seconds * len(server.requests))
+    monkeypatch.setattr("splathloc_client.transport.time", clock)
+    with suppress(api.ServiceError):
+        blocking(serve(server), "stream", frames("abcd"), into=answered)
+    assert answered == list(answers)
 
 
 def test_broken_stream_answers_every_frame_once_and_in_order(serve, run):
@@ -305,6 +328,50 @@ def test_a_new_connection_is_handed_the_last_transform_until_it_has_answered(ser
         (each.resume.map_frame_id, each.resume.world_from_odometry.position.x) for each in servicer.requests
     ]
     assert resumed == [("", 0), ("", 0), ("", 0), ("frame", 2), ("", 0)]
+
+
+def test_a_new_connection_is_told_the_way_since_the_last_transform(serve):
+    """Out and back, through frames that no server takes in, one of them with broken odometry."""
+    broken, read = threading.Event(), threading.Event()
+
+    class Breaking(Tracking):
+        def Localize(self, request, context):  # noqa: N802
+            if len(self.requests) == 2:
+                broken.set()
+                read.wait(30)
+            return super().Localize(request, context)
+
+    def frame(second, x, angle=0.0):
+        pose = api.Pose(np.array([x, 0, 0]), np.array([0, 0, np.sin(angle / 2), np.cos(angle / 2)]))
+        return api.Frame(b"", capture_time_ns=second * 10**9, odometry_from_camera=pose)
+
+    def camera():
+        for second in range(3):
+            yield frame(second, second)
+            assert answered.acquire(timeout=30) if second < 2 else broken.wait(30)
+        yield from (frame(3, 5, 0.5), frame(4, np.nan), b"", frame(9, 1))
+        read.set()
+
+    servicer, answered = Breaking(None, None, StatusCode.UNAVAILABLE), threading.Semaphore(0)
+    with api.Client(serve(servicer)) as client:
+        for _ in client.stream(camera(), latest_only=True):
+            answered.release()
+    resume = servicer.requests[-1].resume
+    assert (resume.distance, resume.angle, resume.seconds) == pytest.approx((8, 1, 8))
+
+
+def test_what_a_robot_knows_can_be_given_as_arguments(serve, run):
+    server, eye = Tracking(), np.eye(4)
+    given = {
+        "other_views": [api.View(b"", "PINHOLE 2 2 3 3 1 1", eye)],
+        "rig_from_camera": eye,
+        "odometry_from_camera": eye,
+        "near": api.Near(lat=0, lon=0, radius=1),
+        "scenes": ["hall"],
+        "gravity_sigma_deg": 1,
+    }
+    run(serve(server), "localize", b"", call=given)
+    assert {field.name for field, _ in server.requests[0].ListFields()} == {"image", *given}
 
 
 def test_frames_that_the_client_drops_repeat_the_transform(serve):

@@ -28,6 +28,8 @@ RAY_VARIABLES = {
     "RAY_AUTH_MODE": "token",
     "RAY_AUTH_TOKEN": secrets.token_hex(32),
     "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_worker_niceness": "0",  # at Ray's 15, a replica takes minutes to start on a busy machine
+    "RAY_metrics_report_interval_ms": "2000",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # also on Linux: use loopback, and look for no other address
     # On a busy machine a replica misses the usual 0.1 s, and Ray then loads its scene on another too.
     "RAY_SERVE_QUEUE_LENGTH_RESPONSE_DEADLINE_S": "2",
@@ -102,10 +104,9 @@ def single(tmp_path_factory, maps):
     """A client of the single server, with the same maps and settings."""
     settings = tmp_path_factory.mktemp("single") / "settings.toml"
     settings.write_text("[localization]\n" + "".join(f"{key} = {value}\n" for key, value in QUICK.items()))
+    env = {"OMP_NUM_THREADS": "1", "SPLATHLOC_POLL_SECONDS": "1e6"}  # it needs none of the later maps
     with (
-        running_server(
-            maps, "--device", "cpu", "--config", str(settings), env={"OMP_NUM_THREADS": "1"}
-        ) as it,
+        running_server(maps, "--device", "cpu", "--config", str(settings), env=env) as it,
         Client(it.address, timeout=120) as client,
     ):
         yield client

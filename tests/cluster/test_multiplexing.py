@@ -88,6 +88,7 @@ def test_listing_follows_the_store_and_leaves_out_hidden_and_damaged_maps(bucket
         bucket.upload(other_room_map, name)
     bucket.write("damaged/manifest.json", b"{")
     assert store.manifests() == {"room": read_manifest(other_room_map)}
+    assert store.names() == ["damaged", "room"]
 
 
 def test_replaced_map_is_swapped_in_and_a_removed_one_is_gone(run, scenes, bucket, room_map, other_room_map):

@@ -4,6 +4,7 @@ import asyncio
 import os
 import shutil
 import signal
+import socket
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +23,10 @@ from splathloc_client import (
     InvalidRequest,
     Near,
     SceneNotFound,
+    ServiceError,
     Status,
     Unauthenticated,
+    Unavailable,
     View,
     transport,
 )
@@ -52,12 +55,14 @@ def assert_same(results, expected):
 
 def test_scenes_are_loaded_only_where_they_are_routed(cluster, client, room, other_room):
     assert [scene.name for scene in client.list_scenes()] == ["annex", "other", "room"]
-    assert not holders(cluster)
+    eventually(lambda: is_serving(cluster))
+    assert len(holders(cluster)) == 1, "health needs one map as its proof, and no more"
+    time.sleep(1)  # for Ray to tell its router who holds the scene
     places = {"room": room, "other": other_room, "annex": other_room}
     for scene, place in places.items():
         photo = place.query_photos[2]
         assert_at(client.localize(photo.path, place.camera, scene=scene), photo)
-        time.sleep(1)  # for Ray to tell its router who holds the scene
+        time.sleep(1)
     for scene, place in places.items():
         for photo in place.query_photos[3:7]:
             assert_at(client.localize(photo.path, place.camera, scene=scene), photo)
@@ -209,7 +214,28 @@ def test_gps_picks_among_more_scenes_than_a_search_covers_and_twins_are_ambiguou
     assert search(scenes=["north", "south"]) == "ambiguous"
 
 
-def sabotage(cluster, fuse, stage, error=None):
+def test_cluster_whose_maps_all_failed_is_not_healthy_until_one_is_mended(cluster, maps, room, room_map):
+    aside = maps.rename(maps.with_name("aside"))
+    try:
+        shutil.copytree(room_map, maps / ".incoming")
+        (maps / ".incoming" / read_manifest(room_map).tensors.name).write_bytes(b"")
+        (maps / ".incoming").rename(maps / "only")
+        with Client(cluster.address, token=cluster.token, retries=0) as client:
+
+            def is_refused_and_unhealthy():  # which waits for the replicas to let their old maps go
+                with pytest.raises(Unavailable):
+                    client.localize(b"", scene="only")
+                return not is_serving(cluster)
+
+            eventually(is_refused_and_unhealthy)
+        eventually(lambda: sorted(cluster.samples("ready")) == [0, 1, 1])
+    finally:
+        shutil.rmtree(maps)
+        aside.rename(maps)
+    eventually(lambda: is_serving(cluster))
+
+
+def sabotage(cluster, fuse, stage, error=None, only_one=True):
     """The first replica to reach `stage` raises `error`, or is killed. Only Ray knows which that will be."""
 
     def plant():
@@ -223,7 +249,7 @@ def sabotage(cluster, fuse, stage, error=None):
             if fuse.name == (subject if stage == "load" else subject.id):
                 with suppress(FileExistsError):
                     fuse.symlink_to(str(os.getpid()))
-                if str(fuse.readlink()) == str(os.getpid()):
+                if not only_one or str(fuse.readlink()) == str(os.getpid()):
                     raise error or os.kill(os.getpid(), signal.SIGKILL)
             return sound(self, subject, *rest)
 
@@ -243,13 +269,39 @@ def test_scene_that_one_replica_cannot_load_is_served_by_another(
         client.stream([p.path for p in photos], room.camera, scene="big"), photos, strict=True
     ):
         assert_at(result, photo)
-    assert {event["pid"] for event in cluster.events("map_failed")} == {
-        int((tmp_path / "big").readlink().name)
-    }
+    failed = {event["pid"] for event in cluster.events("map_failed") if event["scene"] == "big"}
+    assert failed == {int((tmp_path / "big").readlink().name)}
 
 
-def test_paused_stream_outlasts_rays_ping_policy(cluster, room, monkeypatch):
-    """Twenty times as fast as in earnest."""
+def test_proxy_accepts_the_pings_of_a_client_that_asks_for_no_heartbeats(cluster):
+    """gRPC forgives two early pings and hangs up at the third, so one pause shows what it takes for early."""
+    host, port = cluster.address.split(":")
+    settings, ping, goaway = 4, 6, 7  # HTTP/2's frame types
+    with socket.create_connection((host, int(port)), 30) as link, link.makefile("rb") as answers:
+
+        def send(kind, payload=b"", flags=0):
+            link.sendall(len(payload).to_bytes(3) + bytes([kind, flags]) + bytes(4) + payload)
+
+        def is_acknowledged(kind, payload=b""):
+            send(kind, payload)
+            while (header := answers.read(9)) and header[3] != goaway:
+                answers.read(int.from_bytes(header[:3]))
+                if header[3:5] == bytes([settings, 0]):
+                    send(settings, flags=1)
+                if header[3:5] == bytes([kind, 1]):
+                    return True
+            return False
+
+        link.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+        assert is_acknowledged(settings)
+        assert all(is_acknowledged(ping, bytes(8)) for _ in range(3))
+        time.sleep(0.55 * transport.KEEPALIVE_MS / 1000)
+        assert is_acknowledged(ping, bytes(8))
+        assert is_acknowledged(settings), "it answered the ping, and then hung up"
+
+
+def test_heartbeats_let_a_paused_stream_outlast_a_stricter_ping_policy(cluster, room, monkeypatch):
+    """Its pings come twenty times as fast as in earnest, which is more than the proxy accepts."""
     monkeypatch.setattr(
         transport, "_OPTIONS", [*(dict(transport._OPTIONS) | {"grpc.keepalive_time_ms": 1000}).items()]
     )
@@ -330,6 +382,15 @@ def test_load_adds_a_replica_that_takes_a_gpu(cluster, client, room):
     with ThreadPoolExecutor(16) as pool:
         list(pool.map(load, room.query_photos[:16]))
     eventually(lambda: cluster.running("replica") == 3, 120)
+
+
+def test_request_that_kills_replicas_gets_no_third(cluster, client, room, tmp_path):
+    error, before = RuntimeError("CUDA error: misaligned address"), len(cluster.events("device_lost"))
+    sabotage(cluster, tmp_path / "poison", "query", error, only_one=False)
+    with pytest.raises(ServiceError, match="two replicas stopped"):
+        client.localize(Frame(BLACK, id="poison"), room.camera, scene="room")
+    assert len(cluster.events("device_lost")) == before + 2
+    assert_at(client.localize(room.query_photos[0].path, room.camera, scene="room"), room.query_photos[0])
 
 
 def test_cluster_with_no_replica_left_is_not_healthy(cluster, maps):

@@ -67,7 +67,9 @@ def is_serving(server, service=""):
 
 
 def eventually(condition, seconds=60):
-    end = time.monotonic() + seconds
+    """Asks less often as the wait grows, since asking takes the processor from what is awaited."""
+    start = time.monotonic()
     while not condition():
-        assert time.monotonic() < end, "the condition never came true"
-        time.sleep(0.02)
+        waited = time.monotonic() - start
+        assert waited < seconds, "the condition never came true"
+        time.sleep(min(0.02 + waited / 10, 1))

@@ -9,10 +9,14 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import grpc
 import pytest
 
 from splathloc.service.process import running_server
 from splathloc_client import Client, Frame, Unavailable
+from splathloc_client.errors import DEVICE_LOST
+from splathloc_client.v1 import localizer_pb2 as pb
+from splathloc_client.v1.localizer_pb2_grpc import LocalizerStub
 from tests.service.balancer import Balancer
 from tests.service.support import assert_at, eventually, is_serving, metric
 
@@ -92,33 +96,41 @@ def test_client_takes_servers_in_turn(server, tight_server):
 
 
 FAULTY_GPU = """
+import threading
 from splathloc.service.compute import execution
 
+all_in_hand = threading.Barrier(4)
+
 def fail(*_):
+    all_in_hand.wait(60)
     raise RuntimeError("CUDA error: an illegal memory access was encountered")
 
 execution.read_query = fail
 """
 
 
-@pytest.mark.parametrize("method", ["localize", "localize_batch", "stream"])
-def test_server_that_loses_its_gpu_exits_and_the_client_goes_elsewhere(
-    server, maps, room, flags, tmp_path, method
+def test_server_that_loses_its_gpu_exits_and_each_kind_of_call_goes_elsewhere(
+    server, maps, room, flags, tmp_path, monkeypatch
 ):
     (tmp_path / "sitecustomize.py").write_text(FAULTY_GPU)
+    monkeypatch.setattr("splathloc_client.transport.Servers.next_index", lambda _: 0)
     photo = room.query_photos[0]
     with (
-        running_server(maps, *flags, env={"PYTHONPATH": str(tmp_path)}) as faulty,
+        running_server(maps, *flags, env={"PYTHONPATH": str(tmp_path), "SPLATHLOC_WORKERS": "4"}) as faulty,
         Client([faulty.address, server.address], timeout=120) as client,
+        grpc.insecure_channel(faulty.address) as channel,
+        ThreadPoolExecutor(3) as pool,
     ):
-        for _ in range(2):  # one of them starts at the faulty server
-            answer = getattr(client, method)(
-                photo.path if method == "localize" else [photo.path], room.camera
-            )
-            (result,) = [answer] if method == "localize" else answer
-            assert_at(result, photo)
+        calls = [
+            pool.submit(lambda: [client.localize(photo.path, room.camera)]),
+            pool.submit(client.localize_batch, [photo.path], room.camera),
+            pool.submit(list, client.stream([photo.path], room.camera)),
+        ]
+        assert LocalizerStub(channel).Localize.future(pb.LocalizeRequest()).details() == DEVICE_LOST
+        for call in calls:
+            assert_at(*call.result(), photo)
         assert faulty.process.wait(60) == 1
-        assert faulty.events("device_lost")
+        assert len(faulty.events("device_lost")) == 4
 
 
 def test_old_connections_move_to_a_new_server_and_no_frame_is_lost(server, maps, flags):

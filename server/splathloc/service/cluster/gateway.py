@@ -35,9 +35,14 @@ class Gateway:
         metrics, backend = Metrics(), RemoteBackend(settings, replicas)
         self._service = Service(settings.serve, backend, backend, metrics)
         self._service.start()
-        metrics.ready.set(1)
+        self._maps = backend.maps
+        metrics.ready.set_function(lambda: self._maps.healthy)
         self._application = serve.get_replica_context().app_name
-        self._background = asyncio.gather(export_to_ray(metrics), self._service.watch_tokens())
+        self._background = asyncio.gather(
+            export_to_ray(metrics),
+            self._service.watch_tokens(),
+            self._maps.watch(settings.serve.poll_seconds),
+        )
         gc.freeze()
 
     async def Localize(self, request: pb.LocalizeRequest, grpc_context: Context) -> pb.LocalizeResponse:
@@ -70,7 +75,8 @@ class Gateway:
         return pb.ListScenesResponse()
 
     async def Check(self, _: health_pb2.HealthCheckRequest) -> health_pb2.HealthCheckResponse:
-        return health_pb2.HealthCheckResponse(status=HEALTH[await asyncio.to_thread(self._has_replica)])
+        serving = self._maps.healthy and await asyncio.to_thread(self._has_replica)
+        return health_pb2.HealthCheckResponse(status=HEALTH[serving])
 
     def _has_replica(self) -> bool:
         """A deployment that has scaled to none is healthy: a request starts one."""

@@ -14,6 +14,7 @@ from ray.serve.handle import DeploymentHandle, DeploymentResponse
 from splathloc.errors import InputError
 from splathloc.localization.query.request import Deadline
 from splathloc.scenes.manifest import Manifest
+from splathloc.service.cluster.health import MapHealth
 from splathloc.service.cluster.replica import Reply
 from splathloc.service.cluster.router import AVOID
 from splathloc.service.cluster.settings import ClusterSettings
@@ -22,7 +23,7 @@ from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.catalog import Catalog
 from splathloc.service.maps.choice import Choice, asked_for
 from splathloc.service.rpc.auth import Access
-from splathloc.service.rpc.refusal import Refusal, as_refusal, unknown_scene
+from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal, unknown_scene
 from splathloc.service.rpc.responses import Answer, write_scene
 from splathloc.service.telemetry.logs import log
 from splathloc_client.v1 import localizer_pb2 as pb
@@ -39,6 +40,7 @@ class RemoteBackend:
         self._listing = asyncio.Lock()
         self._listed: dict[str, Manifest] = {}
         self._listed_at, self._catalog = -math.inf, Catalog({})
+        self.maps = MapHealth(self._names, self._load)
 
     async def answer(
         self,
@@ -54,15 +56,16 @@ class RemoteBackend:
             return Answer(as_refusal(error))
         if tracker and reply.tracker:
             vars(tracker).update(vars(reply.tracker))
-        return reply.answers[0]
+        return self._noted(reply.answers[0])
 
     async def answer_many(
         self, requests: Sequence[pb.LocalizeRequest], choice: Choice, arrival: float, deadline: Deadline
     ) -> list[Answer]:
         try:
-            return (await self._ask(choice, "answer_many", (requests, choice), arrival, deadline)).answers
+            reply = await self._ask(choice, "answer_many", (requests, choice), arrival, deadline)
         except Exception as error:
             return [Answer(as_refusal(error))] * len(requests)
+        return [self._noted(answer) for answer in reply.answers]
 
     async def describe(self) -> list[pb.Scene]:
         await self._list()
@@ -100,6 +103,29 @@ class RemoteBackend:
             failed.append(reply.replica)
         return _with_wait(reply, time.monotonic() - arrival - reply.seconds)
 
+    def _noted(self, answer: Answer) -> Answer:
+        if answer.scene:
+            self.maps.served(answer.scene)
+        elif isinstance(answer.outcome, Refusal) and answer.outcome.code is StatusCode.UNAVAILABLE:
+            self.maps.failed()
+        return answer
+
+    async def _names(self) -> list[str]:
+        """The cheapest to load first."""
+        await self._list()
+        sizes = {name: manifest.tensors.size for name, manifest in self._listed.items()}
+        return sorted(self._store.names(), key=lambda name: sizes.get(name, math.inf))
+
+    async def _load(self, scene: str) -> bool:
+        deadline = Deadline(self._settings.serve.max_request_seconds)
+        try:
+            reply = await self._ask(Choice((scene,)), "load", (scene,), time.monotonic(), deadline)
+        except DeviceLost:
+            return False
+        except Refusal:
+            raise TimeoutError from None
+        return reply.answers[0].outcome is None
+
     async def _list(self) -> None:
         """Brings the manifests up to date. While one request does, the others make do with the last ones."""
         if self._listing.locked() and self._listed:
@@ -118,13 +144,20 @@ async def _call(
         call = handle.remote(*arguments, deadline.remaining, **{AVOID: tuple(avoid)})
         try:
             return await asyncio.wait_for(_reply(call), deadline.remaining + _GRACE_SECONDS)
-        except (RayActorError, DeploymentUnavailableError):
+        except RayActorError:
             log("replica_lost", logging.WARNING)
+        except DeploymentUnavailableError:
+            raise Refusal(StatusCode.UNAVAILABLE, "no replica can start. Ray's log has the cause.") from None
         except BackPressureError:
             raise Refusal(StatusCode.RESOURCE_EXHAUSTED, "Ray's queue is full. Retry with backoff.") from None
         except TimeoutError:
             raise Refusal(StatusCode.DEADLINE_EXCEEDED, "no replica answered before the deadline.") from None
-    raise Refusal(StatusCode.UNAVAILABLE, "the replicas that took this request stopped. Try again.")
+    # Not UNAVAILABLE, which every client would send again.
+    raise DeviceLost(
+        StatusCode.INTERNAL,
+        "two replicas stopped while they worked on this request, so it is not tried on another. "
+        "Their logs have the cause.",
+    )
 
 
 async def _reply(call: DeploymentResponse) -> Reply:

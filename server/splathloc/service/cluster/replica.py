@@ -22,6 +22,7 @@ from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.choice import Choice
 from splathloc.service.maps.loading import Loader
+from splathloc.service.rpc.refusal import DeviceLost, as_refusal
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.telemetry.logs import log, log_json_to_stderr
 from splathloc.service.telemetry.metrics import Metrics
@@ -49,7 +50,7 @@ class Replica:
         metrics.watch(loader.device)
         metrics.ready.set(1)
         multiplexed = serve.multiplexed(max_num_models_per_replica=settings.scenes_per_replica)
-        scenes = MultiplexedScenes(MapStore(settings.maps), loader, metrics, multiplexed)
+        self._scenes = scenes = MultiplexedScenes(MapStore(settings.maps), loader, metrics, multiplexed)
         self._id = serve.get_replica_context().replica_id.unique_id
         self._backend = LocalBackend(settings.serve, scenes, metrics, _exit)
         self._background = asyncio.gather(_watch(scenes, settings.serve.poll_seconds), export_to_ray(metrics))
@@ -74,6 +75,16 @@ class Replica:
         arrival = time.monotonic()
         answers = await self._backend.answer_many(requests, choice, arrival, Deadline(seconds))
         return Reply(answers, None, time.monotonic() - arrival, self._id)
+
+    async def load(self, scene: str, _seconds: float, **_routing: object) -> Reply:
+        """Its one answer is a refusal, or has no outcome."""
+        try:
+            await self._scenes.get(scene)
+        except Exception as error:
+            if isinstance(refusal := as_refusal(error), DeviceLost):
+                _exit()
+            return Reply([Answer(refusal)], replica=self._id)
+        return Reply([Answer(None, scene)], replica=self._id)
 
 
 async def _watch(scenes: MultiplexedScenes, interval: float) -> None:

@@ -52,6 +52,10 @@ class MapStore:
         self._read = read
         return {name: manifest for name, (_, manifest) in read.items() if manifest}
 
+    def names(self) -> list[str]:
+        """Of the maps that `manifests` last found, damaged ones included."""
+        return sorted(self._read)
+
     @contextmanager
     def folder(self, name: str, *, tensors: bool = True) -> Iterator[Path]:
         """The map as a folder on this machine, which lasts to the end of the block."""

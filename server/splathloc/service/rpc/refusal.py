@@ -8,6 +8,7 @@ from grpc import StatusCode
 from splathloc.devices import is_fatal
 from splathloc.errors import InputError
 from splathloc.service.telemetry.logs import log
+from splathloc_client.errors import DEVICE_LOST
 
 _MAX_MESSAGE = 600  # characters; gRPC drops a status that is larger than 8 kB once escaped
 
@@ -21,7 +22,7 @@ class Refusal(Exception):
 
 
 class DeviceLost(Refusal):
-    """Ends a batch or a stream as a whole, so that the client takes it to another server."""
+    """Ends a batch or a stream as a whole: its other images must go to another server, or to none."""
 
 
 def as_refusal(error: Exception) -> Refusal:
@@ -29,7 +30,7 @@ def as_refusal(error: Exception) -> Refusal:
         return error
     if is_fatal(error):
         log("device_lost", logging.CRITICAL, cause=error)
-        return DeviceLost(StatusCode.UNAVAILABLE, "the server has lost its GPU, and is stopping.")
+        return DeviceLost(StatusCode.UNAVAILABLE, DEVICE_LOST)
     if isinstance(error, InputError):
         return Refusal(StatusCode.INVALID_ARGUMENT, str(error))
     log("fault", logging.ERROR, cause=error)

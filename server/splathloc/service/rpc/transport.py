@@ -12,10 +12,10 @@ from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from splathloc.errors import InputError
 from splathloc.service.rpc.auth import Access
+from splathloc.service.rpc.pings import PING_OPTIONS
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.service import Service
 from splathloc.service.settings import MEGABYTE, Address, ServeSettings
-from splathloc_client.transport import KEEPALIVE_MS
 from splathloc_client.v1 import localizer_pb2 as pb
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Localizer"].full_name
@@ -33,10 +33,7 @@ def make_server(
         options=[
             ("grpc.so_reuseport", 0),
             ("grpc.max_receive_message_length", int(settings.max_message_mb * MEGABYTE)),
-            ("grpc.keepalive_time_ms", 3 * KEEPALIVE_MS),  # frees the streams of clients that vanished
-            ("grpc.keepalive_permit_without_calls", 1),
-            ("grpc.http2.max_pings_without_data", 0),
-            ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_MS // 2),
+            *PING_OPTIONS,
             ("grpc.max_connection_idle_ms", int(1000 * max(1, settings.max_idle_seconds))),
             *([("grpc.max_connection_age_ms", int(1000 * age))] if age else []),
         ]
