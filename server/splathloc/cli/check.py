@@ -1,18 +1,12 @@
 """`splathloc check`."""
 
 import json
-import math
 import tempfile
 from collections import Counter
 from pathlib import Path
 
 from splathloc.cli import capture_options as about
 from splathloc.cli.options import Json
-
-# Seconds on two cores with the default preset, for photos of 640x480.
-_TRAINING, _FOR_EACH_PHOTO, _SFM_FOR_EACH_PHOTO = 45.0, 0.15, 1.0
-_FRAMES_FOR_EACH_PICK = 10  # of a video at walking pace
-_VGA, _MAX_SIDE = 640 * 480, 1024
 
 
 def check(
@@ -38,8 +32,10 @@ def check(
     from splathloc.captures.files import some
     from splathloc.captures.images.photos import read_photo
     from splathloc.captures.sfm.selection import MAX_UNTHINNED
+    from splathloc.cli.build_time import build_seconds
     from splathloc.cli.capture_input import read_input
     from splathloc.evaluation.wording import columns
+    from splathloc.mapping.scratch import Scratch
 
     threads.configure()
     with tempfile.TemporaryDirectory(prefix="splathloc-") as scratch, progress.showing():
@@ -50,11 +46,13 @@ def check(
                 content.names[:: 1 + content.count // MAX_UNTHINNED], "Decoding photos"
             ):
                 read_photo(content.root / name)
+        seconds = (
+            0 if as_json else build_seconds(content, Scratch(Path(scratch)), trains=found.splats is None)
+        )
     notes = [*content.notes, *found.notes]
     if isinstance(content, Capture):
         count = posed = len(content.photos)
         cameras = [each for each, _ in Counter(photo.camera for photo in content.photos).most_common()]
-        seconds = _build_seconds(count, cameras[0].width, cameras[0].height)
         details = {
             "Depth images": str(sum(bool(photo.depth) for photo in content.photos)),
             "Masks": str(sum(bool(photo.mask or photo.sky) for photo in content.photos)),
@@ -63,8 +61,6 @@ def check(
         }
     else:
         count, posed, cameras, details = content.count, 0, [content.camera] if content.camera else [], {}
-        picked = count if content.names else min(count, max(MAX_UNTHINNED, count // _FRAMES_FOR_EACH_PICK))
-        seconds = _build_seconds(picked, *content.size) + _SFM_FOR_EACH_PHOTO * picked
         if content.fixes.by_name:
             notes.append(f"{len(content.fixes.by_name)} of the {count} photos have a GPS fix.")
         notes.append(f"SfM will find the poses. Only `build` can tell whether it joins the {content.noun}.")
@@ -78,11 +74,10 @@ def check(
         "Photos": f"{count}, of which {posed} have a pose",
         "Cameras": some(cameras) or "to be estimated",
         **details,
-        "Build time": f"about {math.ceil(seconds / 60)} min on two cores, and more for a large place",
+        "Build time": f"about {_duration(seconds)} on this machine's CPU, with the default preset",
     }
     print(columns(summary), *notes, sep="\n")
 
 
-def _build_seconds(photos: int, width: int, height: int) -> float:
-    pixels = width * height * min(1.0, _MAX_SIDE / max(width, height)) ** 2
-    return (_TRAINING + _FOR_EACH_PHOTO * photos) * pixels / _VGA
+def _duration(seconds: float) -> str:
+    return f"{max(1, round(seconds / 60))} min" if seconds < 2 * 3600 else f"{seconds / 3600:.0f} h"
