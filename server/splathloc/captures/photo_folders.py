@@ -55,8 +55,8 @@ def find_photos(folder: Path, *, by_content: bool = True) -> PhotoFolder:
 
 def photos_in(root: Path, *, by_content: bool = True) -> PhotoFolder:
     names = [name for name in list_images(root) if name.partition("/")[0].lower() not in _OWN_FOLDERS]
-    plain = {_numbering(name) for name in names if not _kind_by_name(name, twinned=True)}
-    kinds = {name: kind for name in names if (kind := _kind_by_name(name, _numbering(name) in plain))}
+    plain = {_photo_stem(name) for name in names if not _kind_by_name(name, twinned=True)}
+    kinds = {name: kind for name in names if (kind := _kind_by_name(name, _photo_stem(name) in plain))}
     series = defaultdict(list)
     for name in (name for name in names if name not in kinds):
         series[re.sub(r"[^\W_]*\d[^\W_]*(?=[^/]*$)", "#", name)].append(name)
@@ -106,9 +106,9 @@ def _alongside(series: Mapping[str, Sequence[float]], first: str, second: str) -
     return min(series[first]) < max(series[second]) and min(series[second]) < max(series[first])
 
 
-def _numbering(name: str) -> str:
+def _photo_stem(name: str) -> str:
     """The same for a photo and for what was made from it, such as 7_rgb.jpg and 7_depth.jpg."""
-    return re.sub(r"(?i)\.[a-z]+$|[-_.](rgb|colou?r)|[-_.](" + "|".join(_WORDS.values()) + ").*", "", name)
+    return re.sub(r"(?i)\.[a-z]+$|[-_.](rgb|colou?r)|[-_.](" + "|".join(_WORDS.values()) + ")", "", name)
 
 
 def _kind_by_name(name: str, twinned: bool) -> str | None:

@@ -250,6 +250,7 @@ def test_vins_fusions_poses_get_the_mounting_in_its_configuration(tmp_path):
     assert_same(read_capture(tmp_path), photos)
     given = open_capture(tmp_path, camera=CAMERA, body_from_camera=parse_mounting(str(config)))
     assert_same(given.content, photos)
+    assert "no calibration gives the camera's mounting" in read_capture(tmp_path, camera=CAMERA).notes[0]
 
 
 def test_trajectory_may_lie_in_a_folder_of_results(tmp_path):

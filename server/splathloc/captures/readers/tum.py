@@ -76,6 +76,8 @@ def read(path: Path, request: Request) -> Listing:
     if file.of_body and body_from_camera:
         origin = Origin(trajectory=file.trajectory.mounted(body_from_camera))
         notes.append(f"{path.name} holds the IMU's poses, so the calibration's mounting is applied.")
+    elif file.of_body:
+        notes.append(f"{path.name} holds the IMU's poses, and no calibration gives the camera's mounting.")
     assert origin.trajectory
     depths = _depths(folder, photos.names, times, notes)
     timed = [
