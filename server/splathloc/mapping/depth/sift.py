@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -14,6 +15,8 @@ from splathloc.networks.neighbours import mutual_nearest
 _KEYPOINTS = 2500
 # Neighbours by rank: the near ones match well, the far ones have the baseline.
 _RANKS = (0, 1, 2, 3, 5, 8, 13)
+_NEAREST = 40  # by pose, among which those that share the view come first
+_PROBE, _SHARED, _OFF_LINE = 400, 10, 3.0  # keypoints; matches; pixels
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class KeypointMatcher:
 
     def __init__(self, views: Sequence[MappingView], description: str | None = None) -> None:
         in_parallel(_detect, views, description)
-        self._ranked = ranked_by_pose(views)
+        self._views, self._ranked = views, ranked_by_pose(views)
 
         @lru_cache(maxsize=48)
         def features(index: int) -> tuple[np.ndarray, torch.Tensor]:
@@ -43,11 +46,26 @@ class KeypointMatcher:
 
     def pairs(self, index: int) -> Iterator[Pair]:
         """Mutual nearest neighbours, false ones included."""
-        ranked = self._ranked(index)
-        ranked = ranked[ranked != index]
-        for other in (int(ranked[rank]) for rank in _RANKS if rank < len(ranked)):
+        nearest = [other for other in self._ranked(index)[: _NEAREST + 1].tolist() if other != index]
+        sharing = (other for other in nearest if self._share_view(index, other))
+        ranked = list(islice(sharing, _RANKS[-1] + 1))
+        ranked += [other for other in nearest if other not in ranked]
+        for other in (ranked[rank] for rank in _RANKS if rank < len(ranked)):
             own, theirs = mutual_nearest(self._features(index)[1], self._features(other)[1]).T
             yield Pair(other, own, self.pixels(other)[theirs])
+
+    def _share_view(self, index: int, other: int) -> bool:
+        """The nearest camera may stand behind a wall. Then its best matches miss their epipolar lines."""
+        views, pair = (self._views[index], self._views[other]), (index, other)
+        matched = mutual_nearest(self._features(index)[1][:_PROBE], self._features(other)[1][:_PROBE]).T
+        own, theirs = (
+            view.pinhole.lift(self.pixels(each)[rows], np.ones(len(rows))) @ view.camera_from_map.rotation
+            for view, each, rows in zip(views, pair, matched, strict=True)
+        )
+        first, second = (view.camera_from_map.inverse().translation for view in views)
+        normals = np.cross(second - first, own)
+        misses = np.abs(np.sum(normals * theirs, 1)) * views[1].pinhole.fx
+        return np.sum(misses <= _OFF_LINE * np.linalg.norm(normals, axis=1)) >= _SHARED
 
 
 def ranked_by_pose(views: Sequence[MappingView]) -> Callable[[int], np.ndarray]:
@@ -64,7 +82,7 @@ def ranked_by_pose(views: Sequence[MappingView]) -> Callable[[int], np.ndarray]:
 
 
 def _detect(view: MappingView) -> None:
-    """RootSIFT (Arandjelovic and Zisserman, 2012)."""
+    """RootSIFT (Arandjelovic and Zisserman, 2012), strongest first."""
     if view.scratch.has(f"sift-{view.index}"):
         return
     pixels = view.pixels()
@@ -74,6 +92,7 @@ def _detect(view: MappingView) -> None:
     )
     if histograms is None:
         histograms = np.zeros((0, 128))
+    order = np.argsort([-keypoint.response for keypoint in keypoints], kind="stable")
     descriptors = np.sqrt(histograms / histograms.sum(1, keepdims=True).clip(1)).astype(np.float16)
     positions = np.array([keypoint.pt for keypoint in keypoints]).reshape(-1, 2) + 0.5
-    view.scratch.save(f"sift-{view.index}", {"pixels": positions, "descriptors": descriptors})
+    view.scratch.save(f"sift-{view.index}", {"pixels": positions[order], "descriptors": descriptors[order]})

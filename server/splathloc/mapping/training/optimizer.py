@@ -13,9 +13,10 @@ from torch import Tensor
 from splathloc.geometry.camera import Pinhole
 from splathloc.mapping.training.adam import BETAS, adam_step
 from splathloc.splats.gaussians import Gaussians, spatial_order
-from splathloc.splats.renderer import Footprint
+from splathloc.splats.renderer import Footprint, Viewpoint
 
 _SPLIT_SHRINK = 1.6
+_TILE_MARGIN = 1.25  # pixels of standard deviation that rounding an outline up to whole tiles adds
 
 
 class GaussianOptimizer:
@@ -49,6 +50,24 @@ class GaussianOptimizer:
             if tensor.grad is not None and tensor.numel():
                 adam_step(tensor.detach(), tensor.grad, self._moments[name], rates[name] * correction)
             tensor.grad = None
+
+    @torch.no_grad()
+    def penalize_overdraw(self, viewpoint: Viewpoint, weight: float) -> None:
+        """Adds the gradient of the screen area that the drawn Gaussians cover, as a share of the image.
+
+        A render costs by that area, and left alone, Gaussians grow until dozens lie over every pixel.
+        """
+        gaussians, pose, lens = self.gaussians, viewpoint.camera_from_map, viewpoint.pinhole
+        gradient = gaussians.log_scales.grad
+        assert gradient is not None
+        drawn = gradient[:, 0].nonzero()[:, 0]
+        z = (
+            gaussians.means.index_select(0, drawn) @ gradient.new_tensor(pose.rotation[2])
+            + pose.translation[2]
+        )
+        sizes = gaussians.log_scales.index_select(0, drawn).exp() * (lens.fx / z.clamp(min=0.05))[:, None]
+        areas = sizes * (sizes.sum(1, keepdim=True) - sizes + _TILE_MARGIN)
+        gradient.index_add_(0, drawn, areas * (weight / (lens.width * lens.height)))
 
     def observe(self, footprint: Footprint, pinhole: Pinhole) -> None:
         x, y = footprint.screen_gradient.unbind(1)

@@ -10,8 +10,9 @@ from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.views import MappingView
 
 _PIXELS_PER_GAUSSIAN = 14
-_STEPS_PER_VIEWFUL = 250  # for each area that one photo covers
-_MIN_STEPS = 2400
+_STEPS_PER_VIEWFUL = 120  # for each area that one photo covers
+_MIN_STEPS = 560
+_SMALL_SHARE = 0.5
 _PAPER_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
 
 
@@ -23,31 +24,29 @@ class Schedule:
 
     @property
     def first_gaussians(self) -> int:
-        return round(0.5 * self.max_gaussians)
+        return round(0.8 * self.max_gaussians)
 
     @property
     def feature_steps(self) -> int:
         """For features that are fitted to finished Gaussians."""
-        return round(0.04 * self.steps)
+        return round(0.03 * self.steps)
 
     def shrink(self, step: int) -> int:
         """By what the images are divided. Small ones settle the geometry at a fraction of the cost."""
-        if self.paper:
-            return 1
-        return 4 if step < 0.1 * self.steps else 2 if step < 0.5 * self.steps else 1
+        return 1 if self.paper or step >= _SMALL_SHARE * self.steps else 2
 
     @property
     def densify_steps(self) -> range:
         """The paper's run of 30,000 steps densifies from 600 to 14,900."""
         if self.paper:
             return range(self.steps // 50, self.steps // 2, 100)[0 if self.steps >= 50 else 1 :]
-        interval = max(20, self.steps // 40)
-        return range(2 * interval, round(0.8 * self.steps), interval)
+        interval = max(20, self.steps // 20)
+        return range(2 * interval, round(0.6 * self.steps), interval)
 
     @property
     def pruning_step(self) -> int:
         """Floaters go once no Gaussian is added any more, which leaves time to close the gaps."""
-        return round(0.85 * self.steps)
+        return round(0.75 * self.steps)
 
     def resets_opacity(self, step: int) -> bool:
         return self.paper and 0 < step < self.steps // 2 and step % 3000 == 0
@@ -60,7 +59,7 @@ class Schedule:
 def plan(views: Sequence[MappingView], depths: Sequence[Depths], settings: BuildSettings) -> Schedule:
     viewfuls = coverage(views, depths)
     pixels = np.median([view.pinhole.width * view.pinhole.height for view in views])
-    steps = settings.effort * max(_MIN_STEPS, _STEPS_PER_VIEWFUL * viewfuls)
+    steps = max(settings.effort**0.5 * _MIN_STEPS, settings.effort * _STEPS_PER_VIEWFUL * viewfuls)
     gaussians = min(_PAPER_LIMIT, settings.effort**0.5 * viewfuls * pixels / _PIXELS_PER_GAUSSIAN)
     paper = settings.schedule == "paper"
     return Schedule(

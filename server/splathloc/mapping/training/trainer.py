@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -40,9 +41,11 @@ _PAPER_RATES = {
 _OUTDOOR_RATES = _PAPER_RATES | {"means": 1.6e-5, "log_scales": 1e-3}
 _LAST_PAPER_RATE = 1.6e-6  # of the means
 _PAPER_PULL = {"indoor": 2e-4, "outdoor": 4e-4}  # the screen gradient above which a Gaussian is doubled
-# A tenth of the paper's steps needs larger ones.
-_RATES = _PAPER_RATES | {"means": 3e-4, "log_scales": 1e-2, "quats": 4e-3, "sh": 1e-2}
-_DECODER_RATE, _EXPOSURE_RATE = 6.25e-5, 2e-3
+# A fiftieth of the paper's steps needs far larger ones.
+_RATES = _PAPER_RATES | {"log_scales": 3e-2, "quats": 2e-2, "opacity_logits": 0.1, "sh": 3e-2}
+_POSITION_RATES = 0.65, 0.05  # the first and the last, in pixels at the scene's depth
+_OVERDRAW_WEIGHT, _OVERDRAW_EVERY = 0.01, 3
+_DECODER_RATE, _EXPOSURE_RATE = 6.25e-5, 5e-3
 _SPLIT_ABOVE, _MIN_OPACITY = 0.002, 0.03  # scene depths (about a pixel); what is fainter is pruned
 
 
@@ -98,6 +101,8 @@ class Trainer:
             loss = loss + field.loss(render, view)
         loss.backward()
 
+        if not schedule.paper and step % _OVERDRAW_EVERY == 0:
+            optimizer.penalize_overdraw(view.viewpoint, _OVERDRAW_EVERY * _OVERDRAW_WEIGHT)
         optimizer.step(step, self._rates(step))
         if field:
             field.step_decoder(_DECODER_RATE)
@@ -157,6 +162,10 @@ class Trainer:
         misfit = weights * _MAX_DEPTH_ERROR * (error / _MAX_DEPTH_ERROR).log1p() + _HOLE_WEIGHT * holes
         return self._settings.depth_weight * misfit.sum() / known.size
 
+    @cached_property
+    def _focal(self) -> float:
+        return float(np.median([view.pinhole.fx for view in self._views]))
+
     def _rates(self, step: int) -> dict[str, Tensor]:
         progress = step / self._schedule.steps
         if self._schedule.paper:
@@ -165,9 +174,9 @@ class Trainer:
                 "means": self._extent * first["means"] ** (1 - progress) * _LAST_PAPER_RATE**progress
             }
         else:
-            settling = 0.3 ** max(0, 4 * progress - 3)
+            settling, (first_rate, last_rate) = 0.15 ** max(0, 2 * progress - 1), _POSITION_RATES
             rates = {name: rate * settling for name, rate in _RATES.items()} | {
-                "means": _RATES["means"] * 0.02**progress
+                "means": first_rate ** (1 - progress) * last_rate**progress / self._focal
             }
         sh = torch.full((self._optimizer.gaussians.sh.shape[1], 1), rates["sh"] / 20)
         sh[0], sh[self._schedule.sh_coefficients(step) :] = rates["sh"], 0
@@ -181,7 +190,7 @@ class Trainer:
             self._optimizer.densify(schedule.max_gaussians, pull, 0.01 * self._extent, max_scale, 0.005, seed)
         else:
             rounds_left = len(schedule.densify_steps) - schedule.densify_steps.index(step)
-            target = round(count * (schedule.max_gaussians / count) ** (1 / max(1, rounds_left - 3)))
+            target = round(count * (schedule.max_gaussians / count) ** (1 / max(1, rounds_left - 1)))
             self._optimizer.densify(target, 0.0, _SPLIT_ABOVE, np.inf, _MIN_OPACITY, seed)
 
     def _save(self, step: int) -> None:
