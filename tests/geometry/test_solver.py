@@ -3,7 +3,8 @@ import pytest
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import from_step, separation
-from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, polish, ransac
+from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, ransac
+from splathloc.kernels.solver import polish
 
 TRUTH = PosedCamera(from_step([0.2, -0.1, 0.3, 0.1, 0.4, -0.2]), Pinhole(640, 480, 500, 520, 330, 235))
 

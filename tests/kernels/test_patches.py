@@ -4,8 +4,10 @@ import pytest
 import scipy.ndimage
 import torch
 
-from splathloc.kernels.loader import instruction_sets
-from splathloc.kernels.patches import align_patches
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import from_step
+from splathloc.geometry.solver import PosedCamera
+from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level, align_patches
 from splathloc.localization.matching.fine_alignment import AlignmentRefiner
 from splathloc.networks.interfaces import Encoding, Matches
 
@@ -44,7 +46,6 @@ def plain_alignment(source, target, centre, guess):
     return guess, seen @ template, structure.flat[[0, 1, 3]]
 
 
-@pytest.mark.parametrize("isa", instruction_sets())
 def test_kernel_equals_its_plain_twin(isa):
     source = texture()
     target = 0.6 * shifted(source, 1.3, -0.8) + 0.2 * texture(1)
@@ -67,7 +68,6 @@ def test_fine_stage_finds_a_sub_pixel_shift_despite_the_exposure():
     )
 
 
-@pytest.mark.parametrize("isa", instruction_sets())
 def test_patches_that_are_blank_or_outside_have_no_correlation(isa):
     wild = np.array([[-5, 3], [8, 8], [120, 40], [40, 88], [1e9, -1e9], [np.nan, 40], [40, np.inf]])
     inside = np.full_like(wild, 40)
@@ -82,3 +82,43 @@ def test_patches_that_are_blank_or_outside_have_no_correlation(isa):
         assert not align_patches(
             np.full_like(texture(), blank), texture(), inside, inside, isa
         ).correlation.any()
+
+
+def test_a_level_equals_its_plain_twin(isa):
+    """The render is at full size, and both levels at half."""
+    lens, (ys, xs) = Pinhole(256, 192, 200, 210, 130, 95), np.mgrid[:192, :256]
+    drawn = PosedCamera(from_step([0.3, 0, 0.1, 0.1, -0.2, 0.3]), lens)
+    at = drawn.moved(np.array([0.02, 0.001, 0, 0, 0, 0]))
+    depth, alpha, covered = np.float32(1 + (xs + 0.5) / 200), np.float32(ys < 150), xs > 40
+    source, target = texture(), np.where(np.arange(128) < 80, shifted(texture(), 2, 0), texture(1))
+    render, query = RenderedLevel(source, 2, drawn, depth, alpha, 0.6), QueryLevel(target, 2, at, covered)
+    found, fits = align_level(render, query, 7, 0.6, isa)
+
+    grid = np.stack(np.meshgrid(np.arange(9, 120, 7), np.arange(9, 88, 7)), -1)
+    centres = grid.reshape(-1, 2)
+    points = drawn.camera_from_map.inverse().apply(lens.lift(2 * centres, 1 + centres[:, 0] / 100))
+    guesses = at.project(points) / 2
+    placed = (
+        (2 * centres[:, 1] < 150) & (guesses[:, 0] >= 20.5) & (guesses[:, 0] <= 119) & (guesses[:, 1] >= 9)
+    )
+    expected = align_patches(source, target, centres[placed], guesses[placed], isa)
+    np.testing.assert_allclose(found.points, points[placed], atol=1e-6)
+    np.testing.assert_allclose(
+        found.pixels[fits.correlation > 0.9], 2 * expected.pixels[fits.correlation > 0.9], atol=1e-3
+    )
+
+    squared = fits.correlation.clip(0, 0.99).astype(float) ** 2
+    own = fits.structure[:, [[0, 1], [1, 2]]] * (30 * squared / (1 - squared))[:, None, None]
+    z = at.camera_from_map.apply(found.points)[:, 2]
+    leverage = np.minimum(1, z / np.sort(z)[len(z) // 2]) / 2
+    information = own @ np.linalg.inv(np.eye(2) + 0.2**2 * own) * leverage[:, None, None] ** 2
+    a, b, c = found.whitening.T
+    np.testing.assert_allclose(
+        np.c_[a * a, a * b, b * b + c * c], information.reshape(-1, 4)[:, [0, 1, 3]], atol=1e-5
+    )
+
+    fitting = np.zeros(len(centres), np.float32)
+    fitting[placed] = (fits.correlation > 0.6) & (np.linalg.norm(fits.pixels - guesses[placed], axis=1) < 3)
+    trust = cv2.blur(fitting.reshape(grid.shape[:2]), (5, 5)).ravel()[placed] ** 2
+    np.testing.assert_allclose(found.weights, trust, atol=1e-6)
+    assert trust.min() < 0.1 < 0.9 < trust.max()

@@ -1,5 +1,6 @@
 """A small amendment to a calibration."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +29,10 @@ class LensCorrection:
 
 def same_lens(a: Camera, b: Camera) -> bool:
     """Whether two calibrations are one, but for the image's resolution and quarter turns."""
+    return all(abs(x - y) <= _SAME for x, y in zip(_signature(a), _signature(b), strict=True))
 
-    def signature(camera: Camera) -> list[float]:
-        lens, side = camera.pinhole, max(camera.width, camera.height)
-        offset = np.hypot(lens.cx - lens.width / 2, lens.cy - lens.height / 2)
-        return [(lens.fx + lens.fy) / 2 / side, offset / side, sum(map(abs, distortion(camera)))]
 
-    return bool(np.allclose(signature(a), signature(b), rtol=0, atol=_SAME))
+def _signature(camera: Camera) -> list[float]:
+    lens, side = camera.pinhole, max(camera.width, camera.height)
+    offset = math.hypot(lens.cx - lens.width / 2, lens.cy - lens.height / 2)
+    return [(lens.fx + lens.fy) / 2 / side, offset / side, sum(map(abs, distortion(camera)))]

@@ -104,7 +104,7 @@ def is_straight(camera: Camera) -> bool:
     return bool(np.abs(through_lens - pixels).max() < _STRAIGHT)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _sources(plan: Rectification, width: int, height: int) -> tuple[np.ndarray, np.ndarray | None]:
     """(H, W, 2) positions in a `width` x `height` photo, in OpenCV's convention, and which are inside it."""
     pinhole = plan.pinhole

@@ -1,5 +1,6 @@
 """Poses from 2D-3D correspondences: PoseLib's RANSAC, and robust weighted least squares."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +14,6 @@ _RANSAC = {"min_iterations": 50, "success_prob": 0.9999}
 _MAX_ITERATIONS = 1000
 MIN_POINTS = 6
 _MAX_ZOOM_STEP = 0.25
-_ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
-_FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,7 @@ class Correspondences:
         return len(self.pixels)
 
     def __getitem__(self, chosen: np.ndarray) -> "Correspondences":
-        return Correspondences(
-            self.pixels[chosen], self.points[chosen], self.whitening[chosen], self.weights[chosen]
-        )
+        return Correspondences(*rows_of(vars(self).values(), chosen))
 
     def scaled(self, weight: float) -> "Correspondences":
         return replace(self, weights=weight * self.weights)
@@ -42,10 +39,15 @@ class Correspondences:
         )
 
 
+def rows_of(arrays: Iterable[np.ndarray], chosen: np.ndarray) -> list[np.ndarray]:
+    """`array[chosen]` of each, for a mask or indices. `take` is several times quicker."""
+    rows = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+    return [array.take(rows, 0) for array in arrays]
+
+
 def isotropic(pixels: np.ndarray, points: np.ndarray, sigma: float) -> Correspondences:
-    return Correspondences(
-        pixels, points, np.tile([1 / sigma, 0, 1 / sigma], (len(pixels), 1)), np.ones(len(pixels))
-    )
+    whitening = np.array([[1 / sigma, 0, 1 / sigma]]).repeat(len(pixels), 0)
+    return Correspondences(pixels, points, whitening, np.ones(len(pixels)))
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,20 @@ class PosedCamera:
     pinhole: Pinhole
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        in_camera = self.camera_from_map.apply(points)
-        in_camera[:, 2] = in_camera[:, 2].clip(1e-9)
-        return self.pinhole.project(in_camera)
+        """(M, 3) -> (M, 2). NumPy is far quicker along a long axis, so the work is done transposed."""
+        pose, lens = self.camera_from_map, self.pinhole
+        in_camera = pose.rotation @ points.T
+        in_camera += pose.translation[:, None]
+        x, y = pixels = in_camera[:2] / np.maximum(in_camera[2], 1e-9)
+        x *= lens.fx
+        x += lens.cx
+        y *= lens.fy
+        y += lens.cy
+        return pixels.T
 
     def errors(self, found: Correspondences) -> np.ndarray:
         """(M,) in pixels."""
-        return np.hypot(*(self.project(found.points) - found.pixels).T)
+        return _lengths(self.project(found.points).T - found.pixels.T)
 
     def moved(self, step: np.ndarray) -> "PosedCamera":
         """By a translation and a rotation vector in the camera's frame, and maybe the log of a zoom."""
@@ -74,7 +83,12 @@ class PosedCamera:
 def image_distance(a: PosedCamera, b: PosedCamera, points: np.ndarray) -> float:
     """The mean distance in pixels between where two cameras put the points."""
     sample = points[:: len(points) // 200 + 1]
-    return float(np.hypot(*(a.project(sample) - b.project(sample)).T).mean()) if len(sample) else np.inf
+    return float(_lengths((a.project(sample) - b.project(sample)).T).mean()) if len(sample) else np.inf
+
+
+def _lengths(offsets: np.ndarray) -> np.ndarray:
+    """Of (2, M) vectors, in a fifth of the time that `hypot` takes."""
+    return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2)
 
 
 @dataclass(frozen=True)
@@ -113,16 +127,6 @@ def ransac_options(threshold: float, *, thorough: bool) -> tuple[dict[str, float
     """PoseLib's, for the search and for the refinement."""
     search = {"max_reproj_error": threshold, "max_iterations": _MAX_ITERATIONS * (1 + 3 * thorough)}
     return _RANSAC | search, {"loss_scale": threshold / 2, "max_iterations": 10}
-
-
-def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:
-    """With a wrong focal length one plane fits and the rest look like outliers, so descent cannot fix it."""
-    best, most = start, _CLEARLY_MORE * int(np.sum(start.errors(found) < _FOCAL_THRESHOLD))
-    for zoom in _ZOOMS:
-        pinhole = replace(start.pinhole, fx=start.pinhole.fx * zoom, fy=start.pinhole.fy * zoom)
-        if (solved := ransac(found, pinhole, _FOCAL_THRESHOLD)) and solved.inliers > most:
-            best, most = solved.camera, solved.inliers
-    return best
 
 
 class LinearSystem:

@@ -2,11 +2,16 @@
 
 import cv2
 import numpy as np
+import torch
 from torch import Tensor
+
+from splathloc.kernels import loader as kernels
 
 
 def grey_plane(image: Tensor) -> np.ndarray:
     """(3, H, W) -> (H, W) on the host."""
+    if not image.stride(0):
+        return image[0].contiguous().cpu().numpy()  # one plane, expanded
     red, green, blue = image.cpu().numpy()  # too small a job to wake torch's threads for
     grey = red + green
     grey += blue
@@ -14,10 +19,11 @@ def grey_plane(image: Tensor) -> np.ndarray:
     return grey
 
 
-def band_passed(grey: np.ndarray) -> np.ndarray:
+def band_passed(grey: np.ndarray, isa: str | None = None) -> np.ndarray:
     """Without the sensor's noise, and without the slow changes that lighting makes."""
-    smooth = cv2.GaussianBlur(grey, (3, 3), 0)
-    return cv2.subtract(smooth, cv2.blur(smooth, (9, 9)), dst=smooth)
+    filtered = np.empty(grey.shape, np.float32)
+    kernels.load(isa).band_pass(np.ascontiguousarray(grey, np.float32), filtered, torch.get_num_threads())
+    return filtered
 
 
 class Pyramid:

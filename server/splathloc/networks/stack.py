@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from splathloc.errors import InputError, MapError
+from splathloc.kernels import loader as kernels
 from splathloc.networks import weights as files
 from splathloc.networks.interfaces import Encoder, FineMatcher, PlaceDescriptor, SparseMatcher
 from splathloc.networks.settings import EncoderName, NetworkRecord, PlaceName
@@ -87,6 +88,10 @@ def load_role(role: str, device: torch.device, folder: Path | None) -> tuple[Any
 def _build(role: str, weights: files.Weights, device: torch.device) -> object:
     # Imported here, so that a process pays only for the networks that it uses.
     match role:
+        case "xfeat" if device.type == "cpu" and kernels.default_isa() != "portable":
+            from splathloc.networks.xfeat_integer import IntegerXFeatEncoder
+
+            return IntegerXFeatEncoder(weights.state)
         case "xfeat" | "xfeat refiner":
             from splathloc.networks.xfeat import XFeatEncoder, XFeatRefiner
 

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from splathloc.kernels import loader as kernels
+from splathloc.kernels.loader import array
 from splathloc.networks.interfaces import Encoding
 
 _WORDS = 64
@@ -27,13 +29,27 @@ def fit_vocabulary(sample: Tensor, words: int, seed: int) -> Tensor:
 
 
 def aggregate(features: Tensor, vocabulary: Tensor, weights: Tensor | None = None) -> Tensor:
-    """(..., M, C) features with (..., M) weights -> (..., W * C)."""
+    """(M, C) features with (M,) weights -> (W * C,)."""
+    weights = features.new_ones(len(features)) if weights is None else weights.float()
+    sum_by_word = _fused_sums if features.device.type == "cpu" else _plain_sums
+    sums, totals = sum_by_word(features, weights, vocabulary)
+    return F.normalize(F.normalize(sums - totals[:, None] * vocabulary, dim=1).flatten(), dim=0)
+
+
+def _plain_sums(features: Tensor, weights: Tensor, vocabulary: Tensor) -> tuple[Tensor, Tensor]:
+    """For each word, the (W, C) weighted sum of the features nearest it, and their (W,) weight."""
     closeness = features @ vocabulary.T - vocabulary.square().sum(1) / 2
-    members = (closeness == closeness.amax(-1, keepdim=True)).float()
-    if weights is not None:
-        members *= weights[..., None]
-    residuals = members.mT @ features - members.sum(-2)[..., None] * vocabulary
-    return F.normalize(F.normalize(residuals, dim=-1).flatten(-2), dim=-1)
+    members = (closeness == closeness.amax(1, keepdim=True)) * weights[:, None]
+    return members.T @ features, members.sum(0)
+
+
+def _fused_sums(
+    features: Tensor, weights: Tensor, vocabulary: Tensor, isa: str | None = None
+) -> tuple[Tensor, Tensor]:
+    sums, totals = torch.empty(vocabulary.shape), torch.empty(len(vocabulary))
+    arrays = map(array, (features, weights, vocabulary, sums, totals))
+    kernels.load(isa).sum_by_word(*arrays, torch.get_num_threads())
+    return sums, totals
 
 
 class Vlad:
@@ -43,6 +59,9 @@ class Vlad:
         return fit_vocabulary(features, _WORDS, seed)
 
     def describe(self, encodings: list[Encoding], vocabulary: Tensor) -> Tensor:
-        features = torch.stack([encoding.features.flatten(0, 1) for encoding in encodings])  # (B, M, C)
-        seen = torch.stack([encoding.saliency.flatten() > 0 for encoding in encodings])  # (B, M)
-        return aggregate(features, vocabulary, seen)
+        return torch.stack(
+            [
+                aggregate(each.features.flatten(0, 1), vocabulary, each.saliency.flatten() > 0)
+                for each in encodings
+            ]
+        )

@@ -10,9 +10,10 @@ from torch.nn.utils import fuse_conv_bn_eval
 from splathloc.networks.interfaces import Encoding, Keypoints, Matches
 from splathloc.splats.renderer import CELL
 
-_STRIDE = 32  # of its deepest block
+STRIDE = 32  # of its deepest block
 _KEYPOINT_THRESHOLD = 0.05
 _REFINER_CONFIDENCE = 0.25
+_CUBIC = -0.75  # the parameter of the kernel that torch interpolates with
 
 
 def _published_model(state: dict[str, Tensor]) -> XFeatModel:
@@ -21,29 +22,26 @@ def _published_model(state: dict[str, Tensor]) -> XFeatModel:
     return model
 
 
-def fastest_precision(device: torch.device) -> torch.dtype:
-    if device.type == "cuda":
-        return torch.float16
-    return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+def folded_model(state: dict[str, Tensor]) -> XFeatModel:
+    """Without the fine matcher, and with each batch norm folded into its convolution."""
+    model = _published_model(state)
+    del model.fine_matcher
+    for module in model.modules():
+        if isinstance(module, BasicLayer):
+            convolution, norm, relu = module.layer
+            module.layer = nn.Sequential(fuse_conv_bn_eval(convolution, norm), relu)
+    return model
 
 
 class XFeatEncoder:
-    """Batch norm is folded, tensors are channels-last, and the keypoint head runs only on demand."""
+    """In floating point. Tensors are channels-last, and the keypoint head runs only on demand."""
 
     channels = 64
     pair_side: int | None = None
 
-    def __init__(
-        self, state: dict[str, Tensor], device: torch.device, dtype: torch.dtype | None = None
-    ) -> None:
-        self._dtype = dtype or fastest_precision(device)
-        self._net = _published_model(state)
-        del self._net.fine_matcher
-        for module in self._net.modules():
-            if isinstance(module, BasicLayer):
-                convolution, norm, relu = module.layer
-                module.layer = nn.Sequential(fuse_conv_bn_eval(convolution, norm), relu)
-        self._net.to(device, self._dtype, memory_format=torch.channels_last)
+    def __init__(self, state: dict[str, Tensor], device: torch.device) -> None:
+        self._dtype = torch.float16 if device.type == "cuda" else torch.float32
+        self._net = folded_model(state).to(device, self._dtype, memory_format=torch.channels_last)
 
     def _standardised(self, images: Tensor) -> Tensor:
         """(B, 3, H, W) -> (B, 1, H', W') grey with zero mean and unit variance, padded to the stride."""
@@ -51,7 +49,7 @@ class XFeatEncoder:
         # Row by row, so that the rounding does not depend on the number of threads.
         grey -= grey.mean(3, keepdim=True).mean(2, keepdim=True)
         grey *= ((grey * grey).mean(3, keepdim=True).mean(2, keepdim=True) + 9e-5).rsqrt()
-        padding = 0, -grey.shape[3] % _STRIDE, 0, -grey.shape[2] % _STRIDE
+        padding = 0, -grey.shape[3] % STRIDE, 0, -grey.shape[2] % STRIDE
         return F.pad(grey, padding, mode="replicate") if any(padding) else grey
 
     def _cast(self, planes: Tensor) -> Tensor:
@@ -79,23 +77,40 @@ class XFeatEncoder:
 
     @torch.no_grad()
     def keypoints(self, encoding: Encoding, count: int) -> Keypoints:
-        height, width = encoding.image.shape[1:]
         logits = self._net.keypoint_head(
             self._cast(F.pixel_unshuffle(self._standardised(encoding.image[None]), CELL))
         )
-        # The best pixel of each cell: a cell has one descriptor, so a second keypoint would add little.
         rows, columns = encoding.saliency.shape
-        heat, offsets = logits[0, :, :rows, :columns].float().softmax(0)[:-1].max(0)
-        scores = (heat * encoding.saliency * (heat > _KEYPOINT_THRESHOLD)).flatten()
-        strongest, cells = scores.topk(min(count, len(scores)))
-        cells = cells[strongest > 0]
-        offsets = offsets.flatten()[cells]
-        x, y = cells % columns * CELL + offsets % CELL, cells // columns * CELL + offsets // CELL
-        pixels = torch.stack([x, y], 1)[(x < width) & (y < height)] + 0.5
-        grid = pixels / pixels.new_tensor([columns, rows]) * (2 / CELL) - 1
-        dense = encoding.features.permute(2, 0, 1)[None]
-        descriptors = F.grid_sample(dense, grid[None, None], mode="bicubic", align_corners=False)[0, :, 0].T
-        return Keypoints(pixels, F.normalize(descriptors, dim=1), (width, height))
+        return strongest_keypoints(logits[0, :, :rows, :columns].permute(1, 2, 0).float(), encoding, count)
+
+
+def strongest_keypoints(logits: Tensor, encoding: Encoding, count: int) -> Keypoints:
+    """`logits` are (h, w, 65): for each pixel of a cell, and for none.
+
+    A cell has one descriptor, so a second keypoint in it would add little.
+    """
+    (height, width), columns = encoding.image.shape[1:], logits.shape[1]
+    shares = logits.flatten(0, 1).softmax(1)[:, :-1]
+    heat = shares.amax(1)
+    scores = heat * encoding.saliency.flatten() * (heat > _KEYPOINT_THRESHOLD)
+    strongest, cells = scores.topk(min(count, len(scores)))
+    offsets = shares[cells].argmax(1)
+    x, y = cells % columns * CELL + offsets % CELL, cells // columns * CELL + offsets // CELL
+    pixels = torch.stack([x, y], 1)[(strongest > 0) & (x < width) & (y < height)] + 0.5
+    return Keypoints(pixels, F.normalize(_bicubic(encoding.features, pixels / CELL), dim=1), (width, height))
+
+
+def _bicubic(features: Tensor, positions: Tensor) -> Tensor:
+    """(K, C) from (h, w, C) at (K, 2) xy. It is `grid_sample`, which is slow with the channels last."""
+    rows, columns = features.shape[:2]
+    cells = (positions - 0.5).floor()[..., None] + torch.arange(-1, 3, device=positions.device)  # (K, 2, 4)
+    gaps = (cells + 0.5 - positions[..., None]).abs()
+    near, far = ((_CUBIC + 2) * gaps - (_CUBIC + 3)) * gaps * gaps + 1, _CUBIC * (gaps - 1) * (gaps - 2) ** 2
+    weights, x, y = torch.where(gaps <= 1, near, far), cells[:, 0], cells[:, 1]
+    along_x, along_y = weights[:, 0] * ((x >= 0) & (x < columns)), weights[:, 1] * ((y >= 0) & (y < rows))
+    taps = y.clamp(0, rows - 1).long()[:, :, None] * columns + x.clamp(0, columns - 1).long()[:, None]
+    products = (along_y[:, :, None] * along_x[:, None]).flatten(1)
+    return F.embedding_bag(taps.flatten(1), features.flatten(0, 1), mode="sum", per_sample_weights=products)
 
 
 class XFeatRefiner:

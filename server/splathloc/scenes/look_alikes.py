@@ -9,7 +9,8 @@ from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.geometry.solver import PosedCamera, isotropic, polish, ransac
+from splathloc.geometry.solver import PosedCamera, isotropic, ransac
+from splathloc.kernels.solver import polish
 from splathloc.networks.neighbours import mutual_nearest
 from splathloc.scenes.index import ViewIndex
 from splathloc.scenes.scene_map import LANDMARK_STEPS, Landmarks, Twins, Views

@@ -1,52 +1,7 @@
-// The Python side of the kernels. Every shape is checked here, and the GIL is released for the work.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/vector.h>
-
-#include <algorithm>
-#include <stdexcept>
-#include <string>
-
-#include "kernels.h"
-
-namespace nb = nanobind;
+// The Python side of the kernels that render and build maps.
+#include "bindings.h"
 
 namespace {
-
-template <class T>
-using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Optional = std::optional<Array<T>>;
-using In = Array<const float>;
-using Out = Array<float>;
-
-constexpr size_t MAX_SIDE = 1 << 14;
-
-void require(bool condition, const char* what) {
-    if (!condition) throw std::invalid_argument(std::string(what) + " has a shape or value that the kernel cannot take");
-}
-
-template <class T>
-size_t extent(const Array<T>& array, size_t axis, const char* name) {
-    require(axis < array.ndim(), name);
-    return array.shape(axis);
-}
-
-template <class T>
-T* checked(const Array<T>& array, std::initializer_list<size_t> shape, const char* name) {
-    require(array.ndim() == shape.size() && std::equal(shape.begin(), shape.end(), array.shape_ptr(),
-                                                       [](size_t a, int64_t b) { return a == size_t(b); }), name);
-    return array.data();
-}
-
-template <class T>
-T* checked(const Optional<T>& array, std::initializer_list<size_t> shape, const char* name) {
-    return array ? checked(*array, shape, name) : nullptr;
-}
-
-int team(int threads) { return std::clamp(threads, 1, 256); }
 
 template <class Float, class Holder>
 GaussianArrays<Float> gaussian_arrays(const std::array<Holder, 6>& a, size_t n, size_t coefficients, size_t channels) {
@@ -137,28 +92,6 @@ void adam(Out values, In gradient, Out mean, Out square, In rates, float beta1, 
               beta2, team(threads));
 }
 
-void match(In a, In b, Array<int32_t> partners, int threads) {
-    const size_t a_count = extent(a, 0, "a"), b_count = extent(b, 0, "b"), channels = extent(a, 1, "a");
-    require(channels > 0 && channels <= MAX_MATCH_CHANNELS && b_count <= MAX_MATCH_TARGETS, "b");
-    nb::gil_scoped_release unlocked;
-    mutual_nearest(checked(a, {a_count, channels}, "a"), a_count, checked(b, {b_count, channels}, "b"), b_count,
-                   channels, checked(partners, {a_count}, "partners"), team(threads));
-}
-
-Plane plane_from(const In& image, const char* name) {
-    const size_t height = extent(image, 0, name), width = extent(image, 1, name);
-    require(width <= MAX_SIDE && height <= MAX_SIDE, name);
-    return {checked(image, {height, width}, name), int(width), int(height)};
-}
-
-void align(In from, In to, Array<const int32_t> centres, In guesses, int iterations, Out fits, int threads) {
-    const size_t count = extent(centres, 0, "centres");
-    nb::gil_scoped_release unlocked;
-    align_patches(plane_from(from, "from"), plane_from(to, "to"), checked(centres, {count, 2}, "centres"),
-                  checked(guesses, {count, 2}, "guesses"), count, iterations,
-                  reinterpret_cast<PatchFit*>(checked(fits, {count, 8}, "fits")), team(threads));
-}
-
 StereoImage stereo_image(const Array<const uint32_t>& quads) {
     const size_t height = extent(quads, 0, "an image"), width = extent(quads, 1, "an image");
     require(width > 0 && height > 0 && width <= MAX_SIDE && height <= MAX_SIDE, "an image");
@@ -197,7 +130,6 @@ nb::list supported() {
 
 #define DEFINE_MODULE(name) NB_MODULE(name, m)  // expands MODULE first
 DEFINE_MODULE(MODULE) {
-    auto arg = [](const char* name) { return nb::arg(name).noconvert(); };
     nb::class_<Workspace>(m, "Workspace").def(nb::init<>()).def_prop_ro("pairs", tile_splat_pairs);
     nb::set_leak_warnings(false);  // idle workspaces live until the process ends
     m.def("supported", supported);
@@ -210,9 +142,7 @@ DEFINE_MODULE(MODULE) {
           nb::arg("ssim_share"), arg("by_render"), arg("by_exposure"), arg("threads"));
     m.def("adam_step", adam, arg("values"), arg("gradient"), arg("mean"), arg("square"), arg("rates"), nb::arg("beta1"),
           nb::arg("beta2"), arg("threads"));
-    m.def("mutual_nearest", match, arg("a"), arg("b"), arg("partners"), arg("threads"));
-    m.def("align_patches", align, arg("from"), arg("to"), arg("centres"), arg("guesses"), arg("iterations"),
-          arg("fits"), arg("threads"));
+    bind_matching(m);
     m.def("patch_match", stereo, arg("reference"), arg("sources"), arg("from_reference"), nb::arg("step"),
           arg("sweeps"), arg("inverse_depths"), arg("gains"));
 }

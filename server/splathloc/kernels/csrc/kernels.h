@@ -117,6 +117,45 @@ struct PatchFit { float x, y, correlation, xx, xy, yy, from_contrast, to_contras
 void align_patches(Plane from, Plane to, const int32_t* centres, const float* guesses, size_t count,
                    int iterations, PatchFit* fits, int threads);
 
+void band_pass(Plane in, float* out, int threads);
+
+struct Camera { double pose[3][4], fx, fy, cx, cy; };  // camera_from_map, and a pinhole
+// One level of an image's pyramid. Its pixels are `size` of those that the camera and the other planes have.
+struct RenderedLevel { Plane grey; int size; Camera camera; Plane depth; const float* alpha; float solid; };
+struct QueryLevel { Plane grey; int size; Camera camera; const bool* covered; int covered_width; };
+struct AlignedPatches { double *pixels, *points, *whitening, *weights; PatchFit* fits; };
+int grid_length(int side, int stride);
+// Returns how many of the grid's patches show a surface and fall inside the query. If `trusted_from` is above 0,
+// a patch counts only as far as those around it reach that correlation, near where they were put.
+size_t align_level(const RenderedLevel&, const QueryLevel&, int stride, int iterations, float trusted_from,
+                   AlignedPatches out, int threads);
+
+struct Correspondences { const double *pixels, *points, *whitening, *weights; size_t count; };
+// One reweighted solve for each scale of the loss. `step` has seven values, of which `unknowns` are solved for.
+void solve_step(const Correspondences&, const Camera&, const double* ridge, int unknowns, const double* scales,
+                size_t solves, double* step);
+// (grid * grid, 8, 8) for the regions between (2, grid - 1) cuts in x and y. Returns the sum of the weights.
+double normal_matrices(const Correspondences&, const Camera&, double scale, const double* cuts, int grid, double* matrices);
+// Sets the camera's pose to the hypothesis with most inliers, and returns their number.
+int search_pose(const double* pixels, const double* points, size_t count, const double* viewpoint, double threshold,
+                int max_hypotheses, Camera&);
+void count_supporters(const double* here, const double* there, size_t count, float reach, int32_t* supporters);
+
+// (words, channels) weighted sums of the features nearest each word, and (words,) sums of their weights.
+void sum_by_word(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
+                 float* sums, float* totals, int threads);
+
+constexpr int OCTET = 8;  // output channels whose weights are stored together
+// (groups, height, width) words, each of which holds four unsigned channels.
+template <class Word>
+struct Activations { Word* words; int groups, height, width; };
+// The weights are (outputs / OCTET, side * side, groups, OCTET, 4). An output is sum * scale + bias.
+struct Layer { const int8_t* weights; const float *scales, *biases; int outputs, side, stride; };
+// Pads with zeros. Fills either `words`, rounded and clamped to bytes, or (height, width, outputs) `values`.
+void convolve(Activations<const uint32_t> in, const Layer&, uint32_t* words, float* values, int threads);
+// Four 3x3 filters, from a plane with a border of one pixel to words. Their width is a multiple of 16.
+void convolve_plane(Plane padded, const float* weights, const float* biases, uint32_t* words, int threads);
+
 // Each pixel holds four greys: its own, and those to its right, below it, and below to the right.
 struct StereoImage { const uint32_t* quads; int width, height; };
 struct StereoSource : StereoImage { float from_reference[3][4]; };  // (x, y, 1, 1 / z) -> its own pixels

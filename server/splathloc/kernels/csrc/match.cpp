@@ -16,19 +16,11 @@ constexpr int ROWS = LANES == 16 ? 8 : 4, VECTORS = 2;  // the block of scores h
 #if defined(__AVX512VNNI__)
 using Component = int8_t;
 constexpr int OFFSET = 128;  // VNNI wants one side unsigned
-INLINE Ints multiply_add(Ints sum, Ints a, Ints b) { return Ints(_mm512_dpbusd_epi32(__m512i(sum), __m512i(a), __m512i(b))); }
+INLINE Ints multiply_add(Ints sum, Ints a, Ints b) { return add_byte_products(sum, a, b); }
 #else
 using Component = int16_t;
 constexpr int OFFSET = 0;
-INLINE Ints multiply_add(Ints sum, Ints a, Ints b) {
-#if defined(__AVX2__)
-    return sum + Ints(_mm256_madd_epi16(__m256i(a), __m256i(b)));
-#elif defined(__SSE2__)
-    return sum + Ints(_mm_madd_epi16(__m128i(a), __m128i(b)));
-#else
-    return sum + (a >> 16) * (b >> 16) + (a << 16 >> 16) * (b << 16 >> 16);
-#endif
-}
+INLINE Ints multiply_add(Ints sum, Ints a, Ints b) { return add_short_products(sum, a, b); }
 #endif
 constexpr int PER_LANE = 4 / sizeof(Component);
 

@@ -2,22 +2,11 @@
 #include <algorithm>
 
 #include "kernels.h"
-#include "simd.h"
+#include "vec3.h"
 
 namespace {
 
 constexpr float BLUR = 0.3f, MAX_SIGMAS = 3.33f, LOG2_255 = 7.99435344f;
-
-struct Vec3 {
-    Floats x, y, z;
-    Vec3 operator+(Vec3 o) const { return {x + o.x, y + o.y, z + o.z}; }
-    Vec3 operator-(Vec3 o) const { return {x - o.x, y - o.y, z - o.z}; }
-    Vec3 operator*(Floats k) const { return {x * k, y * k, z * k}; }
-    Vec3 operator*(Vec3 o) const { return {x * o.x, y * o.y, z * o.z}; }
-};
-INLINE Floats dot(Vec3 a, Vec3 b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-INLINE Vec3 cross(Vec3 a, Vec3 b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
-INLINE Vec3 all3(const float* v) { return {all(v[0]), all(v[1]), all(v[2])}; }
 
 // A run of up to LANES Gaussians. Lanes past the last one repeat it.
 struct Group {

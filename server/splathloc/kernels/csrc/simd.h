@@ -82,6 +82,25 @@ INLINE Floats reciprocal(Floats x) {
 #endif
 }
 
+// Each lane adds the products of its four unsigned bytes in `a` and its four signed bytes in `b`.
+#if defined(__AVX512VNNI__)
+INLINE Ints add_byte_products(Ints sum, Ints a, Ints b) {
+    asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));  // with the intrinsic, GCC copies every sum twice
+    return sum;
+}
+#else
+// The same for two signed 16-bit halves.
+INLINE Ints add_short_products(Ints sum, Ints a, Ints b) {
+#if defined(__AVX2__)
+    return sum + Ints(_mm256_madd_epi16(__m256i(a), __m256i(b)));
+#elif defined(__SSE2__)
+    return sum + Ints(_mm_madd_epi16(__m128i(a), __m128i(b)));
+#else
+    return sum + (a >> 16) * (b >> 16) + (a << 16 >> 16) * (b << 16 >> 16);
+#endif
+}
+#endif
+
 // 2^x for x below 128, to a relative error of 4e-6.
 INLINE Floats exp2_of(Floats x) {
     auto near_zero = [](Floats f) {

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, polish
+from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, rows_of
+from splathloc.kernels.solver import polish
 
 INLIER = 4.0  # pixels
 _NEAR = 12.0  # pixels from a pose, beyond which a match is left out of its solve
@@ -23,7 +24,7 @@ class KeypointMatches:
         return len(self.keypoints)
 
     def __getitem__(self, chosen: np.ndarray) -> "KeypointMatches":
-        return KeypointMatches(*(array[chosen] for array in vars(self).values()))
+        return KeypointMatches(*rows_of(vars(self).values(), chosen))
 
     @property
     def plain(self) -> Correspondences:

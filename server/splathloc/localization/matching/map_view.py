@@ -34,9 +34,14 @@ class MapView:
         return self.render.alpha.cpu().numpy()
 
     @cached_property
+    def blended_depth(self) -> np.ndarray:
+        """(H, W) on the host."""
+        return self.render.depth.cpu().numpy()
+
+    @cached_property
     def depth(self) -> np.ndarray:
         """(H, W) on the host, 0 where no surface is mapped."""
-        return self.render.depth.cpu().numpy() * (self.alpha > SOLID)
+        return self.blended_depth * (self.alpha > SOLID)
 
     def lift(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (M, 3) map points under (M, 2) pixels, and which of them are on a surface."""

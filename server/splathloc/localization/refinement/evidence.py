@@ -7,13 +7,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from splathloc.geometry.rig_solver import steps_of
-from splathloc.geometry.solver import (
-    RIDGE,
-    Correspondences,
-    LinearSystem,
-    PosedCamera,
-    solve_normal,
-)
+from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, solve_normal
+from splathloc.kernels.solver import normal_matrices
 from splathloc.localization.matching.keypoint_matches import INLIER, KeypointMatches
 from splathloc.localization.query.request import MAX_VIEWS
 from splathloc.localization.query.view import QueryView
@@ -201,15 +196,8 @@ def _even_cuts(pixels: np.ndarray) -> np.ndarray:
 
 def _normal_matrices(found: Correspondences, at: PosedCamera, cuts: np.ndarray) -> tuple[np.ndarray, float]:
     """(regions, 8, 8), and the residuals' mean square in units of their expected one."""
-    x, y = (np.searchsorted(cuts[axis], found.pixels[:, axis]) for axis in range(2))
-    regions = y * _GRID + x
-    order = np.argsort(regions, kind="stable")
-    system = LinearSystem(found[order], at)
-    weights = system.weights(np.zeros(6), LOSS_SCALE)
-    starts = np.searchsorted(regions[order], np.arange(1, _GRID**2))
-    parts = (part.reshape(8, -1) for part in np.split(system.rows * np.sqrt(weights), starts, axis=2))
-    normals = np.array([part @ part.T for part in parts])
-    return normals, float(normals[:, 7, 7].sum() / (weights.sum() + 1e-9))
+    normals, weights = normal_matrices(found, at, LOSS_SCALE, cuts)
+    return normals, float(normals[:, 7, 7].sum() / (weights + 1e-9))
 
 
 def _covariance(normals: np.ndarray, noise: np.ndarray, unknowns: int) -> np.ndarray:

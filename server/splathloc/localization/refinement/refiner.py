@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from splathloc.geometry.pose import Pose, separation
-from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, polish, ransac_over_focals
+from splathloc.geometry.solver import Consensus, PosedCamera, image_distance
+from splathloc.kernels.solver import polish, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import solve_keypoints
 from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.matching.matcher import Matcher

@@ -8,7 +8,8 @@ import numpy as np
 
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rig_solver import rig_ransac
-from splathloc.geometry.solver import Consensus, PosedCamera, ransac, ransac_over_focals
+from splathloc.geometry.solver import Consensus, PosedCamera
+from splathloc.kernels.solver import ransac_near, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import KeypointMatches, pooled, solve_keypoints
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.query.view import QueryView
@@ -58,7 +59,7 @@ class Places:
             waiting = [keyframe for keyframe in waiting if keyframe not in group]
             matches = _unexplained(pooled([match(keyframe) for keyframe in group[:3]]), found)
             with view.stopwatch.stage(Stage.VERIFY):
-                first = ransac(matches.plain, view.pinhole, _THRESHOLD, thorough=True)
+                first = self._first_pose(view, matches, group[0])
             if first:
                 found.append(self._around(view, first.camera, match, _POOLED, free_focal))
         return _contenders(found)
@@ -71,7 +72,7 @@ class Places:
         found = []
         for viewpoint in viewpoints:
             for keyframe in self._seeing(PosedCamera(viewpoint, view.pinhole), 1):
-                first = ransac(match(keyframe).plain, view.pinhole, _THRESHOLD, thorough=True)
+                first = self._first_pose(view, match(keyframe), keyframe)
                 if first and first.inliers >= _MIN_INLIERS:
                     found.append(self._around(view, first.camera, match, _POOLED_BY_LIGHTGLUE, free_focal))
         return _contenders(found)
@@ -111,6 +112,9 @@ class Places:
         keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), _POOLED)
         return pooled(list(map(self._nearest(view), keyframes))) if keyframes else None
 
+    def _first_pose(self, view: QueryView, matches: KeypointMatches, keyframe: int) -> Consensus | None:
+        return ransac_near(matches.plain, self._pose(keyframe), view.pinhole, _THRESHOLD, thorough=True)
+
     def _at(self, view: QueryView, camera: PosedCamera) -> Candidate:
         matches = self.matches_at(view, camera.camera_from_map)
         consensus = Consensus(camera, len(matches.inliers(camera)), matches.plain) if matches else None
@@ -130,7 +134,7 @@ class Places:
         with view.stopwatch.stage(Stage.VERIFY):
             cameras = [camera]
             near = matches[camera.errors(matches.plain) < 8 * _THRESHOLD]
-            if again := ransac(near.plain, view.pinhole, _THRESHOLD):
+            if again := ransac_near(near.plain, camera.camera_from_map, view.pinhole, _THRESHOLD):
                 cameras.append(again.camera)
             cameras = [solve_keypoints(matches, each, False) for each in cameras]
             camera = max(cameras, key=lambda each: len(matches.inliers(each)))

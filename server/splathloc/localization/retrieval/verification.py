@@ -4,7 +4,7 @@ import numpy as np
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.geometry.solver import ransac
+from splathloc.kernels.solver import ransac_near
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.view import QueryView
@@ -31,12 +31,13 @@ class Verifier:
 
     def quickly(self, view: QueryView, index: int) -> Candidate:
         """A mapping view by its landmarks, or else by its rendered features."""
+        viewpoint = self._views.pose(index)
         if self._landmarks is None:
-            return self.by_features(view, self._views.pose(index))
+            return self.by_features(view, viewpoint)
         with view.stopwatch.stage(Stage.VERIFY):
             found = self._landmarks.cells(view, self._landmarks.keyframe_of_view[index])
-            consensus = ransac(found, view.pinhole, self._threshold)
-        return Candidate(view, self._views.pose(index), Route.RETRIEVAL, consensus)
+            consensus = ransac_near(found, viewpoint, view.pinhole, self._threshold)
+        return Candidate(view, viewpoint, Route.RETRIEVAL, consensus)
 
     def by_features(self, view: QueryView, viewpoint: Pose, route: Route = Route.RETRIEVAL) -> Candidate:
         with view.stopwatch.stage(Stage.VERIFY):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from splathloc.geometry.pose import to_step
-from splathloc.geometry.solver import PosedCamera, isotropic, polish
+from splathloc.geometry.solver import PosedCamera, isotropic
+from splathloc.kernels.solver import polish
 from splathloc.mapping.depth.triangulation import Depths
 from splathloc.mapping.indexing.tracks import DetectedView, Tracks
 from splathloc.scenes.manifest import PoseMisfit

@@ -1,0 +1,84 @@
+"""Convolutions in 8-bit integers, on the host. Every instruction set gives the same sums.
+
+Activations are (G, H, W) uint32: each word holds four unsigned channels, and channel c is in group c // 4.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+
+from splathloc.kernels import loader as kernels
+
+_OCTET = 8  # output channels whose weights are stored together
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerLayer:
+    weights: np.ndarray  # (O / 8, taps, G, 8, 4) int8
+    scales: np.ndarray  # (O,) float32
+    biases: np.ndarray  # (O,) float32
+    stride: int
+
+    @classmethod
+    def from_floats(
+        cls, weights: np.ndarray, biases: np.ndarray, usual: np.ndarray | float, stride: int = 1
+    ) -> Self:
+        """(O, 4 G, side, side) weights, from the input's bytes to the output's unit. O is padded to 8.
+
+        The biases make up for the weights' rounding where each input channel has its `usual` value.
+        """
+        padding = 0, -len(weights) % _OCTET
+        weights, biases = np.pad(weights, [padding, *[(0, 0)] * 3]), np.pad(biases, padding)
+        scales = np.abs(weights).max((1, 2, 3)).clip(1e-20) / 127
+        whole = _rounded(weights / scales[:, None, None, None])
+        biases = biases + np.sum((weights - whole * scales[:, None, None, None]).sum((2, 3)) * usual, 1)
+        blocks = whole.reshape(len(whole) // _OCTET, _OCTET, -1, 4, whole[0, 0].size).transpose(0, 4, 2, 1, 3)
+        return cls(np.ascontiguousarray(blocks), scales.astype(np.float32), biases.astype(np.float32), stride)
+
+    def after(self, gain: float, offset: float) -> Self:
+        """For an input of `gain * byte + offset`. Only a 1x1 layer has no padding that this would miss."""
+        sums = self.weights.sum((1, 2, 4), dtype=np.float32).ravel() * self.scales
+        return replace(
+            self, scales=self.scales * np.float32(gain), biases=self.biases + np.float32(offset) * sums
+        )
+
+    def rectified(self, words: np.ndarray, isa: str | None = None) -> np.ndarray:
+        """The outputs, rounded and clamped to bytes."""
+        out = np.empty((len(self.scales) // 4, *self._size(words)), np.uint32)
+        kernels.load(isa).convolve(words, *vars(self).values(), out, None, torch.get_num_threads())
+        return out
+
+    def linear(self, words: np.ndarray, isa: str | None = None) -> np.ndarray:
+        """The outputs as (h, w, O) float32."""
+        out = np.empty((*self._size(words), len(self.scales)), np.float32)
+        kernels.load(isa).convolve(words, *vars(self).values(), None, out, torch.get_num_threads())
+        return out
+
+    def _size(self, words: np.ndarray) -> tuple[int, int]:
+        return words.shape[1] // self.stride, words.shape[2] // self.stride
+
+
+def _rounded(weights: np.ndarray) -> np.ndarray:
+    """Each filter keeps its sum, which is most of what a smooth image sees of it."""
+    filters = weights.reshape(*weights.shape[:2], -1)
+    whole = np.floor(filters)
+    ranks = np.argsort(np.argsort(whole - filters))
+    whole += ranks < np.round((filters - whole).sum(2, keepdims=True))
+    return whole.clip(-127, 127).astype(np.int8).reshape(weights.shape)
+
+
+def rectified_plane(
+    padded: np.ndarray, weights: np.ndarray, biases: np.ndarray, isa: str | None = None
+) -> np.ndarray:
+    """A network's first layer: four 3x3 filters over a (H + 2, W + 2) float32 plane. 16 divides W."""
+    out = np.empty((1, padded.shape[0] - 2, padded.shape[1] - 2), np.uint32)
+    filters = weights.astype(np.float32).reshape(4, 9), biases.astype(np.float32)
+    kernels.load(isa).convolve_plane(padded, *filters, out, torch.get_num_threads())
+    return out
+
+
+def as_bytes(words: np.ndarray) -> np.ndarray:
+    """(..., 4), sharing the memory."""
+    return words[..., None].view(np.uint8)

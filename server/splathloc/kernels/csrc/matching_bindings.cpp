@@ -1,0 +1,163 @@
+// The Python side of the kernels that encode, match and solve.
+#include "bindings.h"
+
+namespace {
+
+using Doubles = Array<const double>;
+using Lens = std::array<double, 4>;  // fx, fy, cx, cy
+
+void match(In a, In b, Array<int32_t> partners, int threads) {
+    const size_t a_count = extent(a, 0, "a"), b_count = extent(b, 0, "b"), channels = extent(a, 1, "a");
+    require(channels > 0 && channels <= MAX_MATCH_CHANNELS && b_count <= MAX_MATCH_TARGETS, "b");
+    nb::gil_scoped_release unlocked;
+    mutual_nearest(checked(a, {a_count, channels}, "a"), a_count, checked(b, {b_count, channels}, "b"), b_count,
+                   channels, checked(partners, {a_count}, "partners"), team(threads));
+}
+
+Plane plane_from(const In& image, const char* name) {
+    const size_t height = extent(image, 0, name), width = extent(image, 1, name);
+    require(width <= MAX_SIDE && height <= MAX_SIDE, name);
+    return {checked(image, {height, width}, name), int(width), int(height)};
+}
+
+void align(In from, In to, Array<const int32_t> centres, In guesses, int iterations, Out fits, int threads) {
+    const size_t count = extent(centres, 0, "centres");
+    nb::gil_scoped_release unlocked;
+    align_patches(plane_from(from, "from"), plane_from(to, "to"), checked(centres, {count, 2}, "centres"),
+                  checked(guesses, {count, 2}, "guesses"), count, iterations,
+                  reinterpret_cast<PatchFit*>(checked(fits, {count, 8}, "fits")), team(threads));
+}
+
+void filter(In grey, Out filtered, int threads) {
+    const Plane plane = plane_from(grey, "grey");
+    float* out = checked(filtered, {size_t(plane.height), size_t(plane.width)}, "filtered");
+    nb::gil_scoped_release unlocked;
+    if (plane.width) band_pass(plane, out, team(threads));
+}
+
+Camera camera_from(const Doubles& pose, Lens lens) {
+    Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
+    std::copy_n(checked(pose, {4, 4}, "a pose"), 12, &camera.pose[0][0]);
+    return camera;
+}
+
+template <class Double>
+std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>& a, size_t count) {
+    return {checked(a[0], {count, 2}, "pixels"), checked(a[1], {count, 3}, "points"), checked(a[2], {count, 3}, "whitening"),
+            checked(a[3], {count}, "weights")};
+}
+
+Correspondences correspondences_from(const std::array<Doubles, 4>& arrays) {
+    const size_t count = extent(arrays[0], 0, "pixels");
+    const auto [pixels, points, whitening, weights] = correspondence_arrays(arrays, count);
+    return {pixels, points, whitening, weights, count};
+}
+
+size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Lens render_lens, float solid, In query,
+             int query_size, Doubles query_pose, Lens query_lens, Optional<const bool> covered, int stride, int iterations,
+             float trusted_from, std::array<Array<double>, 4> found, Out fits, int threads) {
+    require(stride > 0 && render_size > 0 && render_size <= 64 && query_size > 0 && query_size <= 64, "a size");
+    const Plane grey = plane_from(render[0], "grey"), depth = plane_from(render[1], "depth");
+    const RenderedLevel rendered{grey, render_size, camera_from(render_pose, render_lens), depth,
+                                 checked(render[2], {size_t(depth.height), size_t(depth.width)}, "alpha"), solid};
+    QueryLevel seen{plane_from(query, "query"), query_size, camera_from(query_pose, query_lens), nullptr, 0};
+    if (covered) {
+        const size_t height = extent(*covered, 0, "covered"), width = extent(*covered, 1, "covered");
+        require(height >= size_t(seen.grey.height) * query_size && width >= size_t(seen.grey.width) * query_size && width <= MAX_SIDE, "covered");
+        seen.covered = checked(covered, {height, width}, "covered"), seen.covered_width = width;
+    }
+    const size_t room = size_t(grid_length(grey.height, stride)) * grid_length(grey.width, stride);
+    const auto [pixels, points, whitening, weights] = correspondence_arrays(found, room);
+    const AlignedPatches out{pixels, points, whitening, weights, reinterpret_cast<PatchFit*>(checked(fits, {room, 8}, "fits"))};
+    nb::gil_scoped_release unlocked;
+    return align_level(rendered, seen, stride, iterations, trusted_from, out, team(threads));
+}
+
+void solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, Doubles ridge, std::vector<double> scales, Array<double> step) {
+    const size_t unknowns = extent(step, 0, "step");
+    require(unknowns <= 7, "step");
+    double whole[7];
+    nb::gil_scoped_release unlocked;
+    solve_step(correspondences_from(arrays), camera_from(pose, lens), checked(ridge, {7}, "ridge"), unknowns, scales.data(), scales.size(), whole);
+    std::copy_n(whole, unknowns, checked(step, {unknowns}, "step"));
+}
+
+double normals(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double scale, Doubles cuts, Array<double> matrices) {
+    const size_t grid = extent(cuts, 1, "cuts") + 1;
+    require(grid <= 64, "cuts");
+    nb::gil_scoped_release unlocked;
+    return normal_matrices(correspondences_from(arrays), camera_from(pose, lens), scale, checked(cuts, {2, grid - 1}, "cuts"), grid,
+                           checked(matrices, {grid * grid, 8, 8}, "matrices"));
+}
+
+int search(Doubles pixels, Doubles points, Doubles viewpoint, Lens lens, double threshold, int max_hypotheses, Array<double> pose) {
+    const size_t count = extent(pixels, 0, "pixels");
+    require(count < 1u << 31 && max_hypotheses < 1 << 24, "a count");
+    Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
+    nb::gil_scoped_release unlocked;
+    const int inliers = search_pose(checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"), count,
+                                    checked(viewpoint, {3}, "viewpoint"), threshold, max_hypotheses, camera);
+    std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "pose"));
+    return inliers;
+}
+
+void support(Doubles here, Doubles there, float reach, Array<int32_t> supporters) {
+    const size_t count = extent(here, 0, "here");
+    nb::gil_scoped_release unlocked;
+    count_supporters(checked(here, {count, 2}, "here"), checked(there, {count, 2}, "there"), count, reach,
+                     checked(supporters, {count}, "supporters"));
+}
+
+void vlad(In features, In weights, In words, Out sums, Out totals, int threads) {
+    const size_t count = extent(features, 0, "features"), channels = extent(features, 1, "features"), size = extent(words, 0, "words");
+    require(channels <= 4096 && size > 0 && size <= 4096, "words");
+    nb::gil_scoped_release unlocked;
+    sum_by_word(checked(features, {count, channels}, "features"), checked(weights, {count}, "weights"), count, channels,
+                checked(words, {size, channels}, "words"), size, checked(sums, {size, channels}, "sums"),
+                checked(totals, {size}, "totals"), team(threads));
+}
+
+void convolution(Array<const uint32_t> input, Array<const int8_t> weights, In scales, In biases, size_t stride,
+                 Optional<uint32_t> words, Optional<float> values, int threads) {
+    const size_t groups = extent(input, 0, "input"), height = extent(input, 1, "input"), width = extent(input, 2, "input");
+    const size_t outputs = extent(weights, 0, "weights") * OCTET, side = extent(weights, 1, "weights") == 1 ? 1 : 3;
+    require(stride == 1 || (stride == 2 && side == 3), "stride");
+    require(height > 0 && width > 0 && height % stride == 0 && width % stride == 0 && height <= MAX_SIDE && width <= MAX_SIDE, "input");
+    require(groups <= 256 && outputs <= 1024 && bool(words) != bool(values), "an output");
+    const Layer layer{checked(weights, {outputs / OCTET, side * side, groups, OCTET, 4}, "weights"), checked(scales, {outputs}, "scales"),
+                      checked(biases, {outputs}, "biases"), int(outputs), int(side), int(stride)};
+    nb::gil_scoped_release unlocked;
+    convolve({checked(input, {groups, height, width}, "input"), int(groups), int(height), int(width)}, layer,
+             checked(words, {outputs / 4, height / stride, width / stride}, "words"),
+             checked(values, {height / stride, width / stride, outputs}, "values"), team(threads));
+}
+
+void plane_convolution(In padded, In weights, In biases, Array<uint32_t> words, int threads) {
+    const Plane plane = plane_from(padded, "padded");
+    require(plane.height > 2 && plane.width % 16 == 2, "padded");
+    nb::gil_scoped_release unlocked;
+    convolve_plane(plane, checked(weights, {4, 9}, "weights"), checked(biases, {4}, "biases"),
+                   checked(words, {1, size_t(plane.height - 2), size_t(plane.width - 2)}, "words"), team(threads));
+}
+
+}  // namespace
+
+void bind_matching(nb::module_& m) {
+    m.def("mutual_nearest", match, arg("a"), arg("b"), arg("partners"), arg("threads"));
+    m.def("align_patches", align, arg("from"), arg("to"), arg("centres"), arg("guesses"), arg("iterations"),
+          arg("fits"), arg("threads"));
+    m.def("band_pass", filter, arg("grey"), arg("filtered"), arg("threads"));
+    m.def("grid_length", [](int side, int stride) { return grid_length(side, std::max(1, stride)); });
+    m.def("align_level", level, arg("render"), arg("render_size"), arg("render_pose"), nb::arg("render_lens"), nb::arg("solid"),
+          arg("query"), arg("query_size"), arg("query_pose"), nb::arg("query_lens"), arg("covered").none(), arg("stride"),
+          arg("iterations"), nb::arg("trusted_from"), arg("found"), arg("fits"), arg("threads"));
+    m.def("solve_step", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), arg("ridge"), nb::arg("scales"), arg("step"));
+    m.def("normal_matrices", normals, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("scale"), nb::arg("cuts"), arg("matrices"));
+    m.def("search_pose", search, nb::arg("pixels"), nb::arg("points"), nb::arg("viewpoint"), nb::arg("lens"), nb::arg("threshold"),
+          arg("max_hypotheses"), arg("pose"));
+    m.def("count_supporters", support, nb::arg("here"), nb::arg("there"), nb::arg("reach"), arg("supporters"));
+    m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
+    m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),
+          arg("values").none(), arg("threads"));
+    m.def("convolve_plane", plane_convolution, arg("padded"), arg("weights"), arg("biases"), arg("words"), arg("threads"));
+}

@@ -1,0 +1,127 @@
+// RANSAC for a camera that sees the points from roughly where another did, with one hypothesis in each lane.
+// That viewpoint's ranges start Newton's method on the P3P equations, and so choose among their solutions.
+#include <algorithm>
+
+#include "kernels.h"
+#include "vec3.h"
+
+namespace {
+
+constexpr int ROUND = 128;  // hypotheses, after which the search may stop
+constexpr int NEWTON_STEPS = 6;
+constexpr float DAMPING = 1e-4f;  // of the trace; with noise, the equations may have no exact solution
+constexpr float MISS = 1e-4f;     // the accepted chance of stopping before a sample of inliers
+constexpr float USEFUL = 0.3f;    // the share of such samples that are wide and exact enough
+
+struct Match { float ray[3], point[3], range, u, v; };  // the point is relative to the viewpoint
+
+struct Hypotheses {
+    Vec3 rows[3];  // of camera_from_map's rotation
+    Floats translation[3];
+};
+
+INLINE Vec3 unit(Vec3 v) { return v * (1.0f / root(dot(v, v))); }
+
+// The ranges along three rays at which they meet a triangle's corners. Side i joins corners i and i + 1.
+INLINE void solve_ranges(const Vec3* rays, const Vec3* points, Floats* ranges) {
+    Floats chords[3], sides[3], a{}, b{}, c{};  // both squared
+    UNROLL for (int i = 0; i < 3; i++) {
+        const int j = (i + 1) % 3;
+        const Floats gap = ranges[i] - ranges[j];
+        chords[i] = dot(rays[i] - rays[j], rays[i] - rays[j]), sides[i] = dot(points[i] - points[j], points[i] - points[j]);
+        a += chords[i], b += chords[i] * (ranges[i] + ranges[j]), c += gap * gap + chords[i] * ranges[i] * ranges[j] - sides[i];
+    }
+    const Floats back = (root(greater(b * b - 4 * a * c, all(0))) - b) / (2 * a);  // how much further off the camera is
+    UNROLL for (int i = 0; i < 3; i++) ranges[i] = greater(ranges[i] + back, 0.1f * ranges[i]);
+    for (int step = 0; step < NEWTON_STEPS; step++) {
+        Floats errors[3], by_own[3], by_next[3], diagonal[3], beside[3], gradient[3];
+        UNROLL for (int i = 0; i < 3; i++) {
+            const int j = (i + 1) % 3;
+            const Floats gap = ranges[i] - ranges[j], weight = reciprocal(root(sides[i]));
+            errors[i] = weight * (gap * gap + chords[i] * ranges[i] * ranges[j] - sides[i]);
+            by_own[i] = weight * (chords[i] * ranges[j] + 2 * gap), by_next[i] = weight * (chords[i] * ranges[i] - 2 * gap);
+        }
+        UNROLL for (int i = 0; i < 3; i++) {
+            const int h = (i + 2) % 3;
+            diagonal[i] = by_own[i] * by_own[i] + by_next[h] * by_next[h], beside[i] = by_own[i] * by_next[i];
+            gradient[i] = by_own[i] * errors[i] + by_next[h] * errors[h];
+        }
+        const Floats damping = DAMPING * (diagonal[0] + diagonal[1] + diagonal[2]);
+        const Vec3 m[3] = {{diagonal[0] + damping, beside[0], beside[2]},
+                           {beside[0], diagonal[1] + damping, beside[1]},
+                           {beside[2], beside[1], diagonal[2] + damping}};
+        const Vec3 scaled = Vec3{gradient[0], gradient[1], gradient[2]} * (1.0f / dot(m[0], cross(m[1], m[2])));
+        UNROLL for (int i = 0; i < 3; i++)
+            ranges[i] = greater(ranges[i] - dot(cross(m[(i + 1) % 3], m[(i + 2) % 3]), scaled), 0.3f * ranges[i]);
+    }
+}
+
+INLINE void triad(const Vec3* corners, Vec3* axes) {
+    axes[0] = unit(corners[1] - corners[0]), axes[2] = unit(cross(axes[0], corners[2] - corners[0]));
+    axes[1] = cross(axes[2], axes[0]);
+}
+
+uint32_t hashed(uint32_t x) {
+    x = (x ^ x >> 16) * 0x7feb352du, x = (x ^ x >> 15) * 0x846ca68bu;
+    return x ^ x >> 16;
+}
+
+// A degenerate sample gives NaN, which no match fits.
+INLINE Hypotheses drawn(const std::vector<Match>& matches, int first) {
+    Vec3 rays[3], points[3], seen[3], in_map[3], in_camera[3];
+    Floats ranges[3];
+    for (int i = 0; i < 3; i++)
+        for (int lane = 0; lane < LANES; lane++) {
+            const Match& m = matches[uint64_t(hashed(3 * (first + lane) + i + 1)) * matches.size() >> 32];
+            rays[i].x[lane] = m.ray[0], rays[i].y[lane] = m.ray[1], rays[i].z[lane] = m.ray[2];
+            points[i].x[lane] = m.point[0], points[i].y[lane] = m.point[1], points[i].z[lane] = m.point[2];
+            ranges[i][lane] = m.range;
+        }
+    solve_ranges(rays, points, ranges);
+    UNROLL for (int i = 0; i < 3; i++) seen[i] = rays[i] * ranges[i];
+    triad(points, in_map), triad(seen, in_camera);
+    auto row = [&](Floats Vec3::*axis) {
+        return in_map[0] * (in_camera[0].*axis) + in_map[1] * (in_camera[1].*axis) + in_map[2] * (in_camera[2].*axis);
+    };
+    const Vec3 x = row(&Vec3::x), y = row(&Vec3::y), z = row(&Vec3::z);
+    const Vec3 from = (points[0] + points[1] + points[2]) * all(1 / 3.0f), to = (seen[0] + seen[1] + seen[2]) * all(1 / 3.0f);
+    return {{x, y, z}, {to.x - dot(x, from), to.y - dot(y, from), to.z - dot(z, from)}};
+}
+
+}  // namespace
+
+int search_pose(const double* pixels, const double* points, size_t count, const double* viewpoint, double threshold,
+                int max_hypotheses, Camera& camera) {
+    std::vector<Match> matches(count);
+    for (size_t i = 0; i < count; i++) {
+        const float u = (pixels[2 * i] - camera.cx) / camera.fx, v = (pixels[2 * i + 1] - camera.cy) / camera.fy;
+        const float x = points[3 * i] - viewpoint[0], y = points[3 * i + 1] - viewpoint[1], z = points[3 * i + 2] - viewpoint[2];
+        const float forward = 1 / std::sqrt(u * u + v * v + 1);
+        matches[i] = {{u * forward, v * forward, forward}, {x, y, z}, std::sqrt(x * x + y * y + z * z), u, v};
+    }
+    const float tolerance = threshold * threshold / (camera.fx * camera.fy);
+    int most = 0;
+    for (int first = 0; count && first < max_hypotheses; first += LANES) {
+        const float share = float(most) / count;
+        if (first % ROUND == 0 && first * USEFUL * share * share * share > -std::log(MISS)) break;
+        const Hypotheses h = drawn(matches, first);
+        Ints inliers{};
+        for (const Match& m : matches) {
+            auto along = [&](int axis) {
+                return h.translation[axis] + h.rows[axis].x * m.point[0] + h.rows[axis].y * m.point[1] + h.rows[axis].z * m.point[2];
+            };
+            const Floats z = greater(along(2), all(0)), dx = along(0) - m.u * z, dy = along(1) - m.v * z;
+            inliers = dx * dx + dy * dy < tolerance * z * z ? inliers + 1 : inliers;
+        }
+        for (int lane = 0; lane < LANES; lane++) {
+            if (inliers[lane] <= most) continue;
+            most = inliers[lane];
+            for (int axis = 0; axis < 3; axis++) {
+                double* row = camera.pose[axis];
+                row[0] = h.rows[axis].x[lane], row[1] = h.rows[axis].y[lane], row[2] = h.rows[axis].z[lane];
+                row[3] = h.translation[axis][lane] - row[0] * viewpoint[0] - row[1] * viewpoint[1] - row[2] * viewpoint[2];
+            }
+        }
+    }
+    return most;
+}

@@ -1,0 +1,88 @@
+"""A camera from 2D-3D correspondences, without the interpreter lock. It always runs on the host.
+
+`geometry.solver` holds the plain twins: `LinearSystem`, and PoseLib's RANSAC, which needs no viewpoint.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import MIN_POINTS, RIDGE, Consensus, Correspondences, PosedCamera
+from splathloc.kernels import loader as kernels
+
+_SAMPLE, _HYPOTHESES = 400, 2048
+_THOROUGH = 2, 4  # times as many of each
+_ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
+_FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
+_RIDGE = RIDGE.diagonal().copy()
+
+
+def camera_arguments(camera: PosedCamera) -> tuple[np.ndarray, tuple[float, ...]]:
+    return camera.camera_from_map.matrix, _lens(camera.pinhole)
+
+
+def _lens(pinhole: Pinhole) -> tuple[float, ...]:
+    return pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy
+
+
+def polish(
+    found: Correspondences,
+    start: PosedCamera,
+    free_focal: bool,
+    scales: tuple[float, ...],
+    isa: str | None = None,
+) -> PosedCamera:
+    """One linearization, and a reweighted solve for each scale of the Cauchy loss, in standard deviations."""
+    if len(found) < MIN_POINTS:
+        return start
+    step = np.empty(6 + free_focal)
+    kernels.load(isa).solve_step(tuple(vars(found).values()), *camera_arguments(start), _RIDGE, scales, step)
+    return start.moved(step)
+
+
+def normal_matrices(
+    found: Correspondences, at: PosedCamera, scale: float, cuts: np.ndarray, isa: str | None = None
+) -> tuple[np.ndarray, float]:
+    """(regions, 8, 8) between (2, N) cuts in x and y, row by row, and the sum of the weights."""
+    matrices = np.empty(((cuts.shape[1] + 1) ** 2, 8, 8))
+    arrays = tuple(vars(found).values())
+    return matrices, kernels.load(isa).normal_matrices(arrays, *camera_arguments(at), scale, cuts, matrices)
+
+
+def ransac_near(
+    found: Correspondences,
+    viewpoint: Pose,
+    pinhole: Pinhole,
+    threshold: float,
+    *,
+    thorough: bool = False,
+    isa: str | None = None,
+) -> Consensus | None:
+    """For a camera that sees the points from about the side that `viewpoint`, a camera_from_map, does.
+
+    An inlier lies within `threshold` pixels. `thorough` finds a pose that only a tenth of the points fit.
+    """
+    points, hypotheses = np.multiply((_SAMPLE, _HYPOTHESES), _THOROUGH if thorough else 1).tolist()
+    sample, matrix = slice(None, None, len(found) // points + 1), np.empty((3, 4))
+    arrays = found.pixels[sample], found.points[sample], viewpoint.inverse().translation
+    if kernels.load(isa).search_pose(*arrays, _lens(pinhole), threshold, hypotheses, matrix) < MIN_POINTS:
+        return None
+    left, _, right = np.linalg.svd(matrix[:, :3])  # it was made in single precision
+    camera = PosedCamera(Pose(left @ right, matrix[:, 3]), pinhole)
+    scale = threshold / 2 * float(found.whitening[0, 0])
+    for reach in (2.0, 1.5):
+        camera = polish(found[camera.errors(found) < reach * threshold], camera, False, (scale, scale), isa)
+    return Consensus(camera, int(np.sum(camera.errors(found) < threshold)), found)
+
+
+def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:
+    """With a wrong focal length one plane fits and the rest look like outliers, so descent cannot fix it."""
+    best, most = start, _CLEARLY_MORE * int(np.sum(start.errors(found) < _FOCAL_THRESHOLD))
+    for zoom in _ZOOMS:
+        pinhole = replace(start.pinhole, fx=start.pinhole.fx * zoom, fy=start.pinhole.fy * zoom)
+        solved = ransac_near(found, start.camera_from_map, pinhole, _FOCAL_THRESHOLD)
+        if solved and solved.inliers > most:
+            best, most = solved.camera, solved.inliers
+    return best
