@@ -57,7 +57,9 @@ def test_virtual_views_are_one_batch_and_a_foreign_photo_gets_no_pose(room_map, 
         return render_many(renderer, gaussians, viewpoints, **options)
 
     monkeypatch.setattr(GsplatRenderer, "render_many", counted)
-    settings = LocalizationSettings(candidates=1, virtual_views=5, virtual_candidates=1, search_roll=False)
+    settings = LocalizationSettings(
+        landmarks=False, candidates=1, virtual_views=5, virtual_candidates=1, search_roll=False
+    )
     pipeline = Pipeline(load_map(room_map), settings, device=gpu)
     assert not isinstance(pipeline.localize(query_of(other_room.query_photos[0])), Localized)
     assert [size for size in batches if size > 1] == [5]

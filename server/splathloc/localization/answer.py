@@ -15,6 +15,7 @@ from splathloc.scenes.manifest import PoseMisfit, SceneInfo
 
 # Of a good calibration that the map has not been able to check. An estimated one is no better.
 _FOCAL_SIGMA = 0.005
+_EXIF_SIGMA = 0.025  # of the mapping camera's, when only EXIF says that the photo has it
 # For a map that has not measured its own: that of poses from SfM on a hand-held video.
 _USUAL_MISFIT = PoseMisfit(orbit=1e-3, forward=1e-3, aim=4e-4, roll=1e-3)
 
@@ -28,7 +29,8 @@ def in_world(estimate: Estimate, query: PreparedQuery, info: SceneInfo) -> Local
         evidence.keypoints if evidence.keypoints and kind is EvidenceKind.KEYPOINTS else evidence.patches
     )
     world_from_camera = info.frame.world_from_camera(estimate.camera_from_map)
-    pose = _uncertain_pose(estimate, info).carried_to(world_from_camera)
+    assumed = query.request.camera is None and not estimate.free_focal
+    pose = _uncertain_pose(estimate, info, assumed).carried_to(world_from_camera)
     if gravity := measured_gravity(query.request, info):
         pose = pose.seeing_direction(*gravity)
     camera = query.own.camera if view.mount.index else view.plan.camera  # which may be a later guess
@@ -48,12 +50,13 @@ def in_world(estimate: Estimate, query: PreparedQuery, info: SceneInfo) -> Local
     )
 
 
-def _uncertain_pose(estimate: Estimate, info: SceneInfo) -> UncertainPose:
+def _uncertain_pose(estimate: Estimate, info: SceneInfo, assumed_camera: bool) -> UncertainPose:
     """Of the estimate's own view, in the world."""
     answer, evidence = estimate.camera, estimate.evidence
     covariance = evidence.covariance + _of_mapping_poses(info.pose_misfit or _USUAL_MISFIT, evidence.depth)
-    if estimate.free_focal or not same_lens(estimate.candidate.view.plan.camera, info.mapping_camera):
-        covariance = covariance + _FOCAL_SIGMA**2 * np.outer(evidence.step_per_zoom, evidence.step_per_zoom)
+    checked = not estimate.free_focal and same_lens(estimate.candidate.view.plan.camera, info.mapping_camera)
+    if sigma := _EXIF_SIGMA if assumed_camera else 0 if checked else _FOCAL_SIGMA:
+        covariance = covariance + sigma**2 * np.outer(evidence.step_per_zoom, evidence.step_per_zoom)
     if answer is not estimate.aligned:
         gap = to_step(estimate.aligned.camera_from_map @ answer.camera_from_map.inverse())
         covariance = covariance + np.outer(gap, gap)

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from splathloc.localization.answer import in_world
 from splathloc.localization.estimator import Estimator
 from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.matching.matcher import Matcher
-from splathloc.localization.query.prepared import PreparedQuery, cameras_to_try
+from splathloc.localization.query.prepared import PreparedQuery, cameras_to_try, exif_agrees
 from splathloc.localization.query.request import Deadline, Query
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.query.view import QueryEncoder, QueryView, encode_together
@@ -94,6 +95,10 @@ class Pipeline:
                 outcomes.append(
                     self._search(PreparedQuery(request, camera, info, self._encoder, query.stopwatch))
                 )
+            # A flat view cannot tell the focal length from the distance, so EXIF has to.
+            if set(outcomes) == {Reason.WEAK_MATCHES} and exif_agrees(request, info.mapping_camera):
+                known = replace(request, camera=info.mapping_camera)
+                outcomes.append(self._search(self.prepare(known, query.stopwatch)))
         except OutOfTime:
             return Reason.OUT_OF_TIME
         best = leader(outcome for outcome in outcomes if isinstance(outcome, Estimate))

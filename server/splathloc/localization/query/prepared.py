@@ -21,6 +21,7 @@ _ROLLS = (0.0, 90.0, -90.0, 45.0, -45.0, 180.0, 135.0, -135.0)
 _EXIF_ROLLS = {3: 180.0, 6: 90.0, 8: -90.0}
 _ORDINARY_FOCAL = 0.8  # of the long side: a phone's main camera
 _FOCAL_REACH = 0.25  # the log of a factor
+_EXIF_TOLERANCE = 0.05  # likewise
 _MIN_GRAVITY = 0.25  # of its length, across the image; a camera that looks down has no upright
 
 
@@ -125,6 +126,16 @@ def cameras_to_try(query: Query, mapping_camera: Camera) -> list[Camera]:
         for index, guess in enumerate(guesses)
         if not any(_alike(guess, other) for other in guesses[:index])
     ]
+
+
+def exif_agrees(query: Query, mapping_camera: Camera) -> bool:
+    """Whether an uncalibrated photo has the mapping camera's shape and, by its EXIF, its focal length."""
+    photo = query.photo
+    if query.camera or query.refine_focal or not photo.focal:
+        return False
+    ratio = photo.focal / max(photo.width, photo.height) / _relative_focal(mapping_camera)
+    alike = same_shape(photo.width, photo.height, mapping_camera.width, mapping_camera.height)
+    return alike and abs(math.log(ratio)) < _EXIF_TOLERANCE
 
 
 def _relative_focal(camera: Camera) -> float:

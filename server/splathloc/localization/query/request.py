@@ -45,6 +45,7 @@ class Query:
     near: Near | None = None
     other_views: tuple[RigView, ...] = ()
     odometry_from_camera: Pose | None = None
+    frames_lost: int | None = None  # in a stream: how many frames in a row before this one got no pose
 
     def __post_init__(self) -> None:
         if self.gravity is not None and not (

@@ -1,6 +1,7 @@
 """Ranks the mapping views by how much they look like a query."""
 
 from itertools import chain, islice
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ class Ranking:
         half_size = scene.views.half_size_descriptors
         self._half_size_index = None if half_size is None else ViewIndex(half_size, device)
         self._place, self._settings = place, settings
+        self._described = WeakKeyDictionary[QueryView, Tensor]()
 
     def nearest(self, view: QueryView, count: int) -> list[int]:
         """The first `count` of the k1 mapping views to verify, best first."""
@@ -48,10 +50,23 @@ class Ranking:
             rankings = [self._search(index, descriptor, view, _RETRIEVED) for index, descriptor in searches]
         return list(dict.fromkeys(chain.from_iterable(zip(*rankings, strict=False))))
 
+    @property
+    def has_half_size(self) -> bool:
+        return self._half_size_index is not None
+
+    def likeness_at_half_size(self, half_size: QueryView) -> float:
+        """To the nearest mapping view."""
+        assert self._half_size_index
+        descriptor = self.descriptor(half_size)
+        with half_size.stopwatch.stage(Stage.RETRIEVE):
+            return float(self._half_size_index.search(descriptor, 1)[0].max(initial=-1))
+
     def descriptor(self, view: QueryView) -> Tensor:
-        encoding = view.encoding
-        with view.stopwatch.stage(Stage.RETRIEVE):
-            return self.describe([encoding])[0]
+        if view not in self._described:
+            encoding = view.encoding
+            with view.stopwatch.stage(Stage.RETRIEVE):
+                self._described[view] = self.describe([encoding])[0]
+        return self._described[view]
 
     def describe(self, encodings: list[Encoding]) -> Tensor:
         return self._place.describe(encodings, self._vocabulary)

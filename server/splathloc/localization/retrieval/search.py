@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -25,6 +26,9 @@ from splathloc.networks.interfaces import PlaceDescriptor
 from splathloc.scenes.scene_map import SceneMap
 
 _WORTH_REFINING = 12  # inliers; the verdict, not this, keeps false poses out
+_PROMISING = 30  # inliers, which photos of other places seldom reach
+_PLAIN = 0.45  # of the matches are inliers where the render alone will settle the pose
+_LIKELY_ROLLS = 3
 _CONTENDS = 0.5  # of a pose's inliers, for its mirror image
 _TURNED_CANDIDATES = 3  # for each further roll
 _COSTLY_CANDIDATES = 2  # for the verifiers that render, when cheaper steps come first
@@ -70,6 +74,7 @@ class Retrieval:
     def steps(self, query: PreparedQuery) -> list[Step]:
         """In order. With several images, each gets the cheap methods before any gets a costly one."""
         tried: dict[PreparedImage, list[Candidate]] = {image: [] for image in query.present}
+        refined: list[Candidate] = []
 
         def for_each(*methods: Method, shortcut: bool = False) -> list[Step]:
             return [
@@ -83,14 +88,21 @@ class Retrieval:
             return prior + for_each(
                 self._upright, self._rolled, self._renders_by_lightglue, self._by_virtual_views
             )
-        return [
+        cheap = [
             *prior,
-            *for_each(self._upright, shortcut=True),
+            *for_each(self._upright_if_plain, shortcut=True),
             *for_each(keypoints.upright),
             *([Step(partial(keypoints.across_images, query), False)] if len(query.images) > 1 else []),
-            *for_each(self._rolled, keypoints.rescaled, keypoints.by_lightglue),
-            *for_each(self._by_rendered_features, self._by_virtual_views),
+            *for_each(partial(_passed_over, _PROMISING, refined)),
         ]
+        costly = keypoints.by_lightglue, self._by_rendered_features, self._by_virtual_views
+        fallbacks = [
+            for_each(self._rolled),
+            for_each(keypoints.rescaled, partial(_passed_over, _WORTH_REFINING, refined)),
+            for_each(*(partial(_if_promising, method) for method in costly)),
+        ]
+        steps = chain(cheap, *_share_of_frame(fallbacks, query.request.frames_lost))
+        return [replace(step, candidates=partial(_noted, step.candidates, refined)) for step in steps]
 
     def companions(self, query: PreparedQuery, own: Candidate, camera_from_map: Pose) -> list[Candidate]:
         """The query's other images, where this pose of `own` puts them. They get keypoints if it has some."""
@@ -141,14 +153,29 @@ class Retrieval:
     def _upright(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
         return self._best(self._quickly(image.upright, self._settings.candidates), tried)
 
+    def _upright_if_plain(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
+        """A pose that keypoints will have to confirm is not worth a render before they have."""
+        return [
+            found
+            for found in self._upright(image, tried)
+            if found.consensus and found.inliers >= max(_PROMISING, _PLAIN * len(found.consensus.found))
+        ]
+
     def _rolled(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
-        views = map(image.view, image.other_rolls if self._settings.search_roll else [])
+        rolls = image.other_rolls if self._settings.search_roll else []
+        if self._keypoints and self.ranking.has_half_size:
+            likeness = {roll: self.ranking.likeness_at_half_size(image.view(roll, 0.5)) for roll in rolls}
+            rolls = sorted(rolls, key=likeness.__getitem__, reverse=True)[:_LIKELY_ROLLS]
+        views = map(image.view, rolls)
         best = self._best(
             (found for view in views for found in self._quickly(view, _TURNED_CANDIDATES)), tried
         )
-        if best and self._keypoints and best[0] is strongest(tried):
-            return best + self._keypoints.compared(best[0].view, tried, image.free_focal)
-        return best
+        if not (best and self._keypoints):
+            return best
+        promising = [found for found in best if found.inliers >= _PROMISING]
+        if best[0] is strongest(tried):
+            return promising + self._keypoints.compared(best[0].view, tried, image.free_focal)
+        return promising
 
     def _by_rendered_features(self, _: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
         return self._best((self._verifier.by_features(c.view, c.viewpoint) for c in _leading(tried)), tried)
@@ -201,6 +228,31 @@ class Retrieval:
             if candidate.inliers > self._settings.strong_inliers:
                 break
         return verified
+
+
+def _share_of_frame(fallbacks: list[list[Step]], frames_lost: int | None) -> list[list[Step]]:
+    """A stream's next frame is on its way, so one that has lost its place gives each frame one fallback."""
+    if frames_lost is None:
+        return fallbacks
+    return [fallbacks[frames_lost % len(fallbacks)]] if frames_lost else fallbacks[:-1]
+
+
+def _noted(candidates: Callable[[], list[Candidate]], refined: list[Candidate]) -> list[Candidate]:
+    refined += (found := candidates())
+    return found
+
+
+def _passed_over(
+    inliers: int, refined: list[Candidate], _: PreparedImage, tried: list[Candidate]
+) -> list[Candidate]:
+    """The best first look, if no step has taken it up. Blur leaves it cells where it leaves no keypoints."""
+    best = strongest(candidate for candidate in tried if candidate.keypoints is None)
+    return [best] if best.inliers >= inliers and not any(best is other for other in refined) else []
+
+
+def _if_promising(method: Method, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
+    """The costly methods improve a weak match. Where there is none, they would only slow the refusal."""
+    return method(image, tried) if strongest(tried).inliers >= _PROMISING else []
 
 
 def _leading(tried: list[Candidate]) -> list[Candidate]:

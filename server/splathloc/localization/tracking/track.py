@@ -21,10 +21,11 @@ class Track:
         self._odometry, self._check = OdometryFilter(scene_depth), OdometryCheck(scene_depth)
         self._followed = 0  # frames since the last search
         self._jumped = False
+        self._lost: int | None = None  # frames since the last pose. The first frame gets the whole search
 
     def predicted(self, query: Query, time: float | None = None, resumed: Resumed | None = None) -> Query:
         """With what the frames before say of it. `resumed` is an earlier stream's world_from_odometry."""
-        prior = self._motion.predicted(time)
+        prior, query = self._motion.predicted(time), replace(query, frames_lost=self._lost)
         if odometry := query.odometry_from_camera:
             self._jumped = self._odometry.move(odometry, time)
             if self._jumped or self._check.fault:
@@ -45,10 +46,12 @@ class Track:
             self._followed = self._followed + 1 if result.route is Route.PRIOR else 0
             self._motion.update(result.world_from_camera, time)
             self._history.clear()
+            self._lost = 0
         else:
             self._motion.update(None, time)
             if result.reason is not Reason.NO_TEXTURE:
                 self._history.add(query)
+                self._lost = (self._lost or 0) + 1
         if query.odometry_from_camera is None:
             return result
         if isinstance(result, Localized):
