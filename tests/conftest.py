@@ -14,7 +14,7 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.demo.room import Room, mapping_poses, query_poses, room_camera
 from tests.caching import once
 
-pytest_plugins = ["tests.simulated_cuda", "tests.networks.checkpoints"]
+pytest_plugins = ["tests.simulated_cuda", "tests.networks.checkpoints", "tests.sites"]
 
 PHOTOS = 24
 

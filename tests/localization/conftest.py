@@ -1,7 +1,7 @@
 import pytest
 
 from splathloc.captures.read import read_capture
-from splathloc.demo.room import Room, mapping_poses
+from splathloc.demo.room import mapping_poses
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.mapping.build import build_map
@@ -20,11 +20,6 @@ def pipeline_with(room_map, device):
 @pytest.fixture(scope="session")
 def pipeline(pipeline_with):
     return pipeline_with()
-
-
-@pytest.fixture(scope="session")
-def twin(room):
-    return Room.from_seed(room.seed, table_seed=7)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from splathloc.cli import capture_options as about
-from splathloc.cli.options import Config, Device, Force, PresetName, Weights
+from splathloc.cli.options import Config, Device, Force, PresetName, RayAddress, Weights
 
 
 def build(
@@ -29,6 +29,7 @@ def build(
     retrain: about.Retrain = False,
     topic: about.Topics = None,
     force: Force = False,
+    ray: RayAddress = None,
 ) -> None:
     """Build a map. Run the same command again to resume after an interruption."""
     started = time.monotonic()
@@ -41,20 +42,24 @@ def build(
     from splathloc.config import load_settings
     from splathloc.devices import resolve_device
     from splathloc.evaluation.wording import columns
-    from splathloc.localization.pipeline import Pipeline
     from splathloc.localization.settings import LocalizationSettings
-    from splathloc.mapping.build import build_map, fingerprint
+    from splathloc.localization.site.pipeline import pipeline_for
+    from splathloc.mapping.block import fingerprint
+    from splathloc.mapping.build import build_map
     from splathloc.mapping.settings import BuildSettings
+    from splathloc.mapping.site.ray_tasks import check_ray
     from splathloc.networks.stack import load_networks
     from splathloc.publishing.frames import Fixed
 
     settings = load_settings(BuildSettings, config, "build", preset=preset and str(preset), seed=seed)
     localization = load_settings(LocalizationSettings, config, "localization")
+    if ray:
+        check_ray()
     threads.configure()
     where = resolve_device(device)
     load_networks(settings.encoder, settings.place, where, weights)
 
-    open_pipeline = partial(Pipeline, settings=localization, device=where, weights=weights)
+    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=weights)
     with build_checks.replacing(destination, open_pipeline) as replacement, progress.showing():
         found = read_input(source, options, replacement.work.folder / "capture", where)
         capture = found.capture(settings.seed)
@@ -68,7 +73,7 @@ def build(
         replacement.make(
             build_checks.digest(fingerprint(capture, settings), *labels, weights, splats=found.splats),
             lambda folder: build_map(
-                capture, folder, settings, device=where, weights=weights, splats=found.splats
+                capture, folder, settings, device=where, weights=weights, splats=found.splats, ray_address=ray
             ),
         )
         published = replacement.publish(succession, force)

@@ -1,4 +1,4 @@
-"""How `build` and `import` replace a map, and what they say of the new one."""
+"""How `build`, `extend` and `import` replace a map, and what they say of the new one."""
 
 import hashlib
 import shlex
@@ -16,23 +16,26 @@ from splathloc.captures.files import some
 from splathloc.errors import InputError
 from splathloc.evaluation.metrics import summarise
 from splathloc.evaluation.wording import pose_error
-from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.mapping.scratch import Scratch, claimed
+from splathloc.mapping.site.assembly import overall_quality
+from splathloc.mapping.training.schedule import GAUSSIAN_LIMIT
 from splathloc.publishing.frames import Fixed, Succession, succeed
 from splathloc.publishing.gate import (
-    CHECKED_PHOTOS,
     Published,
     Rejected,
     candidate_of,
+    photos_to_check,
     publish_checked,
     working_map,
 )
 from splathloc.publishing.registration import NotRegistered, Sightings, sight
-from splathloc.scenes.manifest import Manifest
-from splathloc.scenes.scene_map import SceneMap
-from splathloc.scenes.store import check_destination
+from splathloc.scenes.manifest import Block, Manifest
+from splathloc.scenes.site_map import Map
+from splathloc.scenes.store import check_destination, read_manifest
 from splathloc.splats.gaussians import Gaussians
 
+_NEARLY = 0.8
 _WEAK = 0.2  # of the error that makes a pose wrong: 2% of the scene's depth, or 2 degrees
 
 
@@ -42,7 +45,7 @@ class Replacement:
 
     destination: Path
     work: Scratch
-    open_pipeline: Callable[[SceneMap], Pipeline]
+    open_pipeline: Callable[[Map], MapPipeline]
 
     def in_frame(self, capture: Capture, fixed: Fixed, fingerprint: str) -> Succession:
         """Says before the long work what becomes of the old map's frame."""
@@ -61,11 +64,19 @@ class Replacement:
         else:
             self.work.save(f"built-{fingerprint}-{write(candidate).version}", {})
 
-    def publish(self, succession: Succession, force: bool, checked_photos: int = CHECKED_PHOTOS) -> Published:
-        photos = succession.capture.sample(checked_photos)
+    def publish(
+        self, succession: Succession, force: bool, *, check: bool = True, made_from: str = ""
+    ) -> Published:
+        blocks = latest_blocks(read_manifest(candidate_of(self.destination)))
+        photos = photos_to_check(succession.capture, blocks) if check else []
         try:
             published = publish_checked(
-                self.destination, photos, self.open_pipeline, frame_id=succession.frame_id, force=force
+                self.destination,
+                photos,
+                self.open_pipeline,
+                frame_id=succession.frame_id,
+                force=force,
+                made_from=made_from,
             )
         except Rejected as error:
             raise Rejected(
@@ -82,15 +93,14 @@ class Replacement:
             )
         return published
 
-    def _sightings(self, old: SceneMap, capture: Capture, fingerprint: str) -> Sightings:
+    def _sightings(self, old: Map, capture: Capture, fingerprint: str) -> Sightings:
         """Kept, because a build resumes only if its poses are the same to the last bit."""
         name = f"sightings-{fingerprint}-{old.version}"
         if not self.work.has(name):
             try:
-                pipeline = self.open_pipeline(old)
+                found = sight(self.open_pipeline(old), capture)
             except InputError as error:
                 raise NotRegistered(f"that map cannot be used here ({str(error).rstrip('.')})") from None
-            found = sight(pipeline, capture)
             self.work.save(
                 name, {"poses": np.array([found.in_capture, found.in_map]), "tried": np.array([found.tried])}
             )
@@ -99,7 +109,7 @@ class Replacement:
 
 
 @contextmanager
-def replacing(destination: Path, open_pipeline: Callable[[SceneMap], Pipeline]) -> Iterator[Replacement]:
+def replacing(destination: Path, open_pipeline: Callable[[Map], MapPipeline]) -> Iterator[Replacement]:
     """Takes the map's folder for this command alone."""
     try:
         check_destination(destination)
@@ -120,22 +130,43 @@ def digest(*inputs: object, splats: Gaussians | None) -> str:
     return hashed.hexdigest()[:16]
 
 
+def latest_blocks(manifest: Manifest) -> list[Block]:
+    """Those of the capture that came last."""
+    blocks = manifest.all_blocks()
+    return [block for block in blocks if block.capture == blocks[-1].capture]
+
+
+def _at_limit(block: Block) -> bool:
+    """Pruning leaves a block somewhat under the number that it grew to."""
+    return not block.scene.build.get("max_gaussians") and block.gaussians > _NEARLY * GAUSSIAN_LIMIT
+
+
 def warn(text: str) -> None:
     print(f"warning: {text}", file=sys.stderr)
 
 
 def quality(published: Published, capture: Capture) -> dict[str, str]:
     manifest, info = published.manifest, published.manifest.scene
+    blocks = latest_blocks(manifest)
+    used = {name for block in blocks for name in block.views}
     lines = {
-        "Views used": f"{len(manifest.views)} of {capture.brought or len(capture.photos)}",
-        "Gaussians": f"{manifest.gaussians:,} ({manifest.tensors.size / 1e6:.1f} MB)",
+        "Views used": f"{len(used)} of {capture.brought or len(capture.photos)}",
+        "Gaussians": f"{manifest.gaussians:,} ({manifest.size / 1e6:.1f} MB)",
+        **({"Blocks": f"{len(manifest.blocks)}, of which {len(blocks)} new"} if manifest.blocks else {}),
         "Unit": info.unit or "unknown",
         "Frame": info.frame_id,
         **placement.summary(info.up, info.earth),
     }
-    if info.quality:
-        lines["PSNR"] = f"{info.quality.psnr:.1f} dB"
-        lines["Poorly rendered"] = some(info.quality.weak_views) or "none"
+    if rendered := overall_quality(blocks):
+        lines["PSNR"] = f"{rendered.psnr:.1f} dB"
+        lines["Poorly rendered"] = some(rendered.weak_views) or "none"
+    if limited := sum(map(_at_limit, blocks)):
+        lines["Detail"] = (
+            f"{limited} of {len(blocks)} blocks are at or near the limit of {GAUSSIAN_LIMIT:,} Gaussians; "
+            "lower block_photos, or set max_gaussians"
+        )
+    if published.ambiguous:
+        lines["Look-alikes"] = f"{some(published.ambiguous)}; a query there needs a track or a rough position"
     if not published.outcomes:
         return lines | {"Self-localization": "not run"}
     result = summarise(published.outcomes, info.unit, info.scale)

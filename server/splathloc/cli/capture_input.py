@@ -15,7 +15,7 @@ from splathloc.captures.sfm.pictures import check_enough
 from splathloc.captures.splat_files import find_splats
 from splathloc.cli.capture_options import CaptureOptions
 from splathloc.errors import InputError
-from splathloc.mapping.build import in_map_frame
+from splathloc.mapping.block import in_map_frame
 from splathloc.mapping.depth.sparse_depth import camera_frame
 from splathloc.mapping.indexing.render_quality import measure_renders
 from splathloc.mapping.scratch import Scratch

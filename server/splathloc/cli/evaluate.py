@@ -38,16 +38,16 @@ def evaluate(
     from splathloc.evaluation.report import html_report
     from splathloc.evaluation.run import localize_all
     from splathloc.evaluation.wording import columns, headlines, stage_lines
-    from splathloc.localization.pipeline import Pipeline
     from splathloc.localization.settings import LocalizationSettings
-    from splathloc.scenes.store import load_map
+    from splathloc.localization.site.pipeline import pipeline_for
+    from splathloc.scenes.store import open_map
 
     threads.configure()
     settings = load_settings(LocalizationSettings, config, "localization", preset=preset and preset.value)
-    scene, capture = load_map(map_folder), read_capture(queries, split="queries")
+    scene, capture = open_map(map_folder), read_capture(queries, split="queries")
     for note in capture.notes:
         typer.echo(note, err=True)
-    pipeline = Pipeline(scene, settings, device=resolve_device(device), weights=weights)
+    pipeline = pipeline_for(scene, settings, device=resolve_device(device), weights=weights)
     pipeline.warm_up()
     with progress.showing():
         outcomes = localize_all(pipeline, capture.photos)

@@ -17,11 +17,10 @@ def export(
         raise InputError(f"{output} does not end in .ply, the only format that export writes.")
 
     from splathloc.scenes.export import export_ply
-    from splathloc.scenes.store import load_map
+    from splathloc.scenes.store import open_map, read_manifest
 
-    scene = load_map(map_folder)
-    offset = export_ply(scene, output)
-    print(f"Wrote {len(scene.gaussians):,} splats to {output}.")
+    offset = export_ply(open_map(map_folder), output)
+    print(f"Wrote {read_manifest(map_folder).gaussians:,} splats to {output}.")
     if offset:
         print(
             f"The map is too far from its origin for a PLY's precision: add {offset} to get world positions."

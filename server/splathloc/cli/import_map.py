@@ -26,16 +26,15 @@ def import_map(
     from splathloc.captures.capture import Capture
     from splathloc.cli.build_checks import digest, replacing
     from splathloc.devices import resolve_device
-    from splathloc.localization.pipeline import Pipeline
-    from splathloc.mapping.build import fingerprint
+    from splathloc.localization.site.pipeline import pipeline_for
+    from splathloc.mapping.block import fingerprint
     from splathloc.mapping.importers import published
     from splathloc.mapping.importers.published_files import read_trained
     from splathloc.mapping.settings import BuildSettings
-    from splathloc.publishing.gate import CHECKED_PHOTOS
 
     threads.configure()
     where = resolve_device(device)
-    open_pipeline = partial(Pipeline, device=where, weights=weights)
+    open_pipeline = partial(pipeline_for, device=where, weights=weights)
     with replacing(destination, open_pipeline) as replacement, progress.showing():
         source = read_trained(trained, dataset)
         capture = Capture(tuple(source.photos))
@@ -46,7 +45,5 @@ def import_map(
             inputs, partial(published.import_map, trained, dataset, device=where, weights=weights)
         )
         # The paper's matcher takes seconds a photo on a CPU, so photos are tried only to protect an old map.
-        manifest = replacement.publish(
-            succession, force, CHECKED_PHOTOS if succession.account else 0
-        ).manifest
+        manifest = replacement.publish(succession, force, check=bool(succession.account)).manifest
     print(f"Imported {destination}: {manifest.gaussians:,} splats, {len(manifest.views):,} training views.")

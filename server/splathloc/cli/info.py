@@ -19,9 +19,9 @@ def info(
     """Check a map, and say what it holds. With --json, print its manifest."""
     from splathloc.captures import placement
     from splathloc.evaluation.wording import columns
-    from splathloc.scenes.store import PREVIOUS, load_map, read_manifest
+    from splathloc.scenes.store import PREVIOUS, read_manifest, verify_map
 
-    load_map(map_folder)  # finds damage in the tensors, which the manifest cannot show
+    verify_map(map_folder)  # finds damage in the tensors, which the manifest cannot show
     manifest = read_manifest(map_folder)
     if as_json:
         print(manifest.model_dump_json(exclude_unset=True))
@@ -34,7 +34,7 @@ def info(
         "Scene": map_folder.resolve().name,
         "Version": f"{manifest.version} (format {manifest.format_version})",
         "Frame": scene.frame_id,
-        "Size": f"{manifest.tensors.size / 1e6:.1f} MB",
+        "Size": f"{manifest.size / 1e6:.1f} MB",
         "Gaussians": f"{manifest.gaussians:,}",
         "Views": f"{len(manifest.views):,}",
         "Unit": scene.unit or "not recorded; poses are in the capture's own",
@@ -45,6 +45,10 @@ def info(
         "Networks": f"{scene.networks.encoder} features, {scene.networks.place} retrieval",
         "Preset": scene.preset,
     }
+    if manifest.blocks:
+        largest = max(block.tensors.size for block in manifest.blocks)
+        lines["Blocks"] = f"{len(manifest.blocks):,}, the largest of {largest / 1e6:.1f} MB"
+        lines["Captures"] = str(manifest.blocks[-1].capture + 1)
     if scene.lens_correction:
         lines["Lens correction"] = "focal length x {:.4f}, radial term {:+.4f}".format(*scene.lens_correction)
     if scene.quality:

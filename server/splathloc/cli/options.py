@@ -28,4 +28,8 @@ LocalizationPreset = Annotated[
 Force = Annotated[
     bool, typer.Option("--force", help="Replace a working map even with one that fails its check.")
 ]
+RayAddress = Annotated[
+    str | None,
+    typer.Option("--ray", metavar="ADDRESS", help="Build the blocks as tasks of this Ray cluster."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]

@@ -9,13 +9,13 @@ from splathloc.evaluation.charts import error_curves, trajectory
 from splathloc.evaluation.metrics import Outcome, summarise
 from splathloc.evaluation.overlay import Render, as_jpeg, overlay
 from splathloc.evaluation.wording import headlines, length, pose_error
-from splathloc.scenes.scene_map import SceneMap
+from splathloc.scenes.site_map import Map
 
 _WORST_POSES, _MISSES = 6, 3
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def html_report(name: str, scene: SceneMap, outcomes: Sequence[Outcome], render: Render) -> str:
+def html_report(name: str, scene: Map, outcomes: Sequence[Outcome], render: Render) -> str:
     unit, depth = scene.info.unit, scene.info.scale
     summary = summarise(outcomes, unit, depth)
     views = [scene.info.frame.world_from_camera(scene.views.pose(i)) for i in range(len(scene.views))]

@@ -16,14 +16,15 @@ from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
-from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.near import Near
 from splathloc.localization.query.request import Query, RigView
 from splathloc.localization.results import Localized, NotLocalized
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.site.open_blocks import BlockBudget
+from splathloc.localization.site.pipeline import DEFAULT_BUDGET, pipeline_for
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import SceneInfo
-from splathloc.scenes.store import load_map
+from splathloc.scenes.store import open_map
 
 Image = str | PathLike[str] | bytes | np.ndarray
 
@@ -40,7 +41,8 @@ class View:
 class Localizer:
     """Localizes images in one map. Threads may share it.
 
-    `settings` holds the keys of the settings file's [localization] table.
+    `settings` holds the keys of the settings file's [localization] table. A map of several blocks keeps
+    up to `memory_budget_mb` of them in memory.
     """
 
     def __init__(
@@ -50,14 +52,18 @@ class Localizer:
         settings: Mapping[str, Any] | None = None,
         device: str = "auto",
         weights: str | PathLike[str] | None = None,
+        memory_budget_mb: float = DEFAULT_BUDGET / 2**20,
     ) -> None:
         try:
             checked = LocalizationSettings.model_validate(dict(settings or {}))
         except ValidationError as error:
             raise InputError(f"settings: {explain(error)}.") from None
+        if not memory_budget_mb > 0:
+            raise InputError("memory_budget_mb must be positive.")
+        budget = BlockBudget(memory_budget_mb * 2**20)
         folder = None if weights is None else Path(weights)
-        self._pipeline = Pipeline(
-            load_map(Path(map_folder)), checked, device=resolve_device(device), weights=folder
+        self._pipeline = pipeline_for(
+            open_map(Path(map_folder)), checked, device=resolve_device(device), weights=folder, budget=budget
         )
 
     def localize(

@@ -31,10 +31,16 @@ from splathloc.localization.results import NotLocalized, Reason, Result, Stage
 from splathloc.localization.retrieval.search import Retrieval
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.networks.settings import NEED_COLOUR
-from splathloc.networks.stack import networks_of_map
+from splathloc.networks.stack import Networks, networks_of_map
 from splathloc.scenes.scene_map import SceneMap
 
 _KEYPOINTS = 2048  # of a query
+
+
+def query_encoder(networks: Networks, settings: LocalizationSettings, device: torch.device) -> QueryEncoder:
+    record = networks.record
+    colour = (record.encoder, record.place) != ("xfeat", "vlad") or settings.fine in NEED_COLOUR
+    return QueryEncoder(networks.encoder, device, colour, max(_KEYPOINTS, settings.keypoints))
 
 
 class Pipeline:
@@ -51,11 +57,7 @@ class Pipeline:
         self.scene = scene
         self.settings = (settings or LocalizationSettings()).resolved(scene.info.preset)
         networks = networks_of_map(scene.info.networks, device, weights)
-        record = networks.record
-        colour = (record.encoder, record.place) != ("xfeat", "vlad") or self.settings.fine in NEED_COLOUR
-        self._encoder = QueryEncoder(
-            networks.encoder, device, colour, max(_KEYPOINTS, self.settings.keypoints)
-        )
+        self._encoder = query_encoder(networks, self.settings, device)
         self._renderer = MapRenderer(scene, device)
         self._matcher = Matcher(self._renderer, networks, self.settings, device, weights)
         self.retrieval = Retrieval(

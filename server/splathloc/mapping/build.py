@@ -1,37 +1,33 @@
-"""Capture -> Gaussians -> feature field -> place descriptors -> a map folder."""
+"""From a capture to a map folder: one block, or several under an index."""
 
-import hashlib
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from splathloc.captures.capture import Capture
-from splathloc.geometry.pose import MapFrame
-from splathloc.mapping.depth.sky import mask_sky
-from splathloc.mapping.depth.sparse_depth import camera_frame
-from splathloc.mapping.depth.stereo import estimate_depth_grids
-from splathloc.mapping.indexing.landmarks import find_landmarks
-from splathloc.mapping.indexing.places import describe_places
-from splathloc.mapping.indexing.render_quality import measure_renders
-from splathloc.mapping.indexing.scene_info import framing_of, scene_info
-from splathloc.mapping.scratch import scratch_for
+from splathloc import progress
+from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.errors import InputError
+from splathloc.mapping.block import BlockJob, build_block, fingerprint
+from splathloc.mapping.scratch import Scratch, scratch_for
 from splathloc.mapping.settings import BuildSettings
-from splathloc.mapping.training.feature_field import FeatureField, encode_views
-from splathloc.mapping.training.schedule import Schedule, plan
-from splathloc.mapping.training.seeding import seed_gaussians
-from splathloc.mapping.training.trainer import Trainer
-from splathloc.mapping.training_set import TrainingSet, prepare_training_set
-from splathloc.mapping.views import prepare_views
-from splathloc.networks.stack import Networks, load_networks
-from splathloc.scenes.look_alikes import find_twins
-from splathloc.scenes.manifest import Manifest
-from splathloc.scenes.scene_map import SceneMap, Views
-from splathloc.scenes.store import check_destination, publish_map
+from splathloc.mapping.site.assembly import NewBlock, site_index, site_info
+from splathloc.mapping.site.partition import partition
+from splathloc.mapping.site.places import fit_vocabulary
+from splathloc.mapping.site.ray_tasks import build_on_ray
+from splathloc.mapping.site.survey import survey
+from splathloc.networks.stack import Networks, load_networks, networks_of_map
+from splathloc.scenes.manifest import MANIFEST, Manifest
+from splathloc.scenes.site_map import Map, SiteMap
+from splathloc.scenes.store import (
+    check_destination,
+    move_map,
+    open_map,
+    publish_site,
+    read_manifest,
+)
 from splathloc.splats.gaussians import Gaussians
 
 
@@ -43,111 +39,109 @@ def build_map(
     device: torch.device,
     weights: Path | None = None,
     splats: Gaussians | None = None,
+    ray_address: str | None = None,
 ) -> Manifest:
-    """With `splats`, Gaussians in the capture's world frame, only the feature field is trained."""
+    """With `splats`, Gaussians in the capture's world frame, the map is one block of those."""
     check_destination(destination)
+    job = BlockJob(capture, settings, device, weights, splats=splats)
+    if (splats is not None or len(capture.photos) <= settings.block_photos) and not ray_address:
+        return build_block(job, destination)
     networks = load_networks(settings.encoder, settings.place, device, weights)
-    frame = camera_frame(capture.photos)
-    with scratch_for(destination, fingerprint(capture, settings)) as scratch:
-        views = prepare_views(capture.photos, frame, settings.max_side, scratch)
-        if splats is not None:
-            settings = settings.model_copy(update={"correct_lens": False})  # they were trained without
-        training_set = prepare_training_set(capture, views, frame, settings)
-        schedule = plan(training_set.keyframes, training_set.depths, settings)
-        sample = encode_views(training_set.views, networks.encoder, device, settings.seed)
-        field = FeatureField(sample, settings.feature_channels)
-
-        if splats is None:
-            gaussians = _trained(training_set, field, schedule, settings, device)
-        else:
-            gaussians = in_map_frame(splats, training_set.frame).to(device)
-        if splats is not None or settings.features == "lifted":
-            gaussians = field.lifted(gaussians, training_set.keyframes)
-            gaussians = field.fitted(gaussians, training_set.keyframes, schedule.feature_steps, settings.seed)
-
-        scene = _indexed(gaussians, field, sample, training_set, networks, capture, settings, schedule)
-        return publish_map(scene, destination)
+    with scratch_for(destination, f"site-{fingerprint(capture, settings)}") as scratch:
+        parts = _parts(job, networks, scratch)
+        if len(parts) == 1:
+            return move_map(_built(job, parts, scratch, ray_address)[0].folder, destination)
+        if not scratch.has("vocabulary"):
+            words = fit_vocabulary(capture, networks, settings, device)
+            scratch.save("vocabulary", {"words": words.cpu().numpy()})
+        job = replace(job, vocabulary=torch.from_numpy(scratch.load("vocabulary")["words"]))
+        new = _built(job, parts, scratch, ray_address)
+        blocks = [(block.record, block.folder) for block in new]
+        info = site_info([block for block, _ in blocks], None)
+        return publish_site(info, site_index(info, None, new, blocks, networks, job), blocks, destination)
 
 
-def _indexed(
-    gaussians: Gaussians,
-    field: FeatureField,
-    sample: Tensor,
-    training_set: TrainingSet,
-    networks: Networks,
+def extend_map(
+    source: Path,
     capture: Capture,
+    destination: Path,
     settings: BuildSettings,
-    schedule: Schedule,
-) -> SceneMap:
-    views, keyframes = training_set.views, training_set.keyframes
-    vocabulary = networks.place.fit(sample, settings.seed)
-    seen = measure_renders(gaussians, keyframes)
-    landmarks, pose_misfit = find_landmarks(gaussians, training_set, networks.encoder)
-    poses = [view.camera_from_map for view in views]
-    info = scene_info(
-        gaussians,
-        poses,
-        training_set.frame,
-        unit=capture.unit,
-        up=capture.up,
-        earth=capture.earth,
-        camera=training_set.camera,
-        correction=training_set.correction,
-        focal=float(np.median([math.sqrt(view.pinhole.fx * view.pinhole.fy) for view in views])),
-        framing=framing_of([view.pinhole for view in views]),
-        pose_misfit=pose_misfit,
-        open_sky=settings.appearance and any(view.pixels().sky is not None for view in keyframes),
-        networks=networks.record,
-        preset=settings.preset,
-        build=settings.model_dump() | {"steps": schedule.steps},
-        quality=seen.quality(keyframes),
-    )
-    index = Views(
-        tuple(view.name for view in views),
-        np.array([pose.matrix[:3] for pose in poses]),
-        seen.depths[training_set.keyframe_of_view],
-        *describe_places(views, networks, vocabulary),
-    )
-    landmarks = replace(landmarks, twins=find_twins(landmarks, index, info.focal))
-    return SceneMap(info, gaussians, field.decoder.detach(), vocabulary, index, landmarks)
-
-
-def _trained(
-    training_set: TrainingSet,
-    field: FeatureField,
-    schedule: Schedule,
-    settings: BuildSettings,
+    sigma_of: Callable[[Sequence[PosedPhoto]], tuple[float, float]],
+    *,
     device: torch.device,
-) -> Gaussians:
-    estimate_depth_grids(training_set.keyframes, training_set.depths)
-    if settings.appearance:
-        mask_sky(training_set.views, training_set.keyframes, training_set.keyframe_of_view)
-    start = seed_gaussians(
-        training_set.keyframes, schedule.first_gaussians, settings.sh_degree, settings.seed
-    ).to(device)
-    if settings.features == "lifted":
-        return Trainer(training_set.views, start, None, schedule, settings).run()
-    start = field.lifted(start, training_set.keyframes)
-    return Trainer(training_set.views, start, field, schedule, settings).run()
+    weights: Path | None = None,
+    ray_address: str | None = None,
+) -> Manifest:
+    """Writes the map of `source` with blocks of `capture` added, which is in that map's frame.
+
+    `sigma_of` says how well some of its photos were registered there.
+    """
+    check_destination(destination)
+    old, kept = open_map(source), read_manifest(source).all_blocks()
+    check_extensible(old, settings)
+    networks = networks_of_map(old.info.networks, device, weights)
+    job, number = BlockJob(capture, settings, device, weights, old.vocabulary), kept[-1].capture + 1
+    with scratch_for(destination, f"{old.version}-{fingerprint(capture, settings)}") as scratch:
+        new = _built(job, _parts(job, networks, scratch), scratch, ray_address)
+        blocks = [(block, source) for block in kept]
+        for block in new:
+            labels = {"capture": number, "registration_sigma": sigma_of(block.photos)}
+            blocks.append((block.record.model_copy(update=labels), block.folder))
+        info = site_info([block for block, _ in blocks], old.info)
+        info = info.model_copy(update={"up": info.up or capture.up, "earth": info.earth or capture.earth})
+        return publish_site(info, site_index(info, old, new, blocks, networks, job), blocks, destination)
 
 
-def in_map_frame(in_world: Gaussians, frame: MapFrame) -> Gaussians:
-    means = torch.from_numpy(frame.points_to_map(in_world.means.cpu().double().numpy())).to(in_world.means)
-    return replace(
-        in_world, means=means, log_scales=in_world.log_scales - math.log(frame.scale)
-    ).in_spatial_order()
+def check_extensible(old: Map, settings: BuildSettings) -> None:
+    networks = old.info.networks
+    if not (isinstance(old, SiteMap) or old.landmarks):
+        raise InputError(
+            "the map has no landmarks, because it was imported, and an extension needs them. "
+            "Build it from its photos first."
+        )
+    if (settings.encoder, settings.place) != (networks.encoder, networks.place):
+        raise InputError(
+            f"the map was built with {networks.encoder} and {networks.place}, which an extension must use "
+            "too. Leave encoder and place out of the settings."
+        )
 
 
-def fingerprint(capture: Capture, settings: BuildSettings) -> str:
-    """Differs whenever an interrupted build's files would be wrong for this one."""
-    digest = hashlib.sha256(f"{version('splathloc')} {settings.model_dump_json()}".encode())
-    digest.update(capture.points.tobytes())
-    for photo in capture.photos:
-        paths = photo.path, photo.mask, photo.sky, photo.depth and photo.depth.path
-        stamps = [
-            (path.stat().st_size, path.stat().st_mtime_ns) if path and path.exists() else None
-            for path in paths
-        ]
-        digest.update(ascii((photo.name, photo.camera, stamps, photo.depth and photo.depth.unit)).encode())
-        digest.update(photo.camera_from_world.matrix.tobytes() + photo.seen_points.tobytes())
-    return digest.hexdigest()[:16]
+def _parts(job: BlockJob, networks: Networks, scratch: Scratch) -> list[np.ndarray]:
+    """The indices of each block's photos."""
+    capture, settings = job.capture, job.settings
+    if job.splats is not None or len(capture.photos) <= settings.block_photos:
+        return [np.arange(len(capture.photos))]
+    if not scratch.has("partition"):
+        found = survey(capture, networks.encoder, settings, job.device, scratch)
+        parts = partition(found, settings.block_photos)
+        scratch.save("partition", {str(number): part for number, part in enumerate(parts)})
+    stored = scratch.load("partition")
+    return [stored[str(number)] for number in range(len(stored))]
+
+
+def _built(
+    job: BlockJob, parts: Sequence[np.ndarray], scratch: Scratch, ray_address: str | None
+) -> list[NewBlock]:
+    """Blocks that an interrupted build has finished are not built again."""
+    jobs = [
+        (replace(job, capture=_part_of(job.capture, part)), scratch.folder / f"block-{number}")
+        for number, part in enumerate(parts)
+    ]
+    waiting = [(each, folder) for each, folder in jobs if not (folder / MANIFEST).exists()]
+    if ray_address and waiting:
+        list(progress.track(build_on_ray(ray_address, waiting), "Building blocks", len(waiting)))
+    else:
+        for each, folder in progress.track(waiting, "Building blocks"):
+            with progress.transient():
+                build_block(each, folder)
+    return [
+        NewBlock(read_manifest(folder).all_blocks()[0], folder, each.capture.photos) for each, folder in jobs
+    ]
+
+
+def _part_of(capture: Capture, indices: np.ndarray) -> Capture:
+    """With only the points that those photos see."""
+    photos = [capture.photos[index] for index in indices]
+    seen = np.unique(np.concatenate([photo.seen_points for photo in photos])).astype(int)
+    photos = [replace(photo, seen_points=np.searchsorted(seen, photo.seen_points)) for photo in photos]
+    return replace(capture, photos=tuple(photos), points=capture.points[seen], notes=())

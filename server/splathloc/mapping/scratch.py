@@ -60,7 +60,7 @@ def claimed(destination: Path) -> Iterator[Path]:
             ) from None
         try:
             yield root
-            _clear(root)
+            clear(root)
         finally:
             if [entry.name for entry in root.iterdir()] == [_MARKER]:  # there is nothing to resume
                 (root / _MARKER).unlink()
@@ -75,14 +75,15 @@ def scratch_for(destination: Path, fingerprint: str) -> Iterator[Scratch]:
     with claimed(destination) as root:
         folder = root / f"work-{fingerprint}"
         try:
-            _clear(root, folder.name)
+            clear(root, folder.name)
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise _unwritable(destination, error) from None
         yield Scratch(folder)
 
 
-def _clear(root: Path, *kept: str) -> None:
+def clear(root: Path, *kept: str) -> None:
+    """Empties a folder that `claimed` has given."""
     for entry in root.iterdir():
         if entry.name not in (_MARKER, *kept):
             shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()

@@ -20,6 +20,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "exposure": False,
         "appearance": False,
         "correct_lens": False,
+        "block_photos": 1_000_000,
     },
 }
 
@@ -35,6 +36,8 @@ class BuildSettings(BaseModel):
     place: PlaceName = "vlad"
     max_side: int = Field(1024, ge=64, le=2048)  # longer photos are shrunk to this
     correct_lens: bool = True  # amend the calibration, if the photos and poses clearly call for it
+    # A capture with more is built in blocks. Of the photos from one viewpoint, only two count.
+    block_photos: int = Field(150, ge=16)
 
     # `budget` goes from small images to full ones and grows to a set number of Gaussians. `paper` is
     # 3DGS's own: full images, a gradient threshold and opacity resets.

@@ -104,7 +104,7 @@ def prepare_views(
     def prepare(index: int) -> MappingView:
         photo, correction = photos[index], (corrections or {}).get(index)
         if not scratch.has(name := _pixels_name(index, correction)):
-            pixels, pinhole = _rectified(photo, max_side, correction)
+            pixels, pinhole = rectified(photo, max_side, correction)
             scratch.save(f"pinhole-{index}", {"pinhole": np.array(astuple(pinhole))})
             scratch.save(name, pixels.layers())
         width, height, *lens = scratch.load(f"pinhole-{index}")["pinhole"].tolist()
@@ -118,7 +118,9 @@ def prepare_views(
     )
 
 
-def _rectified(posed: PosedPhoto, max_side: int, correction: LensCorrection | None) -> tuple[Pixels, Pinhole]:
+def rectified(
+    posed: PosedPhoto, max_side: int, correction: LensCorrection | None = None
+) -> tuple[Pixels, Pinhole]:
     photo = read_photo(posed.path)
     orientation, camera = fit_grid(photo, posed.camera, str(posed.path))
     plan = rectification(camera, min(1.0, max_side / max(camera.width, camera.height)), correction=correction)

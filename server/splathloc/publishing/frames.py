@@ -12,7 +12,7 @@ from splathloc.captures.read import ARBITRARY_FRAME
 from splathloc.evaluation.wording import pose_error
 from splathloc.geometry.pose import Pose, separation
 from splathloc.publishing.registration import NotRegistered, Sightings, Similarity, check_enough, register
-from splathloc.scenes.scene_map import SceneMap
+from splathloc.scenes.site_map import Map
 
 # What the user has fixed of a capture's frame: by poses or --positions, by --distance, or nothing.
 Fixed = Literal["frame", "scale", "nothing"]
@@ -30,7 +30,7 @@ class Succession:
     account: str  # a sentence for the user
 
 
-def succeed(old: SceneMap, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
+def succeed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
     """A frame that the user has fixed is never moved. `sight` localizes the capture in the old map."""
     succession = _succeed(old, capture, fixed, sight)
     if not succession.frame_id:
@@ -40,7 +40,7 @@ def succeed(old: SceneMap, capture: Capture, fixed: Fixed, sight: Callable[[], S
     return replace(succession, capture=known)
 
 
-def _succeed(old: SceneMap, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
+def _succeed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
     frame_id, unit = old.info.frame_id, old.info.unit
     kept = f"The frame is still {frame_id}"
     if fixed == "frame" and shares_poses(old, capture.photos):
@@ -59,13 +59,18 @@ def _succeed(old: SceneMap, capture: Capture, fixed: Fixed, sight: Callable[[], 
     if fixed == "frame":
         return Succession(capture, frame_id, f"{kept}: {evidence} from their given poses.")
     rescaled = capture.earth and fixed == "nothing"  # so its lengths are no longer GPS's metres
-    moved = capture.moved(similarity.scale, similarity.motion, unit or (None if rescaled else capture.unit))
-    notes = tuple(note for note in moved.notes if note not in (ARBITRARY_FRAME, EAST_NORTH_UP))
+    moved = moved_into(capture, similarity, unit or (None if rescaled else capture.unit))
     account = f"{kept}: the capture was moved into it, and {evidence} from their new poses."
-    return Succession(replace(moved, notes=notes), frame_id, account)
+    return Succession(moved, frame_id, account)
 
 
-def shares_poses(scene: SceneMap, photos: Sequence[PosedPhoto]) -> bool:
+def moved_into(capture: Capture, similarity: Similarity, unit: str | None) -> Capture:
+    """Without the notes on the frame that it had."""
+    notes = tuple(note for note in capture.notes if note not in (ARBITRARY_FRAME, EAST_NORTH_UP))
+    return replace(capture.moved(similarity.scale, similarity.motion, unit), notes=notes)
+
+
+def shares_poses(scene: Map, photos: Sequence[PosedPhoto]) -> bool:
     """Whether the map was built from some of these photos, by name, with exactly these poses."""
     views = {name: index for index, name in enumerate(scene.views.names)}
     gaps = [

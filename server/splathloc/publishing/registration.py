@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 from splathloc.captures.capture import Capture
 from splathloc.evaluation.run import localize_all
 from splathloc.geometry.pose import Pose
-from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.site.pipeline import MapPipeline
 
 _PHOTOS = 32
-_MIN_INLIERS = 4
+MIN_INLIERS = 4
 # An error is in scene depths or in radians, whichever is more: either moves what a camera sees by as much.
-_INLIER_ERROR = 0.05
+INLIER_ERROR = 0.05
 _MIN_SPREAD = 0.05  # scene depths, of the inliers' centres; any closer, and they say nothing of the scale
 
 
@@ -55,7 +55,7 @@ class Sightings:
         return np.maximum(distances / self.depth, angles)
 
 
-def sight(pipeline: Pipeline, capture: Capture, count: int = _PHOTOS) -> Sightings:
+def sight(pipeline: MapPipeline, capture: Capture, count: int = _PHOTOS) -> Sightings:
     """Tries `count` photos. A capture that overlaps the map only a little needs more."""
     outcomes = localize_all(pipeline, capture.sample(count))
     pairs = [
@@ -68,18 +68,21 @@ def sight(pipeline: Pipeline, capture: Capture, count: int = _PHOTOS) -> Sightin
 
 
 def check_enough(sightings: Sightings) -> None:
-    if len(sightings) < _MIN_INLIERS:
+    if len(sightings) < MIN_INLIERS:
         raise NotRegistered(f"that map localizes only {len(sightings)} of the {sightings.tried} photos tried")
 
 
-def register(sightings: Sightings, *, keep_scale: bool = False) -> Similarity:
-    """The similarity that most sightings agree on, from the best of all pairs. `Capture.moved` applies it."""
+def register(
+    sightings: Sightings, *, keep_scale: bool = False, tolerance: float = INLIER_ERROR
+) -> Similarity:
+    """The similarity that most sightings agree on, from the best pair. `Capture.moved` applies it."""
     check_enough(sightings)
-    guesses = (_fit(sightings, pair, keep_scale) for pair in combinations(range(len(sightings)), 2))
-    best = min(guesses, key=lambda guess: np.minimum(sightings.errors(guess), _INLIER_ERROR).sum())
+    spread_out = range(0, len(sightings), -(-len(sightings) // _PHOTOS))
+    guesses = (_fit(sightings, pair, keep_scale) for pair in combinations(spread_out, 2))
+    best = min(guesses, key=lambda guess: np.minimum(sightings.errors(guess), tolerance).sum())
     for _ in range(2):
-        inliers = np.flatnonzero(sightings.errors(best) < _INLIER_ERROR)
-        if len(inliers) < _MIN_INLIERS or 2 * len(inliers) <= len(sightings):
+        inliers = np.flatnonzero(sightings.errors(best) < tolerance)
+        if len(inliers) < MIN_INLIERS or 2 * len(inliers) <= len(sightings):
             scale = " at the capture's scale" if keep_scale else ""
             raise NotRegistered(
                 f"only {len(inliers)} of the {len(sightings)} photos found in that map agree{scale}"

@@ -21,7 +21,6 @@ _LAYOUT: Layout = {
     "views.in_block": (torch.int32, ("V",)),
     "twins.keyframes": (torch.int32, ("T",)),
     "twins.camera_from_map": (torch.float64, ("T", 3, 4)),
-    "twins.block": (torch.int32, ("T",)),
 }
 
 
@@ -33,8 +32,7 @@ class SiteIndex:
     views: Views
     block_of_view: np.ndarray  # (V,) int32
     view_in_block: np.ndarray  # (V,) int32, its place among that block's views
-    twins: Twins  # of these views, in other blocks
-    block_of_twin: np.ndarray  # (T,) int32
+    twins: Twins  # of these views, in any block
 
 
 def pack_index(index: SiteIndex, networks: NetworkRecord) -> dict[str, Tensor]:
@@ -49,7 +47,6 @@ def pack_index(index: SiteIndex, networks: NetworkRecord) -> dict[str, Tensor]:
         "views.in_block": index.view_in_block,
         "twins.keyframes": index.twins.keyframes,
         "twins.camera_from_map": index.twins.camera_from_map,
-        "twins.block": index.block_of_twin,
     }
     return as_stored({name: torch.as_tensor(array) for name, array in tensors.items()}, _LAYOUT)
 
@@ -57,7 +54,6 @@ def pack_index(index: SiteIndex, networks: NetworkRecord) -> dict[str, Tensor]:
 def unpack_index(tensors: dict[str, Tensor], manifest: Manifest) -> SiteIndex:
     """Raises ValueError for tensors that no build writes."""
     sizes = sizes_of(tensors, _LAYOUT, manifest.scene.networks)
-    check_indices(tensors, "twins.block", len(manifest.blocks))
     check_indices(tensors, "twins.keyframes", sizes["V"])
     blocks, places = tensors["views.block"].numpy(), tensors["views.in_block"].numpy()
     if not np.array_equal(np.unique(blocks), range(len(manifest.blocks))):
@@ -73,4 +69,4 @@ def unpack_index(tensors: dict[str, Tensor], manifest: Manifest) -> SiteIndex:
         tensors["views.half_size_descriptors"],
     )
     twins = Twins(tensors["twins.keyframes"].numpy(), tensors["twins.camera_from_map"].numpy())
-    return SiteIndex(tensors["vocabulary"], views, blocks, places, twins, tensors["twins.block"].numpy())
+    return SiteIndex(tensors["vocabulary"], views, blocks, places, twins)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from splathloc.scenes.manifest import Block, SceneInfo
 from splathloc.scenes.scene_map import SceneMap, Views
 from splathloc.scenes.site_index import SiteIndex
@@ -36,9 +38,13 @@ class SiteMap:
         return self.index.views
 
     @property
+    def vocabulary(self) -> Tensor:
+        return self.index.vocabulary
+
+    @property
     def nbytes(self) -> int:
         """Of the index."""
-        return 2 * self.views.descriptors.nbytes + self.index.vocabulary.nbytes
+        return 2 * self.views.descriptors.nbytes + self.vocabulary.nbytes
 
 
 Map = SceneMap | SiteMap

@@ -180,7 +180,7 @@ def roll_back(folder: Path) -> Manifest:
     """Swaps the map with its previous version, so a second call undoes the first."""
     previous = folder / PREVIOUS
     if not (previous / MANIFEST).exists():
-        raise MapError(f"{folder} has no previous version. One is kept when a build replaces a map.")
+        raise MapError(f"{folder} has no previous version. One is kept when a map is rebuilt or extended.")
     with writing(folder):
         verify_map(previous)
         return _install(folder, (previous / MANIFEST).read_bytes(), _paths(previous, read_manifest(previous)))

@@ -44,7 +44,8 @@ def run_server(settings: ServeSettings, localization: LocalizationSettings) -> b
 async def _serve(settings: ServeSettings, loader: Loader) -> bool:
     metrics, stopping, device_lost = Metrics(), asyncio.Event(), asyncio.Event()
     metrics.watch(loader.device)
-    registry = Registry(settings.maps, loader, metrics, (settings.memory_budget_mb or math.inf) * MEGABYTE)
+    budget = (settings.memory_budget_mb or math.inf) * MEGABYTE
+    registry = Registry(settings.maps, loader, metrics, budget, loader.blocks)
     backend = LocalBackend(settings, registry, metrics, device_lost.set)
     service = Service(settings, backend, registry, metrics)
     cert, key = settings.tls_cert, settings.tls_key

@@ -13,7 +13,7 @@ from splathloc.localization.results import Stage
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.networks.interfaces import Encoding, PlaceDescriptor
 from splathloc.scenes.index import ViewIndex
-from splathloc.scenes.scene_map import SceneMap
+from splathloc.scenes.site_map import Map
 
 _RETRIEVED = 200  # views from which distinct candidates are picked
 _DUPLICATE = 0.12, 10.0  # scene depths and degrees within which two views are nearly the same
@@ -21,7 +21,7 @@ _DUPLICATE = 0.12, 10.0  # scene depths and degrees within which two views are n
 
 class Ranking:
     def __init__(
-        self, scene: SceneMap, place: PlaceDescriptor, settings: LocalizationSettings, device: torch.device
+        self, scene: Map, place: PlaceDescriptor, settings: LocalizationSettings, device: torch.device
     ) -> None:
         self._views, self._vocabulary = scene.views, scene.vocabulary.to(device)
         self._index = ViewIndex(scene.views.descriptors, device)

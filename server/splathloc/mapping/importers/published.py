@@ -11,7 +11,7 @@ from torch import Tensor
 from splathloc.captures.readers.datasets import is_dataset
 from splathloc.errors import InputError
 from splathloc.geometry.pose import MapFrame
-from splathloc.mapping.build import in_map_frame
+from splathloc.mapping.block import in_map_frame
 from splathloc.mapping.depth.sparse_depth import camera_frame
 from splathloc.mapping.importers.published_files import read_trained
 from splathloc.mapping.indexing.render_quality import measure_renders

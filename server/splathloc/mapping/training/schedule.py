@@ -13,7 +13,7 @@ _PIXELS_PER_GAUSSIAN = 14
 _STEPS_PER_VIEWFUL = 120  # for each area that one photo covers
 _MIN_STEPS = 560
 _SMALL_SHARE = 0.5
-_PAPER_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
+GAUSSIAN_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ def plan(views: Sequence[MappingView], depths: Sequence[Depths], settings: Build
     viewfuls = coverage(views, depths)
     pixels = np.median([view.pinhole.width * view.pinhole.height for view in views])
     steps = max(settings.effort**0.5 * _MIN_STEPS, settings.effort * _STEPS_PER_VIEWFUL * viewfuls)
-    gaussians = min(_PAPER_LIMIT, settings.effort**0.5 * viewfuls * pixels / _PIXELS_PER_GAUSSIAN)
+    gaussians = min(GAUSSIAN_LIMIT, settings.effort**0.5 * viewfuls * pixels / _PIXELS_PER_GAUSSIAN)
     paper = settings.schedule == "paper"
     return Schedule(
         settings.steps or max(1, round(steps)),
-        settings.max_gaussians or (_PAPER_LIMIT if paper else max(1000, round(gaussians))),
+        settings.max_gaussians or (GAUSSIAN_LIMIT if paper else max(1000, round(gaussians))),
         paper,
     )
 

@@ -65,9 +65,8 @@ class MapStore:
         with tempfile.TemporaryDirectory() as scratch:
             copy = Path(scratch)
             self._files.get_file(f"{self._root}/{name}/{MANIFEST}", str(copy / MANIFEST))
-            if tensors:
-                file = read_manifest(copy).tensors.name
-                self._files.get_file(f"{self._root}/{name}/{file}", str(copy / file))
+            for file in read_manifest(copy).files if tensors else ():
+                self._files.get_file(f"{self._root}/{name}/{file.name}", str(copy / file.name))
             yield copy
 
     def _manifest(self, name: str, stamp: object) -> tuple[object, Manifest | None]:

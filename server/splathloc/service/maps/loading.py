@@ -2,25 +2,27 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 import torch
 
-from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.scenes.store import load_map
+from splathloc.localization.site.open_blocks import BlockBudget
+from splathloc.localization.site.pipeline import DEFAULT_BUDGET, MapPipeline, pipeline_for
+from splathloc.scenes.site_map import SiteMap
+from splathloc.scenes.store import open_map
 from splathloc.service.telemetry.logs import log
 
 
 class Scenes(Protocol):
     """A request keeps the pipelines that it was given, so it uses one version of each map throughout."""
 
-    async def get(self, name: str) -> Pipeline:
+    async def get(self, name: str) -> MapPipeline:
         """Loads the scene if need be. `name` is a client's text. Raises a Refusal."""
 
-    def loaded(self) -> Mapping[str, Pipeline]:
+    def loaded(self) -> Mapping[str, MapPipeline]:
         """The scenes in memory."""
 
     def used(self, name: str) -> None:
@@ -34,14 +36,20 @@ class Loader:
     settings: LocalizationSettings
     device: torch.device
     weights: Path | None
+    blocks: BlockBudget = field(default_factory=lambda: BlockBudget(DEFAULT_BUDGET))  # for all its maps
 
-    def __call__(self, folder: Path) -> Pipeline:
-        pipeline = Pipeline(load_map(folder), self.settings, device=self.device, weights=self.weights)
+    def __call__(self, folder: Path) -> MapPipeline:
+        scene = open_map(folder)
+        for block in scene.blocks if isinstance(scene, SiteMap) else ():
+            block.file.check()  # a damaged version must not take the place of one that works
+        pipeline = pipeline_for(
+            scene, self.settings, device=self.device, weights=self.weights, budget=self.blocks
+        )
         pipeline.warm_up()
         return pipeline
 
 
-def log_loaded(name: str, pipeline: Pipeline, last_frame_id: str | None) -> None:
+def log_loaded(name: str, pipeline: MapPipeline, last_frame_id: str | None) -> None:
     """`last_frame_id` is that of the version that it replaces."""
     frame_id = pipeline.scene.info.frame_id
     log("map_loaded", scene=name, version=pipeline.scene.version, frame_id=frame_id)

@@ -4,10 +4,11 @@ import asyncio
 import itertools
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,8 +16,10 @@ from grpc import StatusCode
 
 from splathloc import threads
 from splathloc.errors import InputError
-from splathloc.localization.pipeline import Pipeline
-from splathloc.scenes.manifest import MANIFEST, Manifest
+from splathloc.localization.site.open_blocks import BlockBudget
+from splathloc.localization.site.pipeline import MapPipeline, bytes_held
+from splathloc.scenes.manifest import MANIFEST, Block, Manifest
+from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import read_manifest
 from splathloc.service.maps.catalog import Catalog
 from splathloc.service.maps.choice import MAX_SCENES, Choice, asked_for
@@ -37,7 +40,7 @@ _Stamp = dict[str, tuple[int, int, int]]  # each file's inode, size and time of 
 class _Entry:
     stamp: _Stamp | None = None  # of the files as last read
     manifest: Manifest | None = None  # of `pipeline` if there is one
-    pipeline: Pipeline | None = None
+    pipeline: MapPipeline | None = None
     failure: Failure | None = None  # of the last attempt to load those files
     last_use: int = 0
 
@@ -46,18 +49,25 @@ class Registry:
     """A folder is read again whenever its files change. A failed load changes nothing, and is retried."""
 
     def __init__(
-        self, folder: Path, load: Callable[[Path], Pipeline], metrics: Metrics, budget: float = math.inf
+        self,
+        folder: Path,
+        load: Callable[[Path], MapPipeline],
+        metrics: Metrics,
+        budget: float = math.inf,
+        blocks: BlockBudget | None = None,
     ) -> None:
+        """`blocks` is what `load` gives its pipelines. It gets the part of `budget` that the maps leave."""
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Name the one that holds your maps with --maps.")
         if (folder / MANIFEST).exists():
             raise InputError(f"{folder} is itself a map. Name the folder that holds it with --maps.")
         self._folder, self._load, self._metrics, self._budget = folder, load, metrics, budget
+        self._blocks = blocks or BlockBudget()
         self._entries: dict[str, _Entry] = {}
         self._catalog, self._catalog_is_stale = Catalog({}), False
         self._clock = itertools.count(1)
         self._loading = asyncio.Lock()
-        self._wanted: dict[str, asyncio.Task[Pipeline]] = {}
+        self._wanted: dict[str, asyncio.Task[MapPipeline]] = {}
         # One core, so that a load slows the queries as little as it can.
         self._thread = ThreadPoolExecutor(1, "loader", threads.use, (1,))
 
@@ -70,7 +80,7 @@ class Registry:
             raise unloadable_scene(failed)
         raise Refusal(StatusCode.NOT_FOUND, "scene is empty, and no scene is loaded to search.")
 
-    async def get(self, name: str) -> Pipeline:
+    async def get(self, name: str) -> MapPipeline:
         entry = self._entries.get(name)
         if entry is None:
             raise unknown_scene(name)
@@ -81,7 +91,7 @@ class Registry:
             self._wanted[name] = asyncio.create_task(self._load_on_demand(name))
         return await asyncio.shield(self._wanted[name])
 
-    def loaded(self) -> dict[str, Pipeline]:
+    def loaded(self) -> dict[str, MapPipeline]:
         return {name: entry.pipeline for name, entry in self._entries.items() if entry.pipeline}
 
     def failed(self) -> list[str]:
@@ -137,7 +147,7 @@ class Registry:
             self._catalog, self._catalog_is_stale = Catalog(manifests, self._catalog), False
         return self._catalog
 
-    async def _load_on_demand(self, name: str) -> Pipeline:
+    async def _load_on_demand(self, name: str) -> MapPipeline:
         try:
             async with self._loading:
                 entry = self._entries.get(name)
@@ -155,7 +165,8 @@ class Registry:
         entry, folder = self._entries[name], self._folder / name
         try:
             manifest = await self._in_thread(read_manifest, folder)
-            if wanted or entry.pipeline or self._bytes() + manifest.tensors.size <= self._budget:
+            size = manifest.tensors.size + _largest(manifest.blocks)
+            if wanted or entry.pipeline or self._bytes() + size <= self._budget:
                 pipeline = await self._in_thread(self._load, folder)
                 if pipeline.scene.version != manifest.version:  # replaced between the two reads
                     return await self._read(name, wanted)
@@ -165,15 +176,16 @@ class Registry:
         except Exception as error:  # whatever a map holds, the other scenes keep serving
             entry.failure = record_failure(name, error, entry.failure, self._metrics)
 
-    def _hold(self, name: str, pipeline: Pipeline | None) -> None:
+    def _hold(self, name: str, pipeline: MapPipeline | None) -> None:
         entry = self._entries[name]
         if entry.pipeline:
             self._metrics.map_info.remove(name, entry.pipeline.scene.version)
             self._metrics.map_bytes.remove(name)
         entry.pipeline = pipeline
+        self._blocks.resize(self._budget - sum(each.scene.nbytes for each in self.loaded().values()))
         if pipeline:
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
-            self._metrics.map_bytes.labels(name).set(pipeline.scene.nbytes)
+            self._metrics.map_bytes.labels(name).set_function(partial(bytes_held, pipeline))
             log_loaded(name, pipeline, entry.manifest.scene.frame_id if entry.manifest else None)
 
     def _fit_budget(self, keep: str) -> None:
@@ -186,10 +198,18 @@ class Registry:
             log("map_unloaded", scene=name)
 
     def _bytes(self) -> int:
-        return sum(pipeline.scene.nbytes for pipeline in self.loaded().values())
+        """With room for one block of each map that has several."""
+        scenes = [pipeline.scene for pipeline in self.loaded().values()]
+        sites = (scene for scene in scenes if isinstance(scene, SiteMap))
+        blocks = sum(_largest(block.record for block in site.blocks) for site in sites)
+        return blocks + sum(scene.nbytes for scene in scenes)
 
     async def _in_thread(self, work: Callable[[Path], T], folder: Path) -> T:
         return await asyncio.wrap_future(self._thread.submit(work, folder))
+
+
+def _largest(blocks: Iterable[Block]) -> int:
+    return max((block.tensors.size for block in blocks), default=0)
 
 
 def _stamps(folder: Path) -> dict[str, _Stamp]:

@@ -6,7 +6,7 @@ import torch
 from grpc import StatusCode
 
 from splathloc.devices import is_fatal
-from splathloc.errors import InputError
+from splathloc.errors import InputError, MapError
 from splathloc.service.telemetry.logs import log
 from splathloc_client.errors import DEVICE_LOST
 
@@ -31,6 +31,11 @@ def as_refusal(error: Exception) -> Refusal:
     if is_fatal(error):
         log("device_lost", logging.CRITICAL, cause=error)
         return DeviceLost(StatusCode.UNAVAILABLE, DEVICE_LOST)
+    if isinstance(error, MapError):  # a block whose file has gone bad since its map was loaded
+        log("map_failed", logging.ERROR, message=str(error))
+        return Refusal(
+            StatusCode.UNAVAILABLE, "part of the map cannot be loaded. The server's log has the cause."
+        )
     if isinstance(error, InputError):
         return Refusal(StatusCode.INVALID_ARGUMENT, str(error))
     log("fault", logging.ERROR, cause=error)

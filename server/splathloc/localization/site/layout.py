@@ -1,0 +1,75 @@
+"""What the index says of a pose: which blocks show that place, and which other places look like it."""
+
+import numpy as np
+
+from splathloc.geometry.pose import Pose
+from splathloc.scenes.site_map import SiteMap
+
+# A gap between two cameras is their distance, in viewing distances, plus their angle in radians.
+_SHOWS = 1.5  # a keyframe with a wider gap says nothing of what a camera sees
+_RETAKEN = 0.4  # a keyframe with a smaller one has seen nearly all that the camera does
+_INHERITS, _BEYOND_NEAREST = 0.5, 0.25  # a camera has the look-alikes of the keyframes within either
+_SAME_TWIN = 0.15  # two look-alikes with a smaller gap are one
+_MAX_CAPTURES = 4  # that are compared at one place: the first, and the latest
+
+
+class _Cameras:
+    def __init__(self, camera_from_map: np.ndarray, depths: np.ndarray) -> None:
+        """(N, 3, 4) poses, and the (N,) distances of what they see."""
+        self.camera_from_map, self.depths = camera_from_map, depths
+        self._rotations = camera_from_map[..., :3].reshape(-1, 9)
+        self._centres = -np.einsum("vij,vi->vj", camera_from_map[..., :3], camera_from_map[..., 3])
+
+    def gaps(self, camera_from_map: Pose) -> np.ndarray:
+        distances = np.linalg.norm(self._centres - camera_from_map.inverse().translation, axis=1)
+        cosines = (self._rotations @ camera_from_map.rotation.ravel() - 1) / 2
+        return distances / self.depths + np.arccos(cosines.clip(-1, 1))
+
+
+class Layout:
+    def __init__(self, site: SiteMap) -> None:
+        views, twins = site.views, site.index.twins
+        self._frame, self._block_of_view = site.info.frame, site.index.block_of_view
+        self._captures = np.array([block.record.capture for block in site.blocks])
+        self._keyframes = _Cameras(views.camera_from_map, views.depths[:, 0])
+        # Looking alike is mutual, so each pair is listed from both ends.
+        own, depths = views.camera_from_map[twins.keyframes], views.depths[twins.keyframes, 0]
+        self._twins = _Cameras(np.r_[own, twins.camera_from_map], np.tile(depths, 2))
+        here, there = _square(self._twins.camera_from_map), _square(np.r_[twins.camera_from_map, own])
+        self._here_from_there = np.linalg.inv(here) @ there
+
+    def showing(self, world_from_camera: Pose) -> list[int]:
+        """For each capture that has been there, oldest first, the block that shows the place best."""
+        gaps = self._gaps(self._keyframes, world_from_camera)
+        near = gaps < _SHOWS
+        scores = np.bincount(self._block_of_view[near], (gaps[near] + 0.1) ** -3, len(self._captures))
+        captures = np.unique(self._captures[scores > 0])
+        captures = np.r_[captures[:1], captures[1:][1 - _MAX_CAPTURES :]]
+        return [int(np.argmax(scores * (self._captures == capture))) for capture in captures]
+
+    def has_retaken(self, capture: int, world_from_camera: Pose) -> bool:
+        gaps = self._gaps(self._keyframes, world_from_camera)
+        return bool((self._captures[self._block_of_view[gaps < _RETAKEN]] == capture).any())
+
+    def look_alikes(self, world_from_camera: Pose) -> list[Pose]:
+        """The other world_from_camera from which the site may look the same."""
+        gaps = self._gaps(self._twins, world_from_camera)
+        reach = max(_INHERITS, self._gaps(self._keyframes, world_from_camera).min() + _BEYOND_NEAREST)
+        rows = np.flatnonzero(gaps < reach)
+        rows, pose = rows[np.argsort(gaps[rows])], self._frame.camera_from_map(world_from_camera)
+        others = _Cameras((pose.matrix @ self._here_from_there[rows])[:, :3], self._twins.depths[rows])
+        poses, waiting = [], others.gaps(pose) > _SAME_TWIN
+        while waiting.any():
+            matrix = others.camera_from_map[waiting.argmax()]
+            pose = Pose(matrix[:, :3], matrix[:, 3])
+            poses.append(self._frame.world_from_camera(pose))
+            waiting &= others.gaps(pose) > _SAME_TWIN
+        return poses
+
+    def _gaps(self, cameras: _Cameras, world_from_camera: Pose) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):  # a prior may be anywhere
+            return cameras.gaps(self._frame.camera_from_map(world_from_camera))
+
+
+def _square(poses: np.ndarray) -> np.ndarray:
+    return np.concatenate([poses, np.broadcast_to([0, 0, 0, 1], (len(poses), 1, 4))], 1)
