@@ -11,6 +11,7 @@ from splathloc.cli import (
     doctor,
     evaluate,
     export,
+    extend,
     import_map,
     info,
     localize,
@@ -28,6 +29,7 @@ app = typer.Typer(
 app.command("demo")(demo.demo)
 app.command("check")(check.check)
 app.command("build")(build.build)
+app.command("extend")(extend.extend)
 app.command("rollback")(rollback.rollback)
 app.command("serve")(serve.serve)
 app.command("localize")(localize.localize)
