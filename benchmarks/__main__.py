@@ -11,7 +11,7 @@ import torch
 from benchmarks.ablation import ablation
 from benchmarks.accuracy import accuracy, hard, refusals, worlds
 from benchmarks.bench import Bench
-from benchmarks.growth import build_growth, growth
+from benchmarks.building import building
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
 from benchmarks.revisits import crossed, retrieval, revisits
@@ -37,9 +37,8 @@ SECTIONS = {
         slow_link,
         hard,
         refusals,
-        growth,
+        building,
         worlds,
-        build_growth,
         ablation,
     )
 }

@@ -32,6 +32,7 @@ _ROOT = Path(__file__).parents[1]
 class Cost:
     seconds: float
     peak_bytes: int
+    cpu_seconds: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -162,5 +163,5 @@ def measured(module: str, *arguments: object) -> Cost:
     )
     if run.returncode:
         raise RuntimeError(f"{' '.join(command)} failed:\n{run.stderr}")
-    seconds, peak = run.stdout.split()
-    return Cost(float(seconds), int(peak))
+    seconds, peak, cpu_seconds = run.stdout.split()
+    return Cost(float(seconds), int(peak), float(cpu_seconds))

@@ -1,4 +1,4 @@
-"""Runs `python -m MODULE ARGUMENTS...`, and prints its seconds and its peak resident bytes.
+"""Runs `python -m MODULE ARGUMENTS...`, and prints its seconds, its peak resident bytes and its CPU seconds.
 
 On Linux a process's peak starts at its parent's size, so a large benchmark cannot measure its own child.
 """
@@ -11,6 +11,7 @@ import time
 if __name__ == "__main__":
     start = time.perf_counter()
     status = subprocess.call([sys.executable, "-m", *sys.argv[1:]], stdout=sys.stderr)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(time.perf_counter() - start, peak)
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(time.perf_counter() - start, peak, usage.ru_utime + usage.ru_stime)
     sys.exit(status)

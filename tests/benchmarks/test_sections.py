@@ -6,9 +6,7 @@ import pytest
 
 from benchmarks.accuracy import accuracy, foreign_photos, in_world
 from benchmarks.bench import Bench, measured
-from benchmarks.growth import room_offsets, with_rooms, with_views
 from splathloc.demo.room import write_text_model
-from splathloc.scenes.store import load_map
 
 
 @pytest.fixture
@@ -46,13 +44,3 @@ def test_a_photo_in_another_world_sees_the_same_rays(room):
     (moved,) = in_world([photo], 100, offset)
     expected = 100 * photo.camera_from_world.apply(point)
     assert moved.camera_from_world.apply(100 * point + offset) == pytest.approx(expected)
-
-
-def test_a_map_ten_rooms_wide_has_views_in_each_and_still_localizes(bench, room_map):
-    scene = load_map(room_map)
-    offsets = room_offsets(scene, axis=0)
-    grown = with_views(with_rooms(scene, offsets), offsets)
-    assert (len(grown.gaussians), len(grown.views)) == (10 * len(scene.gaussians), 10 * len(scene.views))
-    centres = np.array([grown.views.pose(i).inverse().translation for i in range(0, 240, 24)])
-    assert centres - centres[0] == pytest.approx(offsets)
-    assert bench.score(bench.pipeline(grown), bench.queries("room")).recall[1].share == 1

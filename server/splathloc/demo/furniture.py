@@ -14,6 +14,9 @@ from splathloc.geometry.pose import Pose
 Span = tuple[float, float]
 Paint = Callable[[Size], np.ndarray]
 
+WALL_THICKNESS = 0.1
+
+_DOOR_HEIGHT = 2.1
 _X, _Y, _Z = np.eye(3)
 _SHADOWING_AREA = 0.12  # square metres; a box with no face this large casts no shadow
 
@@ -34,6 +37,26 @@ class Workshop:
         self._box((-width / 2, width / 2), (0, 0.02), (0, 0.12), self._pale)
         self._face(np.array([-width / 2, 0, height]), width * _X, -height * _Z, self.painter.wallpaper)
         self._shadow((-width / 2, width / 2), (0, 0.1), (0, height))
+
+    def wall_with_door(self, width: float, height: float, door: Span) -> None:
+        """It draws on the painter as a plain wall does, so a door changes nothing else in its room."""
+        first = len(self.faces)
+        self.wall(width, height)
+        paper = self.faces[-1].texture
+        del self.faces[first:]
+        (left, right), top = door, _DOOR_HEIGHT
+        for x, z in (
+            ((-width / 2, left), (0, height)),
+            ((right, width / 2), (0, height)),
+            (door, (top, height)),
+        ):
+            columns = slice(*(round((side / width + 0.5) * paper.shape[1]) for side in x))
+            texture = paper[: round((1 - z[0] / height) * len(paper)), columns].copy()
+            self._add(Face(np.array([x[0], 0, height]), (x[1] - x[0]) * _X, (z[0] - height) * _Z, texture))
+        wood = Painter(np.random.default_rng(0)).wood
+        jambs = ((left, left + 0.05), (0, top)), ((right - 0.05, right), (0, top))
+        for x, z in (*jambs, (door, (top - 0.05, top)), (door, (0, 0.01))):
+            self._box(x, (-0.02, WALL_THICKNESS / 2), z, wood)
 
     def floor_and_ceiling(self, width: float, length: float, height: float) -> None:
         corner = np.array([-width / 2, length / 2, 0])

@@ -16,7 +16,8 @@ from splathloc.demo.textures import Painter
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose, from_step
 
-_SIDE, _HEIGHT = 4.6, 2.7
+SIDE, HEIGHT = 4.6, 2.7
+DOOR = -2.0, -0.8  # along y
 _FOCAL = 0.82  # image widths
 
 
@@ -26,18 +27,26 @@ class Room:
 
     @classmethod
     def from_seed(
-        cls, seed: int, *, light: Light = DAY, table_moved: bool = False, table_seed: int | None = None
+        cls,
+        seed: int,
+        *,
+        light: Light = DAY,
+        table_moved: bool = False,
+        table_seed: int | None = None,
+        doors: tuple[bool, bool] = (False, False),
     ) -> Self:
         """The seed decides every texture and colour, and which of two floor plans is used.
 
         With `table_seed`, the table and its rug are others: the room is a twin that differs in them alone.
+        `doors` are in the walls at the low and the high end of x.
         """
         random = np.random.default_rng(seed)
         shop = Workshop(random)
-        shop.floor_and_ceiling(_SIDE, _SIDE, _HEIGHT)
-        walls = [_turned(turns) @ from_step([0, _SIDE / 2, 0, 0, 0, 0]) for turns in range(4)]
-        for shop.world_from_piece in walls:
-            shop.wall(_SIDE, _HEIGHT)
+        shop.floor_and_ceiling(SIDE, SIDE, HEIGHT)
+        walls = [_turned(turns) @ from_step([0, SIDE / 2, 0, 0, 0, 0]) for turns in range(4)]
+        openings = None, DOOR if doors[0] else None, None, (-DOOR[1], -DOOR[0]) if doors[1] else None
+        for shop.world_from_piece, door in zip(walls, openings, strict=True):
+            shop.wall_with_door(SIDE, HEIGHT, door) if door else shop.wall(SIDE, HEIGHT)
 
         back, left, _, right = walls
         facing = [
@@ -69,15 +78,17 @@ class Room:
 
     def photograph(self, poses: Sequence[Pose], camera: Camera, folder: Path) -> tuple[PosedPhoto, ...]:
         """Writes a JPEG for each `camera_from_world` into `folder`/images."""
-        (folder / "images").mkdir(parents=True, exist_ok=True)
-        photos = []
-        for index, camera_from_world in enumerate(poses):
-            path = folder / "images" / photo_name(index)
-            pixels, _ = self.look(camera_from_world, camera)
-            path.write_bytes(cv2.imencode(".jpg", pixels[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])[1])
-            photos.append(PosedPhoto(path.name, path, camera, camera_from_world))
+        photos = tuple(
+            self.shoot(pose, camera, folder, photo_name(index)) for index, pose in enumerate(poses)
+        )
         write_text_model(photos, folder)
-        return tuple(photos)
+        return photos
+
+    def shoot(self, camera_from_world: Pose, camera: Camera, folder: Path, name: str) -> PosedPhoto:
+        path, (pixels, _) = folder / "images" / name, self.look(camera_from_world, camera)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(cv2.imencode(".jpg", pixels[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 95])[1])
+        return PosedPhoto(name, path, camera, camera_from_world)
 
 
 def photo_name(index: int) -> str:
@@ -110,14 +121,14 @@ def mapping_poses(count: int) -> list[Pose]:
         # Steps that share no period, so that neighbouring photos differ in every way.
         stride, stoop, glance, nod = np.sin(index * np.array([2.4, 1.7, 2.9, 1.1]))
         eye = [1.3 * along, -1.1 + 0.4 * along**2 + 0.45 * stride, 1.4 + 0.3 * stoop]
-        poses.append(_looking(eye, [-1.3 * along + 0.6 * glance, 1.8, 0.85 + 0.3 * nod]))
+        poses.append(looking(eye, [-1.3 * along + 0.6 * glance, 1.8, 0.85 + 0.3 * nod]))
     return poses
 
 
 def query_poses(count: int) -> list[Pose]:
     """`camera_from_world` of a hand-held video that glides between the mapping photos."""
     return [
-        _looking(
+        looking(
             [0.7 * along, -1.0 + 0.2 * np.sin(2.5 * along), 1.4 + 0.1 * np.cos(3 * along)],
             [-0.8 * along, 1.8, 0.9 + 0.1 * np.sin(2 * along)],
             roll=0.04 * np.sin(3 * along),
@@ -126,7 +137,7 @@ def query_poses(count: int) -> list[Pose]:
     ]
 
 
-def _looking(eye: Sequence[float], target: Sequence[float], roll: float = 0.0) -> Pose:
+def looking(eye: Sequence[float], target: Sequence[float], roll: float = 0.0) -> Pose:
     forward = np.subtract(target, eye)
     right = np.cross(forward, [0, 0, 1])
     axes = np.column_stack([right, np.cross(forward, right), forward])
