@@ -11,10 +11,10 @@ import torch
 from splathloc import Localizer, Pose
 from splathloc.geometry.pose import separation
 from splathloc.scenes.manifest import FORMAT_VERSION
-from splathloc.scenes.store import load_map
+from splathloc.scenes.store import open_map
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=[*range(1, FORMAT_VERSION + 1), "2-blocks"])
 def folder(request):
     return Path(__file__).parent / f"format-{request.param}"
 
@@ -25,7 +25,7 @@ def expected(folder):
 
 
 def test_the_map_opens_whole(folder, expected):
-    scene = load_map(folder / "map")
+    scene = open_map(folder / "map")
     assert (scene.version, len(scene.views), scene.info.unit) == (expected["version"], expected["views"], "m")
     for name, total in expected["absolute_sums"].items():
         assert float(torch.as_tensor(attrgetter(name)(scene)).double().abs().sum()) == pytest.approx(total), (
