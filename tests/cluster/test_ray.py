@@ -337,6 +337,7 @@ def test_caller_that_leaves_a_stream_is_no_fault_of_the_gateway():
 def test_no_request_is_lost_when_a_replica_is_killed(cluster, client, room, tmp_path, error):
     sabotage(cluster, fuse := tmp_path / tmp_path.name, "query", error)
     photos, lost = room.query_photos[:8], len(cluster.events("replica_lost"))
+    earlier = cluster.events("device_lost")
     frames = [Frame(photo.path, id=fuse.name if index == 2 else "") for index, photo in enumerate(photos)]
     with ThreadPoolExecutor(2) as pool:
         batch = pool.submit(client.localize_batch, frames, room.camera, scene="room")
@@ -347,9 +348,8 @@ def test_no_request_is_lost_when_a_replica_is_killed(cluster, client, room, tmp_
             assert_at(result, photo)
     assert len(cluster.events("replica_lost")) > lost
     assert {result.route for result in results[1:]} == {"prior"}
-    assert not error or [event["pid"] for event in cluster.events("device_lost")] == [
-        int(fuse.readlink().name)
-    ]
+    reported = [event["pid"] for event in cluster.events("device_lost") if event not in earlier]
+    assert reported == ([int(fuse.readlink().name)] if error else [])
 
 
 def test_no_request_is_lost_when_a_gateway_is_killed(cluster, client, room):
