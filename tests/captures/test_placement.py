@@ -75,6 +75,13 @@ def test_unposed_photos_with_gps_are_mapped_in_metres_east_north_and_up(tmp_path
     assert read.ARBITRARY_FRAME not in capture.notes
 
 
+def test_fixes_of_a_receiver_that_is_stuck_are_counted(tmp_path, room, truth, unposed):
+    truth[6:9] = truth[5]
+    capture = unposed(tagged(room, tmp_path, truth))
+    assert (capture.earth.fit.fixes, capture.earth.fit.outvoted) == (21, 0)
+    assert "Fixes passed over because they repeat an earlier latitude and longitude: 3." in capture.notes
+
+
 def test_a_measured_distance_sets_the_scale_and_gps_the_axes(tmp_path, room, truth, unposed):
     photos, true = room.mapping_photos, centres(room.mapping_photos)
     distance = Distance(photos[0].name, photos[-1].name, 1.02 * np.linalg.norm(true[0] - true[-1]))

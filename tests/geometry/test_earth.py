@@ -58,6 +58,12 @@ def test_geopose_is_level_with_the_ground_under_the_camera_and_not_the_origin():
     )
 
 
+def test_link_without_a_rotation_is_refused_when_it_is_read():
+    link = fit_link(in_world(SQUARE), geodetic(HERE, SQUARE), "ellipsoid")[0]
+    with pytest.raises(ValueError, match="length 1"):
+        EarthLink(**link.model_dump() | {"wxyz": (0, 0, 0, 0)})
+
+
 def test_link_follows_its_world():
     link, motion = fit_link(in_world(SQUARE), noisy(SQUARE, 1), "sea_level")[0], from_step([5, 1, 2, 1, 0, 2])
     moved = link.moved(7, motion).to_geodetic(motion.apply(7 * in_world(SQUARE)))

@@ -61,6 +61,8 @@ def linked(capture: Capture, fixes: Fixes, source: str) -> Capture:
     notes = [f"Placed on Earth by {source}: {describe_fit(link)}. The origin is at {describe_origin(link)}."]
     if len(outvoted):
         notes.append(f"Fixes outvoted by the others: {some((photos[i].name for i in outvoted), 10)}.")
+    if repeats := len(photos) - link.fit.fixes - link.fit.outvoted:
+        notes.append(f"Fixes passed over because they repeat an earlier latitude and longitude: {repeats}.")
     return replace(capture, earth=link, up=link.up).noted(*notes)
 
 

@@ -116,6 +116,13 @@ class EarthLink(_Record):
     covariance: Annotated[tuple[_Row, ...], Field(min_length=7, max_length=7)]
     fit: GpsFit
 
+    @field_validator("wxyz")
+    @classmethod
+    def _is_rotation(cls, wxyz: tuple[float, ...]) -> tuple[float, ...]:
+        if abs(np.linalg.norm(wxyz) - 1) > 1e-6:
+            raise ValueError("it must have length 1")
+        return wxyz
+
     @cached_property
     def enu_from_scaled(self) -> Pose:
         return Pose.from_quaternion(self.wxyz, self.translation)
