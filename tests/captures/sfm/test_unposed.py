@@ -1,6 +1,7 @@
 import shutil
 
 import numpy as np
+import pycolmap
 import pytest
 from PIL import ExifTags, Image
 
@@ -10,6 +11,7 @@ from splathloc.captures.read import read_capture
 from splathloc.captures.readers.reader import Unposed
 from splathloc.captures.readers.table import find_sources
 from splathloc.captures.sfm import mappers, pictures, reconstruction, sift, unposed
+from splathloc.captures.sfm.pieces import cut_to
 from splathloc.captures.sfm.staging import stage_photos
 from splathloc.errors import InputError
 from splathloc.geometry.pose import separation
@@ -108,6 +110,38 @@ def test_what_the_global_mapper_leaves_out_is_registered_incrementally(tmp_path,
     if kept:
         monkeypatch.delattr(mappers.Mappers, "incrementally")  # the piece must grow, and not start afresh
     assert_true_shape(read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera), photos, 0.02)
+
+
+def test_photo_that_no_points_hold_is_left_out_of_an_incremental_model(tmp_path, room, monkeypatch):
+    photos, incrementally = copied(room.mapping_photos[8:12], tmp_path), mappers.Mappers.incrementally
+
+    def with_a_loose_photo(self):
+        model = incrementally(self)[0]
+        for index in model.image(4).get_observation_point2D_idxs()[5:]:
+            model.delete_observation(4, index)
+        return [model]
+
+    monkeypatch.setattr(mappers.Mappers, "globally", lambda _: [])
+    monkeypatch.setattr(mappers.Mappers, "incrementally", with_a_loose_photo)
+    capture = read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera)
+    assert_true_shape(capture, photos[:3], 0.02)
+    assert "too few points are seen from three places" in capture.notes[1]
+
+
+def test_overlapping_models_become_one(tmp_path, room, monkeypatch):
+    photos, incrementally = copied(room.mapping_photos[8:13], tmp_path), mappers.Mappers.incrementally
+
+    def in_two_parts(self):
+        whole = incrementally(self)[0]
+        first, last = (cut_to(pycolmap.Reconstruction(whole), ids) for ids in ({1, 2, 3, 4}, {3, 4, 5}))
+        last.transform(pycolmap.Sim3d(3.0, pycolmap.Rotation3d(np.ones(3)), np.ones(3)))
+        return [first, last]
+
+    monkeypatch.setattr(mappers.Mappers, "globally", lambda _: [])
+    monkeypatch.setattr(mappers.Mappers, "incrementally", in_two_parts)
+    capture = read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera)
+    assert_true_shape(capture, photos, 0.02)
+    assert all(len(photo.seen_points) > 20 for photo in capture.photos)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def find_causes(
     mapped = groups[0] if groups else set()
     causes: dict[int, Cause | None] = dict.fromkeys(mapped)
     for group in groups[1:]:
-        if len(part := group - causes.keys()) >= _MIN_PART:
+        if len(part := {photo for photo in group if photo not in causes}) >= _MIN_PART:
             resembles = sum(bool(mapped.intersection(link) and part.intersection(link)) for link in doubted)
             causes |= dict.fromkeys(part, Cause.LOOK_ALIKE if resembles >= _MIN_DOUBTED else Cause.APART)
     sample = sorted(mapped)[:: 1 + len(mapped) // _SAMPLE]
@@ -84,14 +84,15 @@ def stretches(pictures: Pictures, staged: Sequence[Staged], causes: Sequence[Cau
     """The longest ones that are left out, in order, each as a clause."""
     starts, runs = _starts(pictures, staged), []
     for cause, members in groupby(range(len(staged)), key=_smoothed(causes).__getitem__):
-        first, last = (run := list(members))[0], run[-1]
         if cause:
-            span = _span(pictures, staged, starts[first], starts[last + 1] - 1)
-            runs.append((starts[last + 1] - starts[first], f"{span} {cause}"))
-    longest = set(sorted(runs, key=lambda run: -run[0])[:_LISTED])
-    rest = [size for size, clause in runs if (size, clause) not in longest]
-    more = [f"{sum(rest)} more {pictures.noun}, in shorter stretches"] if rest else []
-    return [run[1] for run in runs if run in longest] + more
+            photos = list(members)
+            runs.append((range(starts[photos[0]], starts[photos[-1] + 1]), cause))
+    runs.sort(key=lambda run: -len(run[0]))
+    longest = sorted(runs[:_LISTED], key=lambda run: run[0].start)
+    clauses = [f"{_span(pictures, staged, span.start, span.stop - 1)} {cause}" for span, cause in longest]
+    if rest := sum(len(span) for span, _ in runs[_LISTED:]):
+        clauses.append(f"{rest} more {pictures.noun}, in shorter stretches")
+    return clauses
 
 
 def _starts(pictures: Pictures, staged: Sequence[Staged]) -> list[int]:

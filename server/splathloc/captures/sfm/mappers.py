@@ -1,7 +1,6 @@
 """pycolmap's two mappers."""
 
 import shutil
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,10 +44,8 @@ class Mappers:
         """Adds one photo at a time, which is slower, but survives a view graph with many wrong links."""
         return self._incremental(self._options(), "")
 
-    def refined(self, model: pycolmap.Reconstruction, piece: Collection[int]) -> pycolmap.Reconstruction:
-        """A piece of a global model, with all its points triangulated, and adjusted to them."""
-        for image_id in set(model.reg_image_ids()).difference(piece):
-            model.deregister_frame(model.image(image_id).frame_id)
+    def refined(self, model: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
+        """With all its points triangulated afresh, and adjusted to them."""
         options, folder = self._options(), self._emptied("triangulated")
         options.ba_global_max_refinements, options.ba_global_max_num_iterations = 1, 3
         adjustment = self._options().get_global_bundle_adjustment()
@@ -65,7 +62,7 @@ class Mappers:
         return model
 
     def extended(self, model: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
-        """With every other photo that can be registered to it, which takes in any model that overlaps it."""
+        """With every other photo that can be registered to it."""
         options, start = self._options(), self._emptied("piece")
         options.multiple_models = False
         model.write(start)
@@ -86,6 +83,8 @@ class Mappers:
         options = pycolmap.IncrementalPipelineOptions(
             num_threads=self.threads, random_seed=self.seed, extract_colors=False, min_model_size=3
         )
+        # COLMAP stops at 50 models or 200 starts, which scraps of three photos can use up.
+        options.max_num_models = options.init_num_trials = max(options.init_num_trials, self.photos)
         options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
         options.ba_global_max_num_iterations, options.ba_global_max_refinements = _ITERATIONS, 2
         options.structure_less_registration_fallback = False  # it poses photos that no point holds in place

@@ -1,7 +1,10 @@
 """Finds the parts of a model that are rigid.
 
 The global mapper poses every photo that has a link, even where nothing fixes the scale across that link.
+The incremental mapper keeps a photo after most of the points that placed it have been filtered out.
 """
+
+from collections.abc import Collection
 
 import numpy as np
 import pycolmap
@@ -10,6 +13,19 @@ from scipy import sparse
 MIN_POINTS = 15  # that fix a photo's pose
 
 _MIN_PARALLAX = np.radians(1)
+
+
+def rigid_part(model: pycolmap.Reconstruction) -> pycolmap.Reconstruction | None:
+    """Cuts the model to its largest rigid piece, if it has one."""
+    pieces = rigid_pieces(model)
+    return cut_to(model, pieces[0]) if pieces else None
+
+
+def cut_to(model: pycolmap.Reconstruction, piece: Collection[int]) -> pycolmap.Reconstruction:
+    """Deregisters the other photos, in place."""
+    for image_id in set(model.reg_image_ids()).difference(piece):
+        model.deregister_frame(model.image(image_id).frame_id)
+    return model
 
 
 def rigid_pieces(model: pycolmap.Reconstruction) -> list[set[int]]:
@@ -27,30 +43,43 @@ def rigid_pieces(model: pycolmap.Reconstruction) -> list[set[int]]:
     centres = np.array([model.image(image_id).projection_center() for image_id in ids])
     positions = np.array([point.xyz for point in points])
 
-    shared = sparse.triu(sees @ sees.T, 1).tocoo()
-    pieces: list[np.ndarray] = []
+    seen_by = sees.T.tocsr()
+    shared = sparse.triu(sees @ seen_by, 1).tocoo()
+    pieces: list[list[int]] = []
     taken = np.zeros(len(ids), bool)
     for index in np.argsort(-shared.data, kind="stable"):
         seed = [shared.row[index], shared.col[index]]
         if shared.data[index] >= MIN_POINTS and not taken[seed].all():
-            piece = _grown(seed, sees, centres, positions)
-            if piece.sum() > len(seed):
+            piece = _grown(seed, sees, seen_by, centres, positions)
+            if len(piece) > len(seed):
                 pieces.append(piece)
-                taken |= piece
-    return sorted(({ids[row] for row in np.flatnonzero(piece)} for piece in pieces), key=len, reverse=True)
+                taken[piece] = True
+    return sorted(({ids[row] for row in piece} for piece in pieces), key=len, reverse=True)
 
 
-def _grown(seed: list[int], sees: sparse.csr_array, centres: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """(N,) whether each photo is in the piece that grows from these."""
-    inside, known = np.zeros(len(centres), bool), np.zeros(len(positions), bool)
-    first_rays, joining = np.full(positions.shape, np.nan), np.array(seed)
-    while len(joining):
-        inside[joining] = True
+def _grown(
+    seed: list[int],
+    sees: sparse.csr_array,  # (photos, points)
+    seen_by: sparse.csr_array,  # (points, photos)
+    centres: np.ndarray,
+    positions: np.ndarray,
+) -> list[int]:
+    """The photos of the piece that grows from these. Each of its observations is visited once."""
+    inside, joining = set[int](), seed
+    first_rays, triangulated = np.zeros(positions.shape), np.zeros(len(positions), bool)
+    support = np.zeros(len(centres), int)  # how many triangulated points each photo sees
+    while joining:
+        inside.update(joining)
+        fresh = []
         for row in joining:
             points = sees.indices[sees.indptr[row] : sees.indptr[row + 1]]
+            points = points[~triangulated[points]]
             rays = positions[points] - centres[row]
             rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-            first_rays[points] = np.where(np.isnan(first_rays[points]), rays, first_rays[points])
-            known[points] |= np.sum(rays * first_rays[points], axis=1) < np.cos(_MIN_PARALLAX)
-        joining = np.flatnonzero((sees @ known >= MIN_POINTS) & ~inside)
-    return inside
+            first_rays[points] = np.where(first_rays[points].any(1, keepdims=True), first_rays[points], rays)
+            fresh.append(points[np.sum(rays * first_rays[points], axis=1) < np.cos(_MIN_PARALLAX)])
+            triangulated[fresh[-1]] = True
+        photos, counts = np.unique(seen_by[np.concatenate(fresh)].indices, return_counts=True)
+        support[photos] += counts
+        joining = [row for row in photos[support[photos] >= MIN_POINTS].tolist() if row not in inside]
+    return sorted(inside)

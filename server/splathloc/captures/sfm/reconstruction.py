@@ -10,7 +10,8 @@ import pycolmap
 
 from splathloc.captures.sfm.gaps import Cause, find_causes
 from splathloc.captures.sfm.mappers import Mappers
-from splathloc.captures.sfm.pieces import rigid_pieces
+from splathloc.captures.sfm.merging import overlapping, united
+from splathloc.captures.sfm.pieces import cut_to, rigid_part, rigid_pieces
 from splathloc.captures.sfm.staging import Staged
 from splathloc.errors import InputError
 
@@ -49,11 +50,21 @@ def _models(mappers: Mappers, linked: int) -> list[pycolmap.Reconstruction]:
     models = []
     if pieces:
         piece, model = max(pieces, key=lambda each: len(each[0]))
-        model = mappers.refined(model, piece)
+        model = mappers.refined(cut_to(model, piece))
         models.append(mappers.extended(model) if len(piece) < linked else model)
     if not models or models[0].num_reg_images() < _WHOLE * linked:
-        models += mappers.incrementally()
+        parts = filter(None, map(rigid_part, models + mappers.incrementally()))
+        models = [_merged(mappers, group) for group in overlapping(list(parts))]
     return sorted(models, key=lambda model: -model.num_reg_images())
+
+
+def _merged(mappers: Mappers, group: Sequence[pycolmap.Reconstruction]) -> pycolmap.Reconstruction:
+    """What is rigid once the points are triangulated afresh, if that is more than the group's largest."""
+    largest, whole = group[0], united(group)
+    if whole.num_reg_images() == largest.num_reg_images():
+        return largest
+    part = rigid_part(mappers.refined(whole))
+    return part if part and part.num_reg_images() > largest.num_reg_images() else largest
 
 
 def _check_space(photos: int, work: Path) -> None:
