@@ -393,13 +393,17 @@ def test_request_that_kills_replicas_gets_no_third(cluster, client, room, tmp_pa
     assert_at(client.localize(room.query_photos[0].path, room.camera, scene="room"), room.query_photos[0])
 
 
-def test_cluster_with_no_replica_left_is_not_healthy(cluster, maps):
+def test_cluster_with_no_replica_left_is_not_healthy_until_one_is_back(cluster, maps):
     from ray.exceptions import RayActorError
 
-    maps.rename(maps.with_name("unmounted"))  # or a new replica may be up before Ray has missed the last one
-    with pytest.raises(RayActorError):
-        cluster.in_replicas(lambda: os._exit(1))
-    eventually(lambda: not is_serving(cluster), 120)
+    aside = maps.rename(maps.with_name("unmounted"))  # or a new replica may be up before Ray misses the last
+    try:
+        with pytest.raises(RayActorError):
+            cluster.in_replicas(lambda: os._exit(1))
+        eventually(lambda: not is_serving(cluster), 120)
+    finally:
+        aside.rename(maps)
+    eventually(lambda: is_serving(cluster), 300)
 
 
 def test_nothing_tried_to_leave_loopback(cluster):

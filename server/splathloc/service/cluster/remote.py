@@ -113,7 +113,7 @@ class RemoteBackend:
     async def _names(self) -> list[str]:
         """The cheapest to load first."""
         await self._list()
-        sizes = {name: manifest.tensors.size for name, manifest in self._listed.items()}
+        sizes = {name: sum(file.size for file in each.files) for name, each in self._listed.items()}
         return sorted(self._store.names(), key=lambda name: sizes.get(name, math.inf))
 
     async def _load(self, scene: str) -> bool:
