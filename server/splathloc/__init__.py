@@ -3,6 +3,7 @@
 The names in `__all__` are the public Python API. Submodules are internal and may change.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
     from splathloc.localization.localizer import Localizer, Stream, View
     from splathloc.localization.query.near import Near
     from splathloc.localization.results import Localized, NotLocalized, Reason
+
+# By default OpenMP's threads spin for milliseconds at each barrier, and one busy neighbour then slows a query
+# sevenfold. OpenMP reads this when torch is first imported.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "1000")
 
 __all__ = [
     "Camera",

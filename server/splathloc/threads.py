@@ -14,6 +14,8 @@ import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it
 import threadpoolctl
 import torch
 
+from splathloc.heap import share_one_heap
+
 
 def available() -> int:
     """OMP_NUM_THREADS, or else the cores that this process may run on and has the quota for."""
@@ -50,7 +52,8 @@ def _words(path: Path) -> list[str]:
 
 
 def configure(count: int | None = None) -> None:
-    """Sets the process's budget. For entry points: importing the library changes nothing."""
+    """Sets the process's budget, and its allocator. For entry points: the library leaves both to its host."""
+    share_one_heap()
     threadpoolctl.threadpool_limits(1)
     cv2.setNumThreads(1)
     torch.set_num_threads(count or available())

@@ -18,7 +18,6 @@ from splathloc.devices import is_fatal, resolve_device
 from splathloc.errors import InputError
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.service.compute.backend import LocalBackend
-from splathloc.service.compute.heap import share_one_heap
 from splathloc.service.maps.loading import Loader
 from splathloc.service.maps.registry import Registry
 from splathloc.service.rpc.tls import Certificates
@@ -34,7 +33,6 @@ _FLUSH_SECONDS = 1.0  # for the last answers to leave
 def run_server(settings: ServeSettings, localization: LocalizationSettings) -> bool:
     """Returns True after SIGTERM or SIGINT, and False if the GPU is lost, which takes a new process."""
     log_json_to_stderr()
-    share_one_heap()
     threads.configure(settings.threads)
     loader = Loader(localization, resolve_device(settings.device), settings.weights)
     gc.freeze()  # a full collection over torch's modules would stall every request

@@ -1,4 +1,4 @@
-"""Tunes glibc's allocator for a long-running server. On any other, it does nothing."""
+"""Tunes glibc's allocator for a long-running server or build. On any other, it does nothing."""
 
 import ctypes
 import platform
