@@ -13,7 +13,7 @@ from splathloc.captures.images.photos import fit_grid, oriented, read_photo, shr
 from splathloc.geometry.camera import resized, to_colmap
 from splathloc.progress import track
 
-_SIDE = 480  # pixels
+_SIDE = 400  # pixels
 _KEYPOINTS = 700
 _STRIDES = (1, 2, 5, 15)  # a video's next frame matches best, and later ones have the motion
 _SIMILAR = 3  # for photos whose names say nothing of their order

@@ -8,6 +8,8 @@ namespace {
 
 constexpr int SIDE = 8, SPACING = 2, VECTORS = SIDE * SIDE / LANES;  // a window's samples
 constexpr float LOST = 0.6f;       // the cost in a source that does not show the window
+constexpr float FOUND = 0.5f;      // of the worst cost, under which a surface is only polished
+constexpr float FINE = 0.02f;      // a relative change of depth that polishes
 constexpr float EDGE = 1 / 25.0f;  // samples count less as their grey differs from the centre's
 
 // Inverse depth is affine across the image of a plane.
@@ -118,7 +120,8 @@ void patch_match(StereoImage reference, const std::vector<StereoSource>& sources
             if (sweep == 0) attempt(best);
             borrow(0, -way), borrow(-way, 0), borrow(-3 * way, way * (sweep - 2));
             for (float range : {0.3f / (1 + sweep), 0.03f, 0.01f / (1 + sweep)})
-                attempt({best.inverse_depth * std::exp(range * random()), best.along_x, best.along_y});
+                if (range < FINE || costs[cell] > FOUND * hopeless)
+                    attempt({best.inverse_depth * std::exp(range * random()), best.along_x, best.along_y});
             for (float range : {0.003f, 0.001f})
                 attempt({best.inverse_depth, best.along_x + range * best.inverse_depth * random(),
                          best.along_y + range * best.inverse_depth * random()});

@@ -19,7 +19,7 @@ from splathloc.mapping.depth.triangulation import Depths
 from splathloc.mapping.views import MappingView, Pixels, in_parallel
 
 STEP = 6  # pixels between the grid's cells
-_SWEEPS = 4
+_SWEEPS = 3
 _SOURCES = 5
 _BEST_ANGLE = np.radians(10)  # between two rays: less fixes no depth, more changes the look
 _MIN_GAIN = 0.5

@@ -10,9 +10,11 @@ from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.views import MappingView
 
 _PIXELS_PER_GAUSSIAN = 14
-_STEPS_PER_VIEWFUL = 120  # for each area that one photo covers
-_MIN_STEPS = 560
-_SMALL_SHARE = 0.5
+# For each area that one photo covers. A small place gets more than the least, up to a total that grows with
+# the images' size, since finer images need the geometry settled more finely.
+_STEPS_PER_VIEWFUL = 120, 340
+_SMALL_PLACE_STEPS, _USUAL_PIXELS = 560, 640 * 480
+_FULL_SIZE_SHARE, _MIN_FULL_SIZE_STEPS = 0.3, 280
 GAUSSIAN_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
 
 
@@ -33,7 +35,8 @@ class Schedule:
 
     def shrink(self, step: int) -> int:
         """By what the images are divided. Small ones settle the geometry at a fraction of the cost."""
-        return 1 if self.paper or step >= _SMALL_SHARE * self.steps else 2
+        full_size = max(_FULL_SIZE_SHARE * self.steps, min(_MIN_FULL_SIZE_STEPS, self.steps / 2))
+        return 1 if self.paper or step >= self.steps - full_size else 2
 
     @property
     def densify_steps(self) -> range:
@@ -59,7 +62,9 @@ class Schedule:
 def plan(views: Sequence[MappingView], depths: Sequence[Depths], settings: BuildSettings) -> Schedule:
     viewfuls = coverage(views, depths)
     pixels = np.median([view.pinhole.width * view.pinhole.height for view in views])
-    steps = max(settings.effort**0.5 * _MIN_STEPS, settings.effort * _STEPS_PER_VIEWFUL * viewfuls)
+    least, most = np.multiply(_STEPS_PER_VIEWFUL, viewfuls)
+    in_small_place = min(most, _SMALL_PLACE_STEPS * max(1, pixels / _USUAL_PIXELS))
+    steps = max(settings.effort * least, settings.effort**0.5 * in_small_place)
     gaussians = min(GAUSSIAN_LIMIT, settings.effort**0.5 * viewfuls * pixels / _PIXELS_PER_GAUSSIAN)
     paper = settings.schedule == "paper"
     return Schedule(
