@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.pose_files import tum_line
@@ -18,6 +19,7 @@ from splathloc.service.process import running_server
 from tests.captures.bags import camera_info, image, write_bag
 from tests.captures.forms import camchain, write_image, write_video
 from tests.cli.commands import run, spawn
+from tests.localization.test_query_forms import encoded
 
 TOKEN = "a-token-for-these-tests-0123456789"
 
@@ -359,3 +361,12 @@ def test_bad_arguments_are_named(tmp_path, monkeypatch, flags, message):
     (tmp_path / "tum.txt").write_text(tum_line(5, Pose.identity()))
     with pytest.raises(InputError, match=message):
         run("localize", write_image(tmp_path / "a.png"), *flags)
+
+
+@pytest.mark.parametrize(("film_focal", "noted"), [(28, False), (70, True)])
+def test_a_stale_exif_focal_length_gets_a_note(room, room_map, tmp_path, film_focal, noted):
+    with Image.open(room.query_photos[0].path) as picture:
+        (tmp_path / "cropped.jpg").write_bytes(encoded(picture, film_focal=film_focal))
+    output = run("localize", tmp_path / "cropped.jpg", "--map", room_map, "--json")
+    assert lines(output.stdout)[0]["localized"]
+    assert ("in its EXIF" in output.stderr) == noted

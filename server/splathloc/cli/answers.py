@@ -11,15 +11,19 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
+from splathloc.captures.images.photos import read_photo
 from splathloc.captures.pose_files import hloc_line, tum_line
 from splathloc.cli.shots import Shot
 from splathloc.errors import InputError
+from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.uncertainty import UncertainPose
 
 if TYPE_CHECKING:
     from splathloc.geometry.earth import GeoAccuracy, GeoPose
     from splathloc_client import earth as remote
+
+_STALE = 1.2  # a factor between the focal length in EXIF and the one that fits
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,7 @@ def report(
                     errors.append(each.error)
                 if each.fix:
                     localized += 1
+                    _note_stale_exif(each.shot, each.fix)
                     _append(pose_file, hloc_line(each.shot.name, each.fix.world_from_camera))
             if answer.fix:
                 reference = answer.fix.world_from_camera @ answer.shot.rig_from_camera.inverse()
@@ -82,6 +87,17 @@ def report(
         print(f"Localized {localized} of {count} images.", file=sys.stderr)
     if errors:
         raise InputError(errors[0] + (f" {len(errors) - 1} more images failed." if len(errors) > 1 else ""))
+
+
+def _note_stale_exif(shot: Shot, fix: Fix) -> None:
+    if shot.camera is None and isinstance(shot.image, Path) and (stated := read_photo(shot.image).focal):
+        found = Camera.from_string(fix.camera).pinhole.fx
+        if not 1 / _STALE < stated / found < _STALE:
+            print(
+                f"note: {shot.name} has a focal length of {stated:.0f} pixels in its EXIF, but fits one of "
+                f"{found:.0f}, which is used. It may have been cropped.",
+                file=sys.stderr,
+            )
 
 
 def _with_odometry(answers: Iterable[Answer]) -> Iterator[Answer]:
