@@ -18,6 +18,7 @@ from splathloc.localization.results import NotLocalized, Route, Stage
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.tracking.track import Track
+from splathloc.networks.lightglue import LightGlueMatcher
 from splathloc.scenes.scene_map import Views
 from splathloc.scenes.store import load_map
 from tests.localization.checks import assert_at, query_of
@@ -90,6 +91,15 @@ def test_photos_of_another_room_and_mirror_images_get_no_pose(pipeline, room, ot
     foreign = [read_photo(photo.path).pixels for photo in other_room.query_photos[1::4]]
     for pixels in mirrored + foreign:
         assert isinstance(pipeline.localize(Query(Photo.from_array(pixels), room.camera)), NotLocalized)
+
+
+def test_a_photo_with_no_likeness_is_refused_before_the_costly_steps(pipeline, other_room, monkeypatch):
+    monkeypatch.setattr(LightGlueMatcher, "pairs", lambda *_: pytest.fail("LightGlue ran"))
+    photo = other_room.query_photos[0]
+    noise = np.random.default_rng(0).integers(0, 256, (60, 80, 3), np.uint8).repeat(4, 0).repeat(4, 1)
+    result = pipeline.localize(Query(Photo.from_array(noise), photo.camera))
+    assert result.reason is Reason.NO_SIMILAR_VIEW
+    assert Stage.VIRTUAL_VIEWS not in result.seconds
 
 
 def test_a_pose_is_refused_if_the_mirror_image_fits_better(pipeline, room, monkeypatch):

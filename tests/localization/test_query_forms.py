@@ -15,6 +15,7 @@ from splathloc.geometry.camera import Camera, from_pinhole, to_colmap, zoomed
 from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query
+from splathloc.localization.refinement import refiner
 from splathloc.localization.results import Localized, Reason
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.store import load_map
@@ -184,6 +185,25 @@ def test_wrong_focal_length_is_refused_or_refined_on_request(localizer, room, im
 
 def test_a_stale_exif_focal_length_costs_only_time(localizer, image, truth):
     assert_at(localizer.localize(encoded(image, film_focal=120)), truth, (0.1, 1.0))
+
+
+@pytest.mark.parametrize(("film_focal", "placed"), [(28, True), (35, False), (None, False)])
+def test_a_view_that_fixes_no_focal_length_takes_the_mapping_cameras_only_if_exif_agrees(
+    localizer, room, image, truth, monkeypatch, film_focal, placed
+):
+    weigh = refiner.weigh
+
+    def flat(seen, free_focal):
+        evidence = weigh(seen, free_focal)
+        return replace(evidence, covariance=evidence.covariance + free_focal * np.eye(6))
+
+    monkeypatch.setattr(refiner, "weigh", flat)
+    result = localizer.localize(encoded(image, film_focal=film_focal))
+    assert isinstance(result, Localized) == placed
+    if placed:
+        assert_at(result, truth)
+        calibrated = localizer.localize(encoded(image), room.camera)
+        assert result.covariance[:3, :3].trace() > 10 * calibrated.covariance[:3, :3].trace()
 
 
 def test_without_a_camera_a_plain_photo_does_not_inherit_a_fisheye_maps_lens(room_map, image, truth, device):

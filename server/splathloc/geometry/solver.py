@@ -174,11 +174,3 @@ def solve_normal(matrix: np.ndarray, unknowns: int) -> np.ndarray:
     """The step for one (8, 8) normal matrix, or for each of a stack."""
     hessian = matrix[..., :unknowns, :unknowns] + RIDGE[:unknowns, :unknowns]
     return np.linalg.solve(hessian, matrix[..., :unknowns, 7:])[..., 0]
-
-
-def polish(
-    found: Correspondences, start: PosedCamera, free_focal: bool, scales: tuple[float, ...]
-) -> PosedCamera:
-    if len(found) < MIN_POINTS:
-        return start
-    return start.moved(LinearSystem(found, start).solve(6 + free_focal, scales))

@@ -12,6 +12,7 @@ from splathloc.localization.acceptance.rivals import (
 )
 from splathloc.localization.acceptance.rules import objection
 from splathloc.localization.query.prepared import PreparedQuery
+from splathloc.localization.query.request import Tracking
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.refiner import Refiner
 from splathloc.localization.refinement.rolling_shutter import zoom_beside_shutter
@@ -59,10 +60,11 @@ class Estimator:
         for view in doubted_views(estimate):
             if any(view is image.upright for image in query.present):
                 singles += self._retrieval.alone(view)
-        return self._zoomed(estimate.alone), self._unaided(query, mirrored), self._unaided(query, singles)
+        zoomed = self._zoomed(estimate.alone, query.request.tracking)
+        return zoomed, self._unaided(query, mirrored), self._unaided(query, singles)
 
-    def _zoomed(self, estimate: Estimate) -> Estimate | None:
-        if not doubts_focal(estimate, self._info.pose_misfit):
+    def _zoomed(self, estimate: Estimate, tracking: Tracking | None) -> Estimate | None:
+        if not doubts_focal(estimate, self._info.pose_misfit, tracking):
             return None
         zoomed = self._refiner.with_free_focal(estimate)
         if zoomed and loses_to_zoomed(estimate, zoomed):

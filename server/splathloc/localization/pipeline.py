@@ -34,7 +34,7 @@ from splathloc.networks.settings import NEED_COLOUR
 from splathloc.networks.stack import Networks, networks_of_map
 from splathloc.scenes.scene_map import SceneMap
 
-_KEYPOINTS = 2048  # of a query
+_KEYPOINTS = 4096  # of a query
 
 
 def query_encoder(networks: Networks, settings: LocalizationSettings, device: torch.device) -> QueryEncoder:

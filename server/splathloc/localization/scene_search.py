@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from splathloc.localization.acceptance.rivals import beats, support
+from splathloc.localization.acceptance.rivals import beats, doubts_place, support
 from splathloc.localization.query.request import Deadline, Query
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.results import NotLocalized, Reason, Result
@@ -11,6 +11,7 @@ from splathloc.localization.site.pipeline import MapPipeline, search_in
 
 _FULL_SEARCHES = 3  # the best-looking maps, which get every fallback
 _CONTENDS = 0.4  # of the first impression of a map that gave a pose
+_CLEARLY_MORE = 2.0  # times as many inliers
 
 
 def localize_anywhere(
@@ -26,7 +27,7 @@ def localize_anywhere(
                 del searches[min(searches, key=scores.__getitem__)]
     except OutOfTime:
         return None, NotLocalized(Reason.OUT_OF_TIME, stopwatch.seconds)
-    found, objections = dict[str, Finding](), []
+    found, refused = dict[str, Finding](), dict[str, Reason]()
     for name in sorted(searches, key=scores.__getitem__, reverse=True):
         if found and scores[name] < _CONTENDS * max(scores[other] for other in found):
             break
@@ -34,14 +35,30 @@ def localize_anywhere(
         if outcome is Reason.OUT_OF_TIME:
             return None, NotLocalized(outcome, stopwatch.seconds)
         if isinstance(outcome, Reason):
-            objections.append(outcome)
+            refused[name] = outcome
         else:
             found[name] = outcome
     if not found:
-        return None, NotLocalized(objections[0] if objections else Reason.NO_SIMILAR_VIEW, stopwatch.seconds)
+        return None, NotLocalized(next(iter(refused.values()), Reason.NO_SIMILAR_VIEW), stopwatch.seconds)
     name, best = max(found.items(), key=lambda item: support(item[1].estimate))
-    for rival in found.values():
-        # Two maps of one place, in one frame, do not contradict each other.
-        if not (beats(best.estimate, rival.estimate) or best.is_at(rival.world_from_camera)):
-            return None, NotLocalized(Reason.AMBIGUOUS, stopwatch.seconds)
+    # A map that knows the image about as well may be the right one, though it fixes no pose.
+    unsettled = [scores[other] for other, reason in refused.items() if reason is not Reason.NO_SIMILAR_VIEW]
+    if not all(_prevails(best, rival) for rival in found.values()) or (
+        doubts_place(best.estimate, None) and _CLEARLY_MORE * max(unsettled, default=0) > scores[name]
+    ):
+        return None, NotLocalized(Reason.AMBIGUOUS, stopwatch.seconds)
     return name, best.answer
+
+
+def _prevails(best: Finding, rival: Finding) -> bool:
+    """Two maps of one place, in one frame, do not contradict each other.
+
+    If neither explains the image beyond doubt, a small lead may only mean that one map covers more of it.
+    """
+    if best.is_at(rival.world_from_camera):
+        return True
+    own, other = best.estimate, rival.estimate
+    convincing = (
+        not doubts_place(own, None) or own.candidate.inliers >= _CLEARLY_MORE * other.candidate.inliers
+    )
+    return convincing and beats(own, other)

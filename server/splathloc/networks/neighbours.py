@@ -20,8 +20,7 @@ def mutual_nearest(a: Tensor, b: Tensor, isa: str | None = None) -> np.ndarray:
         return _mutual_in_blocks(a, b)
     partners = np.empty(len(a), np.int32)
     kernels.load(isa).mutual_nearest(array(a), array(b), partners, torch.get_num_threads())
-    matched = np.flatnonzero(partners >= 0)
-    return np.stack([matched, partners[matched]], 1)
+    return _pairs(partners)
 
 
 def dual_softmax(a: Tensor, b: Tensor) -> np.ndarray:
@@ -62,5 +61,9 @@ def _blocks(a: Tensor, b: Tensor) -> Iterator[Tensor]:
 
 
 def _mutual(best: Tensor, partners: Tensor, best_of_columns: Tensor) -> np.ndarray:
-    matched = (best == best_of_columns[partners]).nonzero()[:, 0]
-    return torch.stack([matched, partners[matched]], 1).cpu().numpy()
+    return _pairs(torch.where(best == best_of_columns[partners], partners, -1).cpu().numpy())
+
+
+def _pairs(partners: np.ndarray) -> np.ndarray:
+    matched = np.flatnonzero(partners >= 0)
+    return np.stack([matched, partners[matched]], 1)

@@ -51,6 +51,13 @@ class _Splats(NamedTuple):
         return _Splats(*(column[rows] for column in self))
 
 
+class _Cameras(NamedTuple):
+    poses: Tensor  # (B, 4, 4) camera_from_map
+    lenses: Tensor  # (B, 3, 3)
+    eyes: Tensor  # (B, 3)
+    ranges: Tensor  # (B, 2) near and far
+
+
 class GsplatRenderer(Renderer):
     name = "gsplat"
 
@@ -114,9 +121,10 @@ def _render(
         return [draw(gaussians, view, features=features, footprint=footprint) for view in viewpoints]
     width, height = size = viewpoints[0].pinhole.width, viewpoints[0].pinhole.height
     canvas = (width + -width % CELL, height + -height % CELL) if features else size
-    splats = _project(gaussians, viewpoints, *size)
+    cameras = _uploaded(viewpoints, gaussians.means)
+    splats = _project(gaussians, viewpoints, cameras, *size)
     if canvas != size:
-        beyond = _beyond_the_edge(gaussians, viewpoints, splats, canvas)
+        beyond = _beyond_the_edge(gaussians, viewpoints, cameras, splats, canvas)
         splats = _Splats(*map(torch.cat, zip(splats, beyond, strict=True)))
     if footprint is not None:
         footprint.visible = splats.gaussians
@@ -131,7 +139,7 @@ def _render(
             splats.centres, splats.conics, values, opacities, *canvas, _TILE, *tiles, packed=True
         )
 
-    blended, alpha = blend(torch.cat([_colours(gaussians, viewpoints, splats), splats.depths[:, None]], 1))
+    blended, alpha = blend(torch.cat([_colours(gaussians, cameras, splats), splats.depths[:, None]], 1))
     blended, alpha = blended[:, :height, :width], alpha[:, :height, :width, 0]
     colour, depth = blended[..., :3].permute(0, 3, 1, 2), blended[..., 3] / alpha.clamp(min=1e-10)
     cells = alpha.new_zeros(len(viewpoints), canvas[1] // CELL, canvas[0] // CELL, 0)
@@ -141,15 +149,30 @@ def _render(
     return [Render(colour[i], depth[i], alpha[i], cells[i] if features else None) for i in range(len(alpha))]
 
 
-def _project(gaussians: Gaussians, viewpoints: Sequence[Viewpoint], width: int, height: int) -> _Splats:
-    like, ranges = gaussians.means, np.array([(view.near, view.far) for view in viewpoints])
+def _uploaded(viewpoints: Sequence[Viewpoint], like: Tensor) -> _Cameras:
+    """In one copy."""
+    rows = [
+        np.r_[
+            pose.matrix.ravel(), view.pinhole.matrix.ravel(), pose.inverse().translation, view.near, view.far
+        ]
+        for view in viewpoints
+        for pose in [view.camera_from_map]
+    ]
+    poses, lenses, eyes, ranges = like.new_tensor(np.array(rows)).split([16, 9, 3, 2], 1)
+    return _Cameras(poses.reshape(-1, 4, 4).contiguous(), lenses.reshape(-1, 3, 3).contiguous(), eyes, ranges)
+
+
+def _project(
+    gaussians: Gaussians, viewpoints: Sequence[Viewpoint], cameras: _Cameras, width: int, height: int
+) -> _Splats:
+    ranges = np.array([(view.near, view.far) for view in viewpoints])
     _, *columns = gsplat.fully_fused_projection(
         means=gaussians.means,
         covars=None,
         quats=gaussians.quats,
         scales=gaussians.log_scales.exp(),
-        viewmats=like.new_tensor(np.stack([view.camera_from_map.matrix for view in viewpoints])),
-        Ks=like.new_tensor(np.stack([view.pinhole.matrix for view in viewpoints])),
+        viewmats=cameras.poses,
+        Ks=cameras.lenses,
         width=width,
         height=height,
         eps2d=BLUR,
@@ -162,19 +185,23 @@ def _project(gaussians: Gaussians, viewpoints: Sequence[Viewpoint], width: int, 
     splats = _Splats(*columns)
     if (ranges == ranges[0]).all():
         return splats
-    near, far = like.new_tensor(ranges)[splats.views].unbind(1)
+    near, far = cameras.ranges[splats.views].unbind(1)
     return splats.where((splats.depths >= near) & (splats.depths <= far))
 
 
 def _beyond_the_edge(
-    gaussians: Gaussians, viewpoints: Sequence[Viewpoint], inside: _Splats, canvas: tuple[int, int]
+    gaussians: Gaussians,
+    viewpoints: Sequence[Viewpoint],
+    cameras: _Cameras,
+    inside: _Splats,
+    canvas: tuple[int, int],
 ) -> _Splats:
     """The few that miss the image, but reach the cells that its edge cuts.
 
     gsplat's image size sets the projection's clamp as well as its culling. So the larger canvas only finds
     them, and their shapes come from the reference.
     """
-    wider = _project(gaussians, viewpoints, *canvas)
+    wider = _project(gaussians, viewpoints, cameras, *canvas)
     known, found = (rows.views * len(gaussians) + rows.gaussians for rows in (inside, wider))
     beyond = wider.where(~torch.isin(found, known))  # in the order of the views
     counts = beyond.views.bincount(minlength=len(viewpoints)).tolist()
@@ -186,9 +213,8 @@ def _beyond_the_edge(
     return beyond._replace(conics=conics, compensations=compensations)
 
 
-def _colours(gaussians: Gaussians, viewpoints: Sequence[Viewpoint], splats: _Splats) -> Tensor:
-    eyes = np.stack([view.camera_from_map.inverse().translation for view in viewpoints])
-    rays = gaussians.means[splats.gaussians] - gaussians.means.new_tensor(eyes)[splats.views]
+def _colours(gaussians: Gaussians, cameras: _Cameras, splats: _Splats) -> Tensor:
+    rays = gaussians.means[splats.gaussians] - cameras.eyes[splats.views]
     shades = gsplat.spherical_harmonics(gaussians.sh_degree, rays, gaussians.sh[splats.gaussians])
     return (shades + 0.5).clamp(min=0)
 

@@ -9,13 +9,13 @@ from splathloc import Localizer, Near, Stream
 from splathloc.captures.images.photos import Photo
 from splathloc.errors import MapError
 from splathloc.geometry.pose import from_step
+from splathloc.localization.query import view
 from splathloc.localization.query.request import Deadline, Query, RigView, Tracking
 from splathloc.localization.results import Reason, Route
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.site.open_blocks import BlockBudget
 from splathloc.localization.site.pipeline import SitePipeline
-from splathloc.networks.xfeat import XFeatEncoder
 from splathloc.scenes.site_map import StoredBlock
 from splathloc.scenes.store import load_map, open_map, publish_map
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, shot
@@ -41,13 +41,13 @@ def spy(monkeypatch, owner, name):
 
 
 def test_a_query_opens_only_its_block_and_is_encoded_once(site_map, of_other, monkeypatch, device):
-    loads, encodings = spy(monkeypatch, StoredBlock, "load"), spy(monkeypatch, XFeatEncoder, "encode")
+    loads, encodings = spy(monkeypatch, StoredBlock, "load"), spy(monkeypatch, view, "encode_together")
     assert_near(SitePipeline(open_map(site_map), device=device).localize(of_other), IN_OTHER)
     assert (loads.call_count, encodings.call_count) == (1, 1)
 
 
 def test_a_prior_goes_straight_to_its_block(site, of_other, monkeypatch):
-    monkeypatch.setattr(XFeatEncoder, "encode", pytest.fail)
+    monkeypatch.setattr(view, "encode_together", pytest.fail)
     prior = IN_OTHER.inverse() @ from_step([0.02, 0, 0, 0, 0.01, 0])
     result = site.localize(replace(of_other, prior=prior, tracking=Tracking.FOLLOW))
     assert_near(result, IN_OTHER)

@@ -8,6 +8,7 @@ import pytest
 from splathloc import Localized, Localizer, Reason, Stream
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import from_step, separation
+from splathloc.localization.query import view
 from splathloc.localization.results import Route
 from splathloc.localization.tracking.track import Track
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, next_door, shot
@@ -52,6 +53,24 @@ def test_a_robot_that_is_carried_into_the_twin_finds_out_at_the_table(twins, bot
     )
     assert_near(second, next_door(SEES_THE_TABLE))
     assert (first.odometry_status, second.odometry_status) == ("tracking", "jumped")
+
+
+def test_a_lost_stream_spreads_its_search_and_still_finds_a_camera_that_comes_back_turned(
+    pipeline, room, other_room, monkeypatch
+):
+    encoded, encode = [], view.encode_together
+    monkeypatch.setattr(view, "encode_together", lambda views: encoded.append(1) or encode(views))
+    track, foreign = Track(pipeline.scene.info.scale), shot(other_room.scenery, POSES[0], room.camera)
+
+    def cost(query):
+        encoded.clear()
+        return track.update(query, pipeline.localize(track.predicted(query))), len(encoded)
+
+    whole, *shares = (cost(foreign)[1] for _ in range(3))
+    assert max(shares) < whole == sum(shares) - 1  # each frame encodes itself upright
+    turned = from_step([0, 0, 0, 0, 0, np.pi]) @ POSES[2]
+    results = [cost(shot(room.scenery, turned, room.camera))[0] for _ in range(2)]
+    assert_near(results[-1], turned)
 
 
 def test_frames_that_are_too_narrow_alone_are_pooled(pipeline, room):

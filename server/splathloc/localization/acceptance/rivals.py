@@ -16,6 +16,7 @@ from splathloc.scenes.manifest import PoseMisfit
 # with its own mirror image. A focal length that is 10% off leaves about 0.5, in a scene with any depth to it.
 _PLACE_BEYOND_DOUBT, _FOCAL_BEYOND_DOUBT, _HANDEDNESS_BEYOND_DOUBT = 0.65, 0.75, 0.85
 _TRACK_BEYOND_DOUBT = 0.45
+_EDGE_OF_MAP = 0.4  # a spread under which a track rests on what few photos saw, and drifts
 _RENDER_BEYOND_DOUBT = 0.8  # below this the splats may be warped, which triangulated keypoints set right
 _WORTH_A_SECOND_LOOK, _CLEARLY_BETTER = 0.15, 0.02
 _SUSPICIOUS_ZOOM, _WRONG_ZOOM = 0.005, 0.04  # logs of a factor on the focal length
@@ -29,7 +30,10 @@ _SIGNIFICANT, _LOPSIDED = 2.5, 2.0  # standard deviations of a sign test; a rati
 def doubts_place(estimate: Estimate, tracking: Tracking | None) -> bool:
     """Whether other places have to be searched before the pose is believed."""
     if tracking and estimate.candidate.near:
-        return tracking is Tracking.RECHECK or estimate.evidence.patches.agreement < _TRACK_BEYOND_DOUBT
+        own = estimate.evidence.patches
+        return (
+            tracking is Tracking.RECHECK or own.agreement < _TRACK_BEYOND_DOUBT or own.spread < _EDGE_OF_MAP
+        )
     return estimate.evidence.patches.agreement < _PLACE_BEYOND_DOUBT
 
 
@@ -40,11 +44,15 @@ def doubts_render(estimate: Estimate, tracking: Tracking | None) -> bool:
     return estimate.evidence.patches.agreement < _RENDER_BEYOND_DOUBT
 
 
-def doubts_focal(estimate: Estimate, misfit: PoseMisfit | None = None) -> bool:
+def doubts_focal(
+    estimate: Estimate, misfit: PoseMisfit | None = None, tracking: Tracking | None = None
+) -> bool:
     """The better a map's poses fit, the less of the residuals' zoom its own warp can excuse."""
     own = estimate.evidence
     if estimate.free_focal:
         return False
+    if tracking is Tracking.FOLLOW and not objection(estimate) and abs(own.zoom) < _WRONG_ZOOM:
+        return False  # it was checked when the track began
     if keypoints_confirm(estimate):
         return True  # the matches that would tell are outliers to this pose, and asking them is cheap
     if own.patches.agreement < _WORTH_A_SECOND_LOOK:

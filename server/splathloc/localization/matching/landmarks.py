@@ -27,6 +27,7 @@ class LandmarkMatcher:
         self._landmarks, self._views, self._lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
         self._lightglue, self._device = lightglue, device
         self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
+        self._features = landmarks.features.to(device)
         self._counts = (landmarks.features != 0).any(2).sum(1).tolist()
 
     def cells(self, view: QueryView, keyframe: int) -> Correspondences:
@@ -35,9 +36,9 @@ class LandmarkMatcher:
         stored, own = mutual_nearest(self.features(keyframe)[:_FIRST_LOOK], described).T
         return isotropic(centres[own], self._landmarks.points[keyframe, stored].astype(float), _CELL_SIGMA)
 
-    def nearest(self, view: QueryView, keyframe: int) -> KeypointMatches:
-        """Mutual nearest neighbours, less those that the matches around them contradict."""
-        own, stored = mutual_nearest(view.keypoints.descriptors, self.features(keyframe)).T
+    def nearest(self, view: QueryView, keyframe: int, count: int | None = None) -> KeypointMatches:
+        """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
+        own, stored = mutual_nearest(view.keypoints.descriptors[:count], self.features(keyframe)).T
         reach = _NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height)
         kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe).take(stored, 0), reach)
         return self._matches(view, own[kept], keyframe, stored[kept])
@@ -54,7 +55,7 @@ class LandmarkMatcher:
         return self._matches(view, own, keyframe, theirs)
 
     def features(self, keyframe: int) -> Tensor:
-        return self._landmarks.features[keyframe, : self._counts[keyframe]].to(self._device) / LANDMARK_STEPS
+        return self._features[keyframe, : self._counts[keyframe]] / LANDMARK_STEPS
 
     def points(self, keyframe: int) -> np.ndarray:
         return self._landmarks.points[keyframe, : self._counts[keyframe]].astype(float)

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
+from splathloc.kernels.pyramid import grey_plane
 from splathloc.networks.interfaces import Encoding
 from splathloc.scenes.scene_map import SceneMap, decode_features
 from splathloc.splats.backends import renderer_for
@@ -21,6 +23,14 @@ _CLOSEST = 0.15  # of their median depth
 _NEAREST_VIEWS = 16
 
 
+class Planes(NamedTuple):
+    """A render on the host. Each is (H, W)."""
+
+    grey: np.ndarray
+    depth: np.ndarray
+    alpha: np.ndarray
+
+
 @dataclass(frozen=True)
 class MapView:
     viewpoint: Viewpoint
@@ -29,19 +39,17 @@ class MapView:
     open_sky: bool  # whether it is meant to be seen in front of the sky, and not of black
 
     @cached_property
-    def alpha(self) -> np.ndarray:
-        """(H, W) on the host."""
-        return self.render.alpha.cpu().numpy()
-
-    @cached_property
-    def blended_depth(self) -> np.ndarray:
-        """(H, W) on the host."""
-        return self.render.depth.cpu().numpy()
+    def planes(self) -> Planes:
+        """They leave a GPU in one copy."""
+        render = self.render
+        if render.alpha.device.type == "cpu":
+            return Planes(grey_plane(render.colour), render.depth.numpy(), render.alpha.numpy())
+        return Planes(*torch.stack([render.colour.mean(0), render.depth, render.alpha]).cpu().numpy())
 
     @cached_property
     def depth(self) -> np.ndarray:
         """(H, W) on the host, 0 where no surface is mapped."""
-        return self.blended_depth * (self.alpha > SOLID)
+        return self.planes.depth * (self.planes.alpha > SOLID)
 
     def lift(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (M, 3) map points under (M, 2) pixels, and which of them are on a surface."""

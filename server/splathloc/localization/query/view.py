@@ -155,14 +155,19 @@ class QueryView:
 
 def cells(encoding: Encoding, limit: int | None = None) -> tuple[np.ndarray, Tensor]:
     """The (M, 2) centres and (M, C) features of the most salient cells."""
-    saliency = encoding.saliency.flatten().cpu().numpy()
-    floor = np.partition(saliency, -limit)[-limit] if limit and limit < len(saliency) else 0
-    chosen = np.flatnonzero((saliency >= floor) & (saliency > 0))
+    saliency, features = encoding.saliency.flatten(), encoding.features.flatten(0, 1)
+    if saliency.device.type == "cpu":  # NumPy partitions in a tenth of the time
+        values = saliency.numpy()
+        floor = np.partition(values, -limit)[-limit] if limit and limit < len(values) else 0
+        chosen = np.flatnonzero((values >= floor) & (values > 0))
+        features = features.index_select(0, torch.from_numpy(chosen))
+    else:
+        values_on_device, best = saliency.topk(min(limit or len(saliency), len(saliency)))
+        chosen = torch.where(values_on_device > 0, best, -1).cpu().numpy()
+        chosen = chosen[chosen >= 0]
+        features = features.index_select(0, best[: len(chosen)])
     rows, columns = np.divmod(chosen, encoding.saliency.shape[1])
-    features = encoding.features.flatten(0, 1)
-    return (np.stack([columns, rows], 1) + 0.5) * CELL, features.index_select(
-        0, torch.from_numpy(chosen).to(features.device)
-    )
+    return (np.stack([columns, rows], 1) + 0.5) * CELL, features
 
 
 def encode_together(views: Sequence[QueryView]) -> None:

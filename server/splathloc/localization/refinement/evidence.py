@@ -19,6 +19,7 @@ _TILES = 14  # along each side
 _MIN_TEXTURE = 0.5  # well-textured patches that it takes to test a tile
 _MIN_SCATTER = 0.5
 _SHARED_BY_PATCHES, _SHARED_BY_KEYPOINTS = 25.0, 3.0  # how many of a kind have one error between them
+_STRONGEST = 1024  # keypoints, which mark where the image has texture
 _HOPELESS = 0.075  # a quarter of the least agreement that is accepted
 _NEAR = 1.5  # pixels of its own level, across a patch's edges
 
@@ -147,7 +148,7 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
 def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches) -> Support:
     inliers, errors = view.keypoint_pixels[matches.inliers(at)], at.errors(matches.plain)
     confirmed = np.bincount(_tiles(view, inliers), minlength=_TILES**2) > 0
-    strongest = view.keypoint_pixels[: len(view.keypoint_pixels) // 2 + 1]
+    strongest = view.keypoint_pixels[: min(_STRONGEST, len(view.keypoint_pixels) // 2 + 1)]
     return Support(
         inliers=len(inliers),
         inlier_ratio=len(inliers) / len(np.unique(matches.keypoints)),

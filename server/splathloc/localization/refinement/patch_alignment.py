@@ -10,7 +10,7 @@ import numpy as np
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.solver import Correspondences, PosedCamera
 from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level
-from splathloc.kernels.pyramid import Pyramid, grey_plane
+from splathloc.kernels.pyramid import Pyramid
 from splathloc.kernels.solver import polish
 from splathloc.localization.matching.map_view import SOLID, MapView
 from splathloc.localization.query.view import QueryView
@@ -78,7 +78,7 @@ class Patches:
         self._query, self._view, self._finest = query, view, finest
         with query.stopwatch.stage(Stage.MATCH):
             grey = _against_sky(view, query.pyramid.grey)
-            self._rendered = Pyramid(smeared_like(grey, query.pyramid) if smear else grey)
+            self._rendered = Pyramid(smeared_like(grey, query.pyramid, finest) if smear else grey)
 
     def aligned(self, level: int, at: PosedCamera, *, wary: bool) -> Alignment:
         """Each starts where `at` puts it. If `wary`, it counts only where those around it fit too."""
@@ -88,7 +88,7 @@ class Patches:
             stride = max(5 if above else 7, math.ceil(math.sqrt(grey.size / _PATCHES[above])))
             source = PosedCamera(view.viewpoint.camera_from_map, view.viewpoint.pinhole)
             found, fits = align_level(
-                RenderedLevel(grey, 1 << above, source, view.blended_depth, view.alpha, SOLID),
+                RenderedLevel(grey, 1 << above, source, view.planes.depth, view.planes.alpha, SOLID),
                 QueryLevel(query.pyramid[level], 1 << level, at, query.covered),
                 stride,
                 _MIN_CORRELATION if wary else None,
@@ -130,7 +130,7 @@ def loss_scales(level: int, levels: range) -> tuple[float, ...]:
 
 def _against_sky(view: MapView, query: np.ndarray) -> np.ndarray:
     """The render in grey. Its empty sky takes the query's mean there, so that outlines can be aligned."""
-    grey, alpha = grey_plane(view.render.colour), view.alpha
+    grey, _, alpha = view.planes
     if not view.open_sky or (empty := alpha[::8, ::8] < 0.2).mean() < _MIN_SKY:
         return grey
     behind = cv2.resize(query, empty.shape[::-1], interpolation=cv2.INTER_NEAREST)[empty].mean()

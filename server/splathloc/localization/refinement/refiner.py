@@ -112,9 +112,11 @@ class Refiner:
         for _ in range(self._settings.rounds - 1):
             if estimate.evidence.is_hopeless or (estimate.settled and (smear or not blurred)):
                 break
-            smear, top = smear or blurred, 1 if estimate.correction < 1 else 2
+            if not finest or _is_sharp(estimate.observations[0].levels[0], estimate.aligned):
+                finest, top = 0, 1 if estimate.correction < 1 else 2
+            smear = smear or blurred
             try:
-                estimate, blurred = self._round(candidate, estimate.camera, 0, top, free_focal, smear)
+                estimate, blurred = self._round(candidate, estimate.camera, finest, top, free_focal, smear)
             except OutOfTime:
                 return replace(estimate, settled=True)
         return estimate
@@ -177,14 +179,17 @@ def _looks_blurred(levels: list[Alignment]) -> bool:
     return len(shares) == 2 and shares[0] < _BLURRED * shares[1]
 
 
+def _is_sharp(finest: Alignment, aligned: PosedCamera) -> bool:
+    return finest.typical_error(aligned) < _SHARP
+
+
 def _settled(rendered: PosedCamera, aligned: PosedCamera, finest: Alignment, max_parallax: float) -> bool:
     only_turned = Pose(aligned.camera_from_map.rotation.T, rendered.camera_from_map.inverse().translation)
     motion, parallax = (
         image_distance(other, aligned, finest.found.points) / 2**finest.level
         for other in (rendered, PosedCamera(only_turned.inverse(), aligned.pinhole))
     )
-    error = finest.typical_error(aligned)
-    if finest.level and error < _SHARP:
+    if finest.level and _is_sharp(finest, aligned):
         return False
-    allowed = np.clip(_PARALLAX_PER_ERROR * error, *_SETTLED_PARALLAX)
+    allowed = np.clip(_PARALLAX_PER_ERROR * finest.typical_error(aligned), *_SETTLED_PARALLAX)
     return bool(motion < _SETTLED_MOTION and parallax < min(allowed, max_parallax))

@@ -17,6 +17,8 @@ from splathloc.localization.results import Route, Stage
 from splathloc.localization.retrieval.candidate import Candidate, same_place, strongest
 from splathloc.scenes.scene_map import Views
 
+# Of the query's. The rest join in where these find only this many inliers, as they do at night.
+_FIRST_KEYPOINTS, _WEAK = 1536, range(18, 120)
 _POOLED = 6  # keyframes that one pose is solved over
 _POOLED_BY_LIGHTGLUE = 3
 _PLACES = 3  # groups of keyframes that are solved
@@ -62,7 +64,16 @@ class Places:
                 first = self._first_pose(view, matches, group[0])
             if first:
                 found.append(self._around(view, first.camera, match, _POOLED, free_focal))
-        return _contenders(found)
+        contenders = _contenders(found)
+        if (
+            not contenders
+            or contenders[0].inliers not in _WEAK
+            or len(view.keypoint_pixels) <= _FIRST_KEYPOINTS
+        ):
+            return contenders
+        match = _once_each(view, partial(self._landmarks.nearest, view), {})
+        cameras = (each.consensus.camera for each in contenders if each.consensus)
+        return _contenders(self._around(view, camera, match, _POOLED, free_focal) for camera in cameras)
 
     def by_lightglue(
         self, view: QueryView, viewpoints: Sequence[Pose], count: int, free_focal: bool
@@ -121,7 +132,8 @@ class Places:
         return Candidate(view, camera.camera_from_map, Route.RETRIEVAL, consensus, matches, held=True)
 
     def _nearest(self, view: QueryView) -> Match:
-        return _once_each(view, partial(self._landmarks.nearest, view), self._matched.setdefault(view, {}))
+        match = partial(self._landmarks.nearest, view, count=_FIRST_KEYPOINTS)
+        return _once_each(view, match, self._matched.setdefault(view, {}))
 
     def _around(
         self, view: QueryView, camera: PosedCamera, match: Match, count: int, free_focal: bool

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import torch
@@ -95,13 +94,13 @@ class Retrieval:
             *([Step(partial(keypoints.across_images, query), False)] if len(query.images) > 1 else []),
             *for_each(partial(_passed_over, _PROMISING, refined)),
         ]
+        turned = for_each(self._rolled)
+        scaled = for_each(keypoints.rescaled, partial(_passed_over, _WORTH_REFINING, refined))
         costly = keypoints.by_lightglue, self._by_rendered_features, self._by_virtual_views
-        fallbacks = [
-            for_each(self._rolled),
-            for_each(keypoints.rescaled, partial(_passed_over, _WORTH_REFINING, refined)),
-            for_each(*(partial(_if_promising, method) for method in costly)),
-        ]
-        steps = chain(cheap, *_share_of_frame(fallbacks, query.request.frames_lost))
+        if (lost := query.request.frames_lost) is None:
+            steps = cheap + turned + scaled + for_each(*(partial(_if_promising, each) for each in costly))
+        else:  # a stream's next frame is on its way, so its frames take the fallbacks in turn
+            steps = cheap + (scaled if lost % 2 else turned)
         return [replace(step, candidates=partial(_noted, step.candidates, refined)) for step in steps]
 
     def companions(self, query: PreparedQuery, own: Candidate, camera_from_map: Pose) -> list[Candidate]:
@@ -128,13 +127,13 @@ class Retrieval:
     def mirrored(self, own: Candidate, free_focal: bool) -> list[Candidate]:
         """For the query's mirror image, by the means that found `own`, if it comes near enough to contend."""
         view = own.view.mirrored()
-        if self._keypoints and own.keypoints:
-            return self._keypoints.rival_of(own, view, free_focal)
-        return [
-            rival
-            for rival in self.alone(view)
-            if rival.inliers > min(_CONTENDS * own.inliers, self._settings.strong_inliers)
-        ]
+        rivals, by_keypoints = self.alone(view), self._keypoints if own.keypoints else None
+        theirs = max((rival.inliers for rival in rivals), default=0)
+        if by_keypoints is None:
+            return rivals if theirs > min(_CONTENDS * own.inliers, self._settings.strong_inliers) else []
+        ours = strongest(self._until_strong(self._quickly(own.view, _TURNED_CANDIDATES))).inliers
+        clearly_worse = ours >= 2 * _PROMISING and theirs < _CONTENDS * ours
+        return [] if clearly_worse else by_keypoints.rival_of(own, view, free_focal)
 
     def first_impression(self, view: QueryView) -> int:
         """The inliers of the nearest views. Unlike a descriptor's score, it compares across maps."""
@@ -228,13 +227,6 @@ class Retrieval:
             if candidate.inliers > self._settings.strong_inliers:
                 break
         return verified
-
-
-def _share_of_frame(fallbacks: list[list[Step]], frames_lost: int | None) -> list[list[Step]]:
-    """A stream's next frame is on its way, so one that has lost its place gives each frame one fallback."""
-    if frames_lost is None:
-        return fallbacks
-    return [fallbacks[frames_lost % len(fallbacks)]] if frames_lost else fallbacks[:-1]
 
 
 def _noted(candidates: Callable[[], list[Candidate]], refined: list[Candidate]) -> list[Candidate]:
