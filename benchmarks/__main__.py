@@ -14,6 +14,7 @@ from benchmarks.bench import Bench
 from benchmarks.building import building
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
+from benchmarks.ratios import ratios
 from benchmarks.revisits import crossed, retrieval, revisits
 from benchmarks.robots import odometry, rigs
 from benchmarks.slow_link import slow_link
@@ -31,6 +32,7 @@ SECTIONS = {
         odometry,
         many_scenes,
         accuracy,
+        ratios,
         speed,
         kernels,
         load,

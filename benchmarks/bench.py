@@ -46,8 +46,11 @@ class Bench:
     preset: str
     every: int  # only every Nth query is used
 
-    def map(self, name: str, photos: Sequence[PosedPhoto] = ()) -> tuple[Path, Cost]:
-        """The map of the scene `name`, or of `photos`, and what the whole `splathloc build` command cost."""
+    def map(self, name: str, photos: Sequence[PosedPhoto] = (), *more: object) -> tuple[Path, Cost]:
+        """The map of the scene `name`, or of `photos`, and what the whole `splathloc build` command cost.
+
+        `more` are further arguments of that command.
+        """
         name = map_of(name)
         folder = self.scratch / "maps" / f"{self.preset}-{self.device}" / name
 
@@ -55,7 +58,7 @@ class Bench:
             shutil.rmtree(folder, ignore_errors=True)  # a resumed build would look faster than it is
             source = self._capture(name, photos) if photos else self.scenes / name / "mapping"
             flags = "--preset", self.preset, "--device", self.device
-            return asdict(measured("splathloc", "build", source, folder, *flags))
+            return asdict(measured("splathloc", "build", source, folder, *flags, *more))
 
         return folder, Cost(**_kept(folder.parent / f"{name}.json", build))
 

@@ -22,7 +22,7 @@ from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import load_map, open_map
 
 _BUILDING = Building(rooms=40)
-_WIDTH = 320  # pixels
+_WIDTH, _TRAINED_WIDTH = 320, 192  # pixels
 _ALONE = 1, 4  # the rooms that are also built by themselves
 
 
@@ -33,7 +33,11 @@ def building(bench: Bench) -> None:
         _BUILDING.photograph(room_camera(_WIDTH), folder / "mapping", folder / "queries")
     photos = read_capture(folder / "mapping").photos
     captures = {f"room-{room}": [photo for photo in photos if _room_of(photo) == room] for room in _ALONE}
-    maps = {name: bench.map(name, own) for name, own in (captures | {"building": list(photos)}).items()}
+    (config := folder / "settings.toml").write_text(f"[build]\nmax_side = {_TRAINED_WIDTH}\n")
+    maps = {
+        name: bench.map(name, own, "--config", config)
+        for name, own in (captures | {"building": list(photos)}).items()
+    }
 
     # Starting Python would make up much of one room's time.
     start = measured("splathloc", "info", maps[f"room-{_ALONE[0]}"][0]).cpu_seconds

@@ -13,6 +13,7 @@ from benchmarks.bench import Bench, print_table
 from splathloc import threads
 from splathloc.mapping.training.losses import FusedLoss, plain_loss
 from splathloc.networks.neighbours import mutual_maxima, mutual_nearest
+from splathloc.networks.stack import load_networks
 from splathloc.scenes.store import load_map
 from splathloc.splats.cpu import CpuRenderer, instruction_sets
 from splathloc.splats.reference import ReferenceRenderer
@@ -21,6 +22,7 @@ from splathloc.splats.renderer import Viewpoint
 _HERE = Path(__file__).parent
 # Arithmetic vector instructions in the inner loops, counted from the source.
 _BLEND, _BLEND_BACKWARD, _SSIM = 23, 46, 230  # for each vector of pixels; the first two for each splat too
+_XFEAT = 4000  # multiply-adds for each pixel, counted from its layers
 
 
 def kernels(bench: Bench) -> None:
@@ -91,9 +93,12 @@ def kernels(bench: Bench) -> None:
         ("Loss", image.numel() / peak.lanes() * _SSIM, ms["loss"], floats),
     ]
     if hasattr(peak, "byte_rounds"):
-        work.append(
-            ("Matching", len(a) * len(b) * 64 / (4 * peak.lanes()), ms["matching"], _limit(peak.byte_rounds))
-        )
+        encoder = load_networks("xfeat", "vlad", torch.device("cpu"), None).encoder
+        for name, products, took in (
+            ("Matching", len(a) * len(b) * 64, ms["matching"]),
+            ("Encoder", image[0].numel() * _XFEAT, _ms(lambda: encoder.encode(image[None]))),
+        ):
+            work.append((name, products / (4 * peak.lanes()), took, _limit(peak.byte_rounds)))
     threads.use(threads.available())
     rows = [
         [name, f"{took:.1f}", f"{count / limit:.1f}", f"{count / limit / took:.0%}"]

@@ -1,4 +1,4 @@
-"""Latency and memory through a real server and the real client, against the baseline in the same run."""
+"""Where a query's time goes, and what a map takes in memory, through a real server and the real client."""
 
 import math
 import shutil
@@ -31,9 +31,8 @@ _LOAD_SECONDS = 120
 
 
 def speed(bench: Bench) -> None:
-    """Lone, tracked, batched and foreign queries, the build, memory, and the time of each stage."""
-    (folder, build), baseline_build = bench.map(bench.main), bench.baseline_map(bench.main)[1]
-    baseline = bench.baseline(bench.main, again=True).latency.median_ms
+    """Tracking, batches, memory, and the time of each stage."""
+    folder = bench.map(bench.main)[0]
     size, depth = folder_size(folder), read_manifest(folder).scene.scale
     video = read_capture(bench.scenes / bench.main / "queries", split="queries").photos
     video = video[: math.ceil(len(video) / bench.every)]  # a track needs neighbouring frames
@@ -46,10 +45,10 @@ def speed(bench: Bench) -> None:
             Client(server.address) as client,
         ):
             resident = psutil.Process(server.process.pid).memory_info
-            alone = _one_by_one(client, _SCENE, video)
+            alone = one_by_one(client, _SCENE, video)
             runs = {"Lone": alone, "Tracked": stream(client, _SCENE, video)}
             if foreign:
-                runs["Foreign"] = _one_by_one(client, _SCENE, foreign)
+                runs["Foreign"] = one_by_one(client, _SCENE, foreign)
             batched, unbatched = _batch_ms(client, video)
             first = resident().rss
             further = _further_map_bytes(client, Path(store), video[0], lambda: resident().rss)
@@ -57,13 +56,6 @@ def speed(bench: Bench) -> None:
 
     def rows() -> Iterator[tuple[str, str, str]]:
         lone, tracked = summaries["Lone"], summaries["Tracked"]
-        yield "Baseline query, median", f"{baseline:.0f} ms", ""
-        for label, ms in (
-            ("Lone query, median", lone.latency.median_ms),
-            ("Lone query, 95th percentile", lone.latency.p95_ms),
-            ("Tracked frame, median", tracked.latency.median_ms),
-        ):
-            yield label, f"{ms:.0f} ms", f"{baseline / ms:.1f}x the baseline's speed"
         drift = tracked.median_translation / lone.median_translation
         turn = tracked.median_rotation_deg / lone.median_rotation_deg
         yield "Tracked frame, median cm / deg", median_error(tracked), f"{drift:.2f}x / {turn:.2f}x lone"
@@ -73,11 +65,6 @@ def speed(bench: Bench) -> None:
             f"{batched:.0f} ms",
             f"{unbatched / batched:.2f}x lone throughput",
         )
-        if foreign:
-            ms = summaries["Foreign"].latency.median_ms
-            yield "Foreign photo, median", f"{ms:.0f} ms", f"{ms / baseline:.1f}x the baseline's query"
-        ratio = build.seconds / baseline_build.seconds
-        yield "Build", f"{build.seconds:.0f} s", f"{ratio:.1f}x the baseline's {baseline_build.seconds:.0f} s"
         yield "Map on disk", megabytes(size), ""
         yield "Server with one map, resident", megabytes(first), ""
         yield "Each further map", megabytes(further), f"{further / size:.1f}x its size on disk"
@@ -95,7 +82,7 @@ def load(bench: Bench) -> None:
         )
 
 
-def _one_by_one(client: Client, scene: str, photos: Sequence[PosedPhoto]) -> list[Outcome]:
+def one_by_one(client: Client, scene: str, photos: Sequence[PosedPhoto]) -> list[Outcome]:
     outcomes = []
     for photo in photos:
         frame, start = as_frame(photo), time.perf_counter()
@@ -130,7 +117,7 @@ def _further_map_bytes(client: Client, store: Path, photo: PosedPhoto, resident:
             raise TimeoutError("the server did not load the copies of the map")
         time.sleep(0.2)
     for name in names:
-        _one_by_one(client, name, [photo])
+        one_by_one(client, name, [photo])
     return (resident() - before) / len(names)
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 from benchmarks.accuracy import accuracy, foreign_photos, in_world
 from benchmarks.bench import Bench, measured
+from benchmarks.ratios import ratios
 from splathloc.demo.room import write_text_model
 
 
@@ -26,6 +28,18 @@ def test_accuracy_sets_a_kept_map_beside_the_baseline(bench, capsys):
     ours, baseline = (dict(zip(header, row, strict=True)) for row in rows)
     assert (ours["Scene (queries)"], ours["Build"], ours["Peak"]) == ("room (3)", "123 s", "456 MB")
     assert (baseline["Method"], baseline["5 cm, 5 deg"], ours["5 cm, 5 deg"]) == ("baseline", "100%", "100%")
+
+
+def test_ratios_set_each_time_beside_the_baselines(bench, capsys):
+    ratios(bench)
+    rows = {
+        what: cells
+        for what, *cells in (line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines()[5:])
+    }
+    ours, theirs, ratio = (float(re.match(r"[\d.]+", cell)[0]) for cell in rows["room, median"])
+    assert ratio == pytest.approx(theirs / ours, rel=0.05, abs=0.1)
+    assert rows["room, build"][0] == "123 s"
+    assert {"room, tracked frame", "room, beside a busy process"} < rows.keys()
 
 
 def test_two_scenes_of_one_site_are_not_foreign_to_each_other(bench, room):
