@@ -14,6 +14,12 @@ from splathloc.geometry.upright import UpPrior, held_upright
 
 EAST_NORTH_UP = "The map's x, y and z are metres east, north and up from that origin."
 
+_UP_SOURCES = {
+    "gps": "GPS",
+    "poses": "the poses' format",
+    "photos": "how the photos were held",
+    "floor": "the floor that was marked",
+}
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 _DATUMS = {
     "sea_level": "above sea level",
@@ -93,7 +99,7 @@ def summary(up: Up | None, earth: EarthLink | None) -> dict[str, str]:
     if up is None:
         return lines | {"Up": "unknown"}
     direction = ", ".join(f"{round(value, 3) + 0:g}" for value in up.direction)
-    source = {"gps": "GPS", "poses": "the poses' format", "photos": "how the photos were held"}[up.source]
+    source = _UP_SOURCES[up.source]
     return lines | {"Up": f"({direction}) to {np.degrees(up.sigma):.2g} degrees, from {source}"}
 
 

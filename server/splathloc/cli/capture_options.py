@@ -64,5 +64,9 @@ class CaptureOptions:
             raise InputError("give --distance or --positions, not both.")
         if self.splats and self.retrain:
             raise InputError("give --splats or --retrain, not both.")
-        if self.unit is not None and not re.fullmatch(r"[^\W\d]{1,20}", self.unit):
-            raise InputError(f"--unit {self.unit!r} is not the name of a unit, such as m, mm or ft.")
+        check_unit(self.unit)
+
+
+def check_unit(unit: str | None) -> None:
+    if unit is not None and not re.fullmatch(r"[^\W\d]{1,20}", unit):
+        raise InputError(f"--unit {unit!r} is not the name of a unit, such as m, mm or ft.")

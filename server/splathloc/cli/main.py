@@ -15,6 +15,7 @@ from splathloc.cli import (
     import_map,
     info,
     localize,
+    reframe,
     rollback,
     serve,
 )
@@ -30,6 +31,7 @@ app.command("demo")(demo.demo)
 app.command("check")(check.check)
 app.command("build")(build.build)
 app.command("extend")(extend.extend)
+app.command("reframe")(reframe.reframe)
 app.command("rollback")(rollback.rollback)
 app.command("serve")(serve.serve)
 app.command("localize")(localize.localize)

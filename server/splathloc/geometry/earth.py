@@ -80,7 +80,7 @@ class _Record(BaseModel):
 class Up(_Record):
     direction: _Triple  # a unit vector in the world
     sigma: Annotated[float, Field(ge=0, le=np.pi)]  # radians, about the worse axis
-    source: Literal["gps", "poses", "photos"]  # "poses": their format has an up axis
+    source: Literal["gps", "poses", "photos", "floor"]  # "poses": their format has an up axis
 
     @field_validator("direction")
     @classmethod

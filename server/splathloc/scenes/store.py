@@ -167,7 +167,7 @@ def move_map(source: Path, folder: Path, frame_id: str = "", *, made_from: str =
     """
     with writing(folder):
         if made_from and read_manifest(folder).version != made_from:
-            raise InputError(f"{folder} changed while it was being extended. Run the same command again.")
+            raise InputError(f"{folder} changed while its next version was being made. Try again.")
         manifest = read_manifest(source)
         text = signed(manifest, frame_id) if frame_id else (source / MANIFEST).read_bytes()
         published = _install(folder, text, _paths(source, manifest))
@@ -180,7 +180,7 @@ def roll_back(folder: Path) -> Manifest:
     """Swaps the map with its previous version, so a second call undoes the first."""
     previous = folder / PREVIOUS
     if not (previous / MANIFEST).exists():
-        raise MapError(f"{folder} has no previous version. One is kept when a map is rebuilt or extended.")
+        raise MapError(f"{folder} has no previous version. One is kept whenever a map is replaced.")
     with writing(folder):
         verify_map(previous)
         return _install(folder, (previous / MANIFEST).read_bytes(), _paths(previous, read_manifest(previous)))

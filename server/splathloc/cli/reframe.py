@@ -1,0 +1,82 @@
+"""`splathloc reframe`."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from splathloc.cli.capture_options import check_unit
+from splathloc.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from splathloc.scenes.site_map import Map
+
+
+def reframe(
+    map_folder: Annotated[Path, typer.Argument(metavar="MAP", help="A map folder.")],
+    distance: Annotated[
+        tuple[str, str, float] | None,
+        typer.Option(metavar="POINT POINT LENGTH", help="Scale: these two points are this far apart."),
+    ] = None,
+    unit: Annotated[str | None, typer.Option(metavar="NAME", help="That of LENGTH, m unless given.")] = None,
+    origin: Annotated[str | None, typer.Option(metavar="POINT", help="The new origin.")] = None,
+    floor: Annotated[
+        tuple[str, str, str] | None,
+        typer.Option(metavar="POINT POINT POINT", help="Their plane becomes z = 0, with z up."),
+    ] = None,
+) -> None:
+    """Set a map's scale, origin or floor, without training. The map gets a new frame id.
+
+    A POINT is X,Y,Z in the map's present frame, or the name of a mapping photo for where it was taken.
+    """
+    check_unit(unit)
+    if unit and not distance:
+        raise InputError("--unit is the unit of --distance, which is not given.")
+
+    import numpy as np
+
+    from splathloc.publishing.marks import Marks
+    from splathloc.publishing.reframing import publish_reframed
+    from splathloc.scenes.store import open_map
+
+    scene = open_map(map_folder)
+    marks = Marks(
+        np.array([_point(text, scene) for text in distance[:2]]) if distance else None,
+        distance[2] if distance else 1.0,
+        unit or "m",
+        None if origin is None else _point(origin, scene),
+        np.array([_point(text, scene) for text in floor]) if floor else None,
+    )
+    frame = marks.frame_in(scene)
+    published = publish_reframed(scene, frame, map_folder)
+    print(f"{map_folder} is now version {published.version}, in frame {published.scene.frame_id}.")
+    print(*frame.account(), sep="\n")
+    print(f"Positions from frame {scene.info.frame_id} do not hold in it. This matrix converts them:")
+    for row in frame.matrix:
+        print(*(f"{value:20.12g}" for value in row + 0))
+    print("`splathloc rollback` undoes the change.")
+
+
+def _point(text: str, scene: "Map") -> "np.ndarray":
+    """(3,) in the world. Of several photos of one name, the latest capture's counts."""
+    import numpy as np
+
+    from splathloc.captures.files import some, spelling
+    from splathloc.scenes.site_map import SiteMap
+
+    with suppress(ValueError):
+        x, y, z = map(float, text.split(","))
+        return np.array([x, y, z])
+    # A site's index holds only the keyframes.
+    stored = scene.blocks if isinstance(scene, SiteMap) else ()
+    holding = [block for block in stored if spelling(text) in map(spelling, block.record.views)]
+    block = holding[-1].load() if holding else scene
+    names = list(map(spelling, block.views.names))
+    if spelling(text) not in names:
+        raise InputError(
+            f"{text!r} is neither X,Y,Z nor one of the map's photos, which are {some(scene.views.names)}."
+        )
+    return block.info.frame.points_to_world(block.views.centres[names.index(spelling(text))])
