@@ -10,6 +10,7 @@ from splathloc.captures.calibration import to_stderr
 from splathloc.captures.images.photos import Photo, read_photo
 from splathloc.cli.answers import Answer, Fix, OdometryState
 from splathloc.cli.hints import Hints
+from splathloc.cli.overlays import Overlays
 from splathloc.cli.shots import Shot, Take
 from splathloc.config import load_settings
 from splathloc.devices import resolve_device
@@ -37,6 +38,7 @@ class FromMap:
     pipeline: MapPipeline
     scene: str
     hints: Hints
+    overlays: Overlays | None = None
 
     def __post_init__(self) -> None:
         if self.hints.gravity_sigma_deg and self.pipeline.scene.info.up is None:
@@ -72,6 +74,8 @@ class FromMap:
         )
         result = track.update(query, self.pipeline.localize(track.predicted(query, shot.time)), shot.time)
         seconds = time.perf_counter() - start
+        if self.overlays:
+            self.overlays.write(shot.name, query, result)
         stages = {stage.value: spent for stage, spent in {Stage.DECODE: decoding, **result.seconds}.items()}
         status = result.odometry_status
         state = (

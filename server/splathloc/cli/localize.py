@@ -3,19 +3,16 @@
 import sys
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weights
+from splathloc.cli import options
+from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weights, with_server
 from splathloc.errors import InputError
 
-_MAP_ONLY = ("preset", "config", "device")
+_MAP_ONLY = ("preset", "config", "device", "overlay")
 _SERVER_ONLY = ("scene", "token_file", "tls", "tls_ca", "tls_cert", "tls_key", "timeout")
-
-
-def _remote(help_text: str, *flags: str, metavar: str | None = "FILE") -> Any:
-    return typer.Option(*flags, metavar=metavar, help=help_text, rich_help_panel="With --server")
 
 
 def localize(
@@ -81,6 +78,10 @@ def localize(
         typer.Option(metavar="FILE", help="Write `name qw qx qy qz tx ty tz`, camera_from_world."),
     ] = None,
     trajectory: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a TUM trajectory.")] = None,
+    overlay: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write each image against the map's render of it. Needs --map."),
+    ] = None,
     as_json: Json = False,
     preset: LocalizationPreset = None,
     config: Config = None,
@@ -88,14 +89,16 @@ def localize(
     weights: Weights = None,
     scene: Annotated[
         list[str] | None,
-        _remote("Repeat it to search several. Without it, the server searches its scenes.", metavar="NAME"),
+        with_server(
+            "Repeat it to search several. Without it, the server searches its scenes.", metavar="NAME"
+        ),
     ] = None,
-    token_file: Annotated[Path | None, _remote("A file that holds the bearer token.")] = None,
-    tls: Annotated[bool, _remote("Use TLS, trusting the public authorities.", "--tls", metavar=None)] = False,
-    tls_ca: Annotated[Path | None, _remote("Use TLS, trusting this authority.")] = None,
-    tls_cert: Annotated[Path | None, _remote("The certificate for mutual TLS.")] = None,
-    tls_key: Annotated[Path | None, _remote("Its private key.")] = None,
-    timeout: Annotated[float, _remote("The deadline of each image.", metavar="SECONDS")] = 30.0,
+    token_file: options.TokenFile = None,
+    tls: options.Tls = False,
+    tls_ca: options.TlsCa = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
+    timeout: Annotated[float, with_server("The deadline of each image.", metavar="SECONDS")] = 30.0,
 ) -> None:
     """Find where images were taken."""
     if (map_folder is None) == (server is None):
@@ -134,10 +137,15 @@ def localize(
 
     if map_folder:
         from splathloc.cli.from_map import FromMap, load_pipeline
+        from splathloc.cli.overlays import Overlays
+        from splathloc.devices import resolve_device
+        from splathloc.evaluation.illustration import Illustrator
 
-        local = FromMap(
-            load_pipeline(map_folder, preset, config, device, weights), map_folder.resolve().name, hints
+        pipeline = load_pipeline(map_folder, preset, config, device, weights)
+        overlays = (
+            Overlays(overlay, Illustrator(pipeline, resolve_device(device), weights)) if overlay else None
         )
+        local = FromMap(pipeline, map_folder.resolve().name, hints, overlays)
         report(map(local.answers, takes), as_json, poses, trajectory)
         return
 

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,6 +11,10 @@ class PresetName(StrEnum):
     FAST = "fast"
     DEFAULT = "default"
     PAPER = "paper"
+
+
+def with_server(help_text: str, *flags: str, metavar: str | None = "FILE") -> Any:
+    return typer.Option(*flags, metavar=metavar, help=help_text, rich_help_panel="With --server")
 
 
 Device = Annotated[str, typer.Option(metavar="auto|cpu|cuda[:N]", help="Where to compute.")]
@@ -33,3 +37,8 @@ RayAddress = Annotated[
     typer.Option("--ray", metavar="ADDRESS", help="Build the blocks as tasks of this Ray cluster."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+TokenFile = Annotated[Path | None, with_server("A file that holds the bearer token.")]
+Tls = Annotated[bool, with_server("Use TLS, trusting the public authorities.", "--tls", metavar=None)]
+TlsCa = Annotated[Path | None, with_server("Use TLS, trusting this authority.")]
+TlsCert = Annotated[Path | None, with_server("The certificate for mutual TLS.")]
+TlsKey = Annotated[Path | None, with_server("Its private key.")]

@@ -7,19 +7,22 @@ import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import fit_camera, read_photo
-from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.camera import Camera, Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import rectification
 
 Render = Callable[[Pose, Pinhole], np.ndarray]  # world_from_camera and a lens -> (H, W, 3) uint8 RGB
 
-_MAX_SIDE = 640
+MAX_SIDE = 640
 
 
 def overlay(photo: PosedPhoto, world_from_camera: Pose, render: Render) -> np.ndarray:
+    return split(*fit_camera(read_photo(photo.path), photo.camera, photo.name), world_from_camera, render)
+
+
+def split(pixels: np.ndarray, camera: Camera, world_from_camera: Pose, render: Render) -> np.ndarray:
     """(H, W, 3) RGB: the undistorted photo at the lower left, and the render at the upper right."""
-    pixels, camera = fit_camera(read_photo(photo.path), photo.camera, photo.name)
-    plan = rectification(camera, zoom=min(1, _MAX_SIDE / max(camera.width, camera.height)))
+    plan = rectification(camera, zoom=min(1, MAX_SIDE / max(camera.width, camera.height)))
     width, height = plan.pinhole.width, plan.pinhole.height
     y, x = np.indices((height, width, 1))[:2]
     picture = np.where(x * height > y * width, render(world_from_camera, plan.pinhole), plan.apply(pixels)[0])

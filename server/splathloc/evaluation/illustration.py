@@ -1,0 +1,64 @@
+"""The picture of one answer: the photo against the render, or beside the view that looks most like it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from splathloc.captures.images.photos import fit_grid, oriented, shrunk
+from splathloc.evaluation.overlay import MAX_SIDE, split
+from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import query_encoder
+from splathloc.localization.query.prepared import PreparedQuery, cameras_to_try
+from splathloc.localization.query.request import Query
+from splathloc.localization.query.stopwatch import Stopwatch
+from splathloc.localization.results import Localized, Result
+from splathloc.localization.retrieval.ranking import Ranking
+from splathloc.localization.site.pipeline import MapPipeline
+from splathloc.networks.stack import networks_of_map
+
+_GAP = 6  # pixels between two pictures
+
+
+@dataclass(frozen=True, eq=False)
+class Illustration:
+    pixels: np.ndarray  # (H, W, 3) uint8 RGB, upright
+    world_from_camera: Pose  # of the render
+    nearest_view: str | None = None  # the mapping photo that is rendered, if there is no pose
+
+
+class Illustrator:
+    def __init__(self, pipeline: MapPipeline, device: torch.device, weights: Path | None) -> None:
+        self._pipeline, self._device = pipeline, device
+        self._networks = networks_of_map(pipeline.scene.info.networks, device, weights)
+
+    def illustrate(self, query: Query, result: Result) -> Illustration:
+        photo = query.photo.unmirrored()
+        if not isinstance(result, Localized):
+            return self._beside_nearest(query, shrunk(oriented(photo.pixels, photo.orientation), MAX_SIDE))
+        turn, camera = fit_grid(photo, result.camera, query.name)
+        picture = split(oriented(photo.pixels, turn), camera, result.world_from_camera, self._pipeline.render)
+        return Illustration(
+            oriented(picture, photo.orientation if turn == 1 else 1), result.world_from_camera
+        )
+
+    def _beside_nearest(self, query: Query, upright: np.ndarray) -> Illustration:
+        scene = self._pipeline.scene
+        index, lens, height = self._nearest(query), scene.info.mapping_camera.pinhole, len(upright)
+        pose = scene.info.frame.world_from_camera(scene.views.pose(index))
+        render = self._pipeline.render(pose, lens.scaled(height / lens.height))
+        gap = np.full((height, _GAP, 3), 255, np.uint8)
+        return Illustration(np.hstack([upright, gap, render]), pose, scene.views.names[index])
+
+    def _nearest(self, query: Query) -> int:
+        info, settings = self._pipeline.scene.info, self._pipeline.settings
+        encoder = query_encoder(self._networks, settings, self._device)
+        camera = cameras_to_try(query, info.mapping_camera)[0]
+        prepared = PreparedQuery(replace(query, near=None), camera, info, encoder, Stopwatch())
+        return self._ranking.nearest(prepared.own.upright, 1)[0]
+
+    @cached_property
+    def _ranking(self) -> Ranking:
+        return Ranking(self._pipeline.scene, self._networks.place, self._pipeline.settings, self._device)
