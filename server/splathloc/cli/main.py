@@ -18,6 +18,7 @@ from splathloc.cli import (
     reframe,
     rollback,
     serve,
+    view,
 )
 from splathloc.errors import InputError
 
@@ -37,6 +38,7 @@ app.command("serve")(serve.serve)
 app.command("localize")(localize.localize)
 app.command("eval")(evaluate.evaluate)
 app.command("info")(info.info)
+app.command("view")(view.view)
 app.command("export")(export.export)
 app.command("import")(import_map.import_map)
 app.command("doctor")(doctor.doctor)

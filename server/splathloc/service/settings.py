@@ -26,7 +26,7 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def _address(text: object) -> Address:
+def parse_address(text: object) -> Address:
     host, _, port = str(text).rpartition(":")
     try:
         # gRPC binds a name to all its addresses, and is content if only one of them is free.
@@ -52,8 +52,8 @@ class ServeSettings(BaseModel):
     threads: int | None = Field(None, ge=1)
     workers: int | None = Field(None, ge=1)
 
-    listen: Annotated[Address, BeforeValidator(_address)] = Address("127.0.0.1", 50051)
-    metrics_listen: Annotated[Address, BeforeValidator(_address)] = Address("127.0.0.1", 9464)
+    listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 50051)
+    metrics_listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 9464)
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None

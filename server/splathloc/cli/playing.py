@@ -1,0 +1,41 @@
+"""`view --server`: streams a recording to a running service."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from pathlib import Path
+
+import splathloc_client as remote
+from splathloc.cli.from_server import FromServer
+from splathloc.cli.hints import Hints
+from splathloc.cli.shots import list_takes
+from splathloc.errors import InputError
+from splathloc.geometry.camera import Camera
+from splathloc.viewer.playback_panel import PlayedFrame
+
+
+@dataclass(frozen=True, eq=False)
+class ThroughServer:
+    client: remote.Client
+    scene: str  # the name of the map that is shown
+
+    def play(self, path: Path, camera: Camera | None, frame_id: str) -> Generator[PlayedFrame, None, None]:
+        (take,) = list_takes([path], camera)
+        try:
+            hints = Hints(refine_focal=False, gravity=None, gravity_sigma_deg=None, near=None)
+            for answer in FromServer(self.client, [self._scene_in(frame_id)], hints).answers(take):
+                pose = answer.fix.world_from_camera if answer.fix else None
+                yield PlayedFrame(answer.shot.name, pose, answer.error)
+        except remote.ServiceError as error:
+            raise InputError(f"the server gave no answer: {error}") from None
+
+    def _scene_in(self, frame_id: str) -> str:
+        """Poses in any other frame would be drawn in the wrong place. A server of 0.1.0 names no frames."""
+        scenes = self.client.list_scenes()
+        names = [scene.name for scene in scenes if scene.frame_id == frame_id]
+        if self.scene in names or any(scene.name == self.scene and not scene.frame_id for scene in scenes):
+            return self.scene
+        if not names:
+            raise InputError(
+                f"the server has no scene in this map's frame, {frame_id}. Give it this version of the map."
+            )
+        return names[0]
