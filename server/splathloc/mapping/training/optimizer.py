@@ -29,10 +29,28 @@ class GaussianOptimizer:
         self.gaussians = gaussians.map(lambda tensor: tensor.detach().contiguous().requires_grad_())
         self._moments = moments
         self._pull = gaussians.means.new_zeros(2, len(gaussians))  # summed screen gradients, and their count
+        self._mean, self._averaged = self.gaussians.map(Tensor.detach), 0
+
+    @property
+    def result(self) -> Gaussians:
+        """The mean of the states that `average` has seen since the last change in number, or the last state."""
+        return self._mean
+
+    @torch.no_grad()
+    def average(self) -> None:
+        """Each step bends the map towards one photo, and the mean over many steps does not (Polyak, 1992)."""
+        self._averaged += 1
+        if self._averaged == 1:
+            self._mean = self.gaussians.map(lambda tensor: tensor.detach().clone())
+        for mean, now in zip(self._mean.tensors().values(), self.gaussians.tensors().values(), strict=True):
+            mean.lerp_(now, 1 / self._averaged)
 
     def state(self) -> dict[str, np.ndarray]:
         tensors = self.gaussians.tensors() | {f"moments.{name}": t for name, t in self._moments.items()}
-        return {name: t.detach().cpu().numpy() for name, t in (tensors | {"pull": self._pull}).items()}
+        tensors |= {"pull": self._pull, "averaged": torch.tensor([self._averaged])}
+        if self._averaged:
+            tensors |= {f"mean.{name}": t for name, t in self._mean.tensors().items()}
+        return {name: t.detach().cpu().numpy() for name, t in tensors.items()}
 
     @classmethod
     def from_state(cls, state: Mapping[str, np.ndarray], device: torch.device) -> Self:
@@ -42,6 +60,9 @@ class GaussianOptimizer:
             {name: torch.from_numpy(state[f"moments.{name}"]).to(device) for name in names},
         )
         optimizer._pull = torch.from_numpy(state["pull"]).to(device)
+        if averaged := int(state["averaged"][0]):
+            mean = Gaussians(*(torch.from_numpy(state[f"mean.{name}"]).to(device) for name in names))
+            optimizer._mean, optimizer._averaged = mean, averaged
         return optimizer
 
     def step(self, number: int, rates: Mapping[str, Tensor]) -> None:

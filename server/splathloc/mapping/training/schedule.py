@@ -15,6 +15,7 @@ _PIXELS_PER_GAUSSIAN = 14
 _STEPS_PER_VIEWFUL = 120, 340
 _SMALL_PLACE_STEPS, _USUAL_PIXELS = 560, 640 * 480
 _FULL_SIZE_SHARE, _MIN_FULL_SIZE_STEPS = 0.3, 280
+_AVERAGED_EVERY = 3
 GAUSSIAN_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
 
 
@@ -50,6 +51,10 @@ class Schedule:
     def pruning_step(self) -> int:
         """Floaters go once no Gaussian is added any more, which leaves time to close the gaps."""
         return round(0.75 * self.steps)
+
+    def is_averaged(self, step: int) -> bool:
+        """Whether the Gaussians after this step count towards the result."""
+        return not self.paper and step > self.pruning_step and (self.steps - 1 - step) % _AVERAGED_EVERY == 0
 
     def resets_opacity(self, step: int) -> bool:
         return self.paper and 0 < step < self.steps // 2 and step % 3000 == 0

@@ -44,7 +44,7 @@ _PAPER_PULL = {"indoor": 2e-4, "outdoor": 4e-4}  # the screen gradient above whi
 # A fiftieth of the paper's steps needs far larger ones.
 _RATES = _PAPER_RATES | {"log_scales": 3e-2, "quats": 2e-2, "opacity_logits": 0.1, "sh": 3e-2}
 _POSITION_RATES = 0.65, 0.05  # the first and the last, in pixels at the scene's depth
-_OVERDRAW_WEIGHT, _OVERDRAW_EVERY = 0.01, 3
+_OVERDRAW_WEIGHT, _OVERDRAW_EVERY = 0.001, 3  # ten times as much renders a quarter faster, and errs 5% more
 _DECODER_RATE, _EXPOSURE_RATE = 6.25e-5, 5e-3
 _SPLIT_ABOVE, _MIN_OPACITY = 0.002, 0.03  # scene depths (about a pixel); what is fainter is pruned
 
@@ -81,7 +81,7 @@ class Trainer:
                 self._save(step + 1)
                 saved = time.monotonic()
         self._save(self._schedule.steps)
-        return self._optimizer.gaussians.map(Tensor.detach)
+        return self._optimizer.result
 
     def _step(self, step: int) -> None:
         schedule, optimizer = self._schedule, self._optimizer
@@ -124,6 +124,8 @@ class Trainer:
             optimizer.remove(find_floaters(optimizer.gaussians.map(Tensor.detach), keyframes))
         if schedule.resets_opacity(step):
             optimizer.reset_opacity(0.01)
+        if schedule.is_averaged(step):
+            optimizer.average()
 
     def _image_loss(self, render: Render, view: MappingView, exposure: Tensor, step: int) -> Tensor:
         pixels, size = view.pixels(), render.alpha.shape[::-1]
