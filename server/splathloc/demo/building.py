@@ -115,7 +115,7 @@ class _Floor:
 
     def _within(self, place: int, window: np.ndarray, camera_from_world: Pose) -> list[Face]:
         inside = _reaches(camera_from_world.apply(self._corners[place]), window)
-        return [self.rooms[place].faces[index] for index in np.flatnonzero(inside)]
+        return [self.rooms[place].faces[index] for index in np.flatnonzero(inside).tolist()]
 
 
 def _reaches(corners: np.ndarray, window: np.ndarray) -> np.ndarray:

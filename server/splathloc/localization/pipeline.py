@@ -118,6 +118,8 @@ class Pipeline:
             contest.enter(self.estimator.second_opinions(query, contest.leader))
             if (best := contest.winner()) is None:
                 return Reason.AMBIGUOUS
+            if not contest.stands_out(best):
+                return Reason.WEAK_MATCHES
             verdict = judge(best, *self.estimator.rivals(query, best))
             if verdict.final:
                 return verdict.objection or contest.by_first_route(best)

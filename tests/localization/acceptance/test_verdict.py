@@ -1,6 +1,11 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import pytest
 
 from splathloc import Reason
+from splathloc.geometry.solver import Consensus
+from splathloc.localization.acceptance.contest import Contest
 from splathloc.localization.acceptance.rivals import (
     doubts_focal,
     doubts_handedness,
@@ -132,3 +137,43 @@ def test_a_track_loses_to_a_clearly_better_place():
 def test_the_reason_is_that_of_the_pose_that_came_nearest():
     assert most_telling([Reason.NO_SIMILAR_VIEW, Reason.UNSTABLE, Reason.WEAK_MATCHES]) is Reason.UNSTABLE
     assert most_telling([]) is Reason.NO_SIMILAR_VIEW
+
+
+def matched(inliers, agreement, x=0.0, patches=0.1, compared_with=()):
+    own = estimate(agreement=patches, keypoints=keypoints(inliers, agreement), x=x)
+    consensus = Consensus(own.camera, inliers, None)
+    others = tuple(other.candidate for other in compared_with)
+    return replace(own, candidate=replace(own.candidate, consensus=consensus, compared_with=others))
+
+
+def contest_without_hints():
+    return Contest(SimpleNamespace(region=None, request=SimpleNamespace(gravity=None)), None)
+
+
+@pytest.mark.parametrize(
+    ("winner", "other", "stands_out"),
+    [
+        ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 1.0}, False),
+        ({"inliers": 100, "agreement": 0.2}, {"inliers": 30, "x": 1.0}, True),
+        ({"inliers": 40, "agreement": 0.2}, {"inliers": 15, "x": 1.0}, True),
+        ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 0.1}, True),
+        ({"inliers": 60, "agreement": 0.5}, {"inliers": 30, "x": 1.0}, True),
+        ({"inliers": 60, "agreement": 0.2, "patches": 0.6}, {"inliers": 30, "x": 1.0}, True),
+    ],
+    ids=["a repeat", "three times as many", "chance", "the same place", "most of the image", "patches too"],
+)
+def test_few_keypoints_must_stand_out_from_every_other_place(winner, other, stands_out):
+    contest, best = (
+        contest_without_hints(),
+        matched(**winner, compared_with=[matched(agreement=0.1, **other)]),
+    )
+    contest.enter([best])
+    assert contest.stands_out(best) == stands_out
+
+
+def test_a_place_that_an_earlier_step_dismissed_still_counts_against_few_keypoints():
+    contest, earlier = contest_without_hints(), matched(30, 0.1, x=1.0)
+    contest.enter([matched(30, 0.1, x=1.0, compared_with=[earlier])])
+    contest.dismiss(Verdict(Reason.RENDER_DISAGREES, final=False))
+    contest.enter([best := matched(60, 0.2)])
+    assert not contest.stands_out(best)

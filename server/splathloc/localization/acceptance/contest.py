@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from splathloc.localization.acceptance.hints import contradiction
-from splathloc.localization.acceptance.rivals import doubts_place
+from splathloc.localization.acceptance.rivals import doubts_place, is_one_of_many
 from splathloc.localization.acceptance.rules import objection
 from splathloc.localization.acceptance.verdict import Verdict, choose_place, leader
 from splathloc.localization.query.prepared import PreparedQuery
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.results import Reason
-from splathloc.localization.retrieval.candidate import same_place
+from splathloc.localization.retrieval.candidate import Candidate, same_place
 from splathloc.scenes.manifest import SceneInfo
 
 
@@ -19,6 +19,7 @@ class Contest:
         self._query, self._info = query, info
         self.estimates: list[Estimate] = []
         self.objections: list[Reason] = []
+        self._places: list[Candidate] = []  # that keypoints have matched, at any step
 
     def enter(self, estimates: Iterable[Estimate]) -> None:
         """One that contradicts the caller's hints can neither win nor make another ambiguous."""
@@ -27,6 +28,7 @@ class Contest:
                 self.objections.append(objection(estimate) or reason)
             else:
                 self.estimates.append(estimate)
+                self._places += estimate.candidate.compared_with
 
     @property
     def leader(self) -> Estimate:
@@ -43,6 +45,9 @@ class Contest:
     def winner(self) -> Estimate | None:
         """None if two places are tied."""
         return choose_place(self.estimates, tracked=self._query.request.tracking is not None)
+
+    def stands_out(self, winner: Estimate) -> bool:
+        return not is_one_of_many(winner, self._places)
 
     def dismiss(self, verdict: Verdict) -> None:
         self.objections += filter(None, [verdict.objection])

@@ -1,15 +1,18 @@
 """When a pose has to beat other explanations of the image, and whether it does."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from splathloc.geometry.pose import separation
-from splathloc.localization.acceptance.rules import keypoints_confirm, objection
+from splathloc.localization.acceptance.rules import evidence_kind, keypoints_confirm, objection
 from splathloc.localization.query.request import Tracking
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.evidence import Evidence
+from splathloc.localization.results import EvidenceKind
+from splathloc.localization.retrieval.candidate import Candidate
 from splathloc.scenes.manifest import PoseMisfit
 
 # Of the patches' agreement. A repeating corridor reaches 0.4 in the wrong place, and a symmetric facade 0.9
@@ -25,6 +28,10 @@ _MORE, _CLEARLY_MORE = 1.03, 1.15  # inliers, which show what the half-size agre
 _OF_BEST_VIEW, _CONFIRMS = 0.4, 35  # of the best view's agreement; keypoints
 _RIG_TOLERANCE = 0.03, 2.0  # scene depths and degrees. A view that is off by less only drops out
 _SIGNIFICANT, _LOPSIDED = 2.5, 2.0  # standard deviations of a sign test; a ratio of tiles
+# An unmapped stretch of a repeating corridor reaches a keypoint agreement of 0.2 at each mapped repeat.
+_KEYPOINTS_BEYOND_DOUBT = 0.3
+_BEYOND_CHANCE, _STANDS_OUT = 20, 3.0  # inliers; times those of any other place
+_ELSEWHERE = 0.25  # of the distance to what the camera sees
 
 
 def doubts_place(estimate: Estimate, tracking: Tracking | None) -> bool:
@@ -92,6 +99,19 @@ def beats(estimate: Estimate, rival: Estimate) -> bool:
         leads = np.r_[leads, _keypoint_tiles(own) - _keypoint_tiles(other)]
     won, lost = int(np.sum(leads > 0.5)), int(np.sum(leads < -0.5))
     return won - lost > _SIGNIFICANT * math.sqrt(won + lost) and won >= _LOPSIDED * lost
+
+
+def is_one_of_many(estimate: Estimate, places: Iterable[Candidate]) -> bool:
+    """Lowe's ratio test, for a pose that few keypoints carry. The true place may be missing from the map."""
+    own = estimate.evidence.keypoints
+    if own is None or objection(estimate) or evidence_kind(estimate) is not EvidenceKind.KEYPOINTS:
+        return False
+    reach = _ELSEWHERE * max(1.0, estimate.evidence.depth)
+    return own.total_agreement < _KEYPOINTS_BEYOND_DOUBT and any(
+        place.inliers >= max(_BEYOND_CHANCE, own.inliers / _STANDS_OUT)
+        and separation(place.rig_from_map, estimate.camera_from_map)[0] > reach
+        for place in places
+    )
 
 
 def support(estimate: Estimate) -> float:

@@ -25,11 +25,17 @@ class Candidate:
     keypoints: KeypointMatches | None = None  # that the consensus is of, if they are with landmarks
     near: bool = False  # whether patches alone can get from the viewpoint to the pose
     held: bool = False  # whether the pose rests on other views too, and would stray if refined alone
+    compared_with: tuple["Candidate", ...] = ()  # all that the same search by keypoints found
 
     @property
     def camera_from_map(self) -> Pose:
         """The solved pose, or else the viewpoint."""
         return self.consensus.camera.camera_from_map if self.consensus else self.viewpoint
+
+    @property
+    def rig_from_map(self) -> Pose:
+        """The same for the caller's camera, whichever view this is and whichever way it was rolled."""
+        return self.view.pinhole_from_rig.inverse() @ self.camera_from_map
 
     @property
     def inliers(self) -> int:

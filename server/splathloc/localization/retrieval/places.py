@@ -1,6 +1,7 @@
 """Compares many places by their keypoints, and solves each over all the keyframes that see it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -73,7 +74,8 @@ class Places:
             return contenders
         match = _once_each(view, partial(self._landmarks.nearest, view), {})
         cameras = (each.consensus.camera for each in contenders if each.consensus)
-        return _contenders(self._around(view, camera, match, _POOLED, free_focal) for camera in cameras)
+        again = [self._around(view, camera, match, _POOLED, free_focal) for camera in cameras]
+        return _contenders(again, contenders[0].compared_with)
 
     def by_lightglue(
         self, view: QueryView, viewpoints: Sequence[Pose], count: int, free_focal: bool
@@ -192,7 +194,7 @@ def _unexplained(matches: KeypointMatches, found: Iterable[Candidate | None]) ->
     return matches
 
 
-def _contenders(found: Iterable[Candidate | None]) -> list[Candidate]:
+def _contenders(found: Iterable[Candidate | None], earlier: Sequence[Candidate] = ()) -> list[Candidate]:
     ranked = sorted(filter(None, found), key=lambda candidate: -candidate.inliers)
     kept: list[Candidate] = []
     for candidate in ranked:
@@ -201,4 +203,4 @@ def _contenders(found: Iterable[Candidate | None]) -> list[Candidate]:
             same_place(candidate.camera_from_map, other.camera_from_map) for other in kept
         ):
             kept.append(candidate)
-    return kept
+    return [replace(candidate, compared_with=(*earlier, *ranked)) for candidate in kept]

@@ -42,7 +42,7 @@ def build_on_ray(address: str, jobs: Sequence[tuple[BlockJob, Path]]) -> Iterato
         if on_gpu and not ray.cluster_resources().get("GPU"):
             raise InputError(f"the Ray cluster at {address} has no GPU. Pass --device cpu.")
         task = ray.remote(num_cpus=cores, num_gpus=int(on_gpu))(_build)
-        waiting, running, failure = iter(jobs), {}, None
+        waiting, running, failure = iter(jobs), dict[object, Path](), None
         while True:
             room = int(ray.cluster_resources().get("CPU", 0)) // cores + _AHEAD - len(running)
             for job, folder in islice(waiting, 0 if failure else max(0, room)):
@@ -87,7 +87,8 @@ def _files_of(capture: Capture) -> Files:
 
 
 def _paths(photo: PosedPhoto) -> list[Path]:
-    return list(filter(None, (photo.path, photo.mask, photo.sky, photo.depth and photo.depth.path)))
+    depth = photo.depth.path if photo.depth else None
+    return [path for path in (photo.path, photo.mask, photo.sky, depth) if path]
 
 
 def _at(photo: PosedPhoto, moved: Callable[[Path], Path]) -> PosedPhoto:

@@ -33,7 +33,7 @@ class GaussianOptimizer:
 
     @property
     def result(self) -> Gaussians:
-        """The mean of the states that `average` has seen since the last change in number, or the last state."""
+        """The mean of the states that `average` has seen since the last pruning, or else the last state."""
         return self._mean
 
     @torch.no_grad()
