@@ -29,7 +29,7 @@ def changed(manifest, version, **facts):
 @pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
 def test_a_fix_picks_the_scenes_that_it_reaches_whatever_their_axes_and_unit(room_map, place):
     # A corridor 200 m long, along the world's z, which is north. Its unit is 2 m.
-    earth = link(*place[:2], metres_per_unit=2, wxyz=(1, -1, 0, 0))
+    earth = link(*place[:2], metres_per_unit=2, wxyz=(0.5**0.5, -(0.5**0.5), 0, 0))
     plain = read_manifest(room_map)
     corridor = changed(plain, "a", earth=earth, bounds=((-1, -1, 0), (1, 1, 100)), scale=1)
     catalog = Catalog({"corridor": corridor, "plain": plain})
