@@ -12,6 +12,7 @@ from benchmarks.ablation import ablation
 from benchmarks.accuracy import accuracy, hard, refusals, worlds
 from benchmarks.bench import Bench
 from benchmarks.building import building
+from benchmarks.extension import extension
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
 from benchmarks.ratios import ratios
@@ -39,6 +40,7 @@ SECTIONS = {
         slow_link,
         hard,
         refusals,
+        extension,
         building,
         worlds,
         ablation,
