@@ -13,8 +13,9 @@ from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.results import EvidenceKind, Localized
 from splathloc.scenes.manifest import PoseMisfit, SceneInfo
 
-# The evidence's covariance errs on the wide side, as the verdict needs. This gives an answer 95% coverage.
-_CALIBRATION = 0.7
+# Beside keypoints, patches are discounted as far as the render fails, which leaves the evidence's covariance
+# too wide. The verdict takes it so. An answer scales it by these factors, at these agreements of the patches.
+_AGREEMENTS, _CALIBRATIONS = (0.4, 0.8), (0.3, 1.0)
 # Of a good calibration that the map has not been able to check. An estimated one is no better.
 _FOCAL_SIGMA = 0.005
 _EXIF_SIGMA = 0.025  # of the mapping camera's, when only EXIF says that the photo has it
@@ -56,7 +57,8 @@ def _uncertain_pose(estimate: Estimate, info: SceneInfo, assumed_camera: bool) -
     """Of the estimate's own view, in the world."""
     answer, evidence = estimate.camera, estimate.evidence
     misfit = info.pose_misfit or _USUAL_MISFIT
-    covariance = _CALIBRATION * evidence.covariance + _of_mapping_poses(misfit, evidence.depth)
+    factor = np.interp(evidence.patches.agreement, _AGREEMENTS, _CALIBRATIONS) if evidence.keypoints else 1.0
+    covariance = factor * evidence.covariance + _of_mapping_poses(misfit, evidence.depth)
     checked = not estimate.free_focal and same_lens(estimate.candidate.view.plan.camera, info.mapping_camera)
     if sigma := _EXIF_SIGMA if assumed_camera else 0 if checked else _FOCAL_SIGMA:
         covariance = covariance + sigma**2 * np.outer(evidence.step_per_zoom, evidence.step_per_zoom)
