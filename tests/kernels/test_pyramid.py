@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from splathloc.kernels.pyramid import band_passed
+from splathloc.kernels.pyramid import band_passed, grey_bytes
 
 pytestmark = pytest.mark.kernels
 
@@ -17,3 +17,9 @@ def test_the_band_pass_equals_its_plain_twin(isa, size):
 @pytest.mark.parametrize("size", [(1, 1), (2, 40), (40, 3)])
 def test_a_tiny_even_plane_has_no_detail(isa, size):
     np.testing.assert_allclose(band_passed(np.full(size, 0.5, np.float32), isa), 0, atol=1e-6)
+
+
+def test_grey_is_the_rounded_mean_of_the_channels(isa):
+    pixels = np.random.default_rng(0).integers(0, 256, (37, 106, 3), np.uint8)[:, ::2]
+    pixels[0, :2] = [[255], [0]]
+    np.testing.assert_array_equal(grey_bytes(pixels, isa), pixels.mean(2).round())

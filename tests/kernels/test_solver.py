@@ -5,7 +5,14 @@ import pytest
 
 from splathloc.geometry.pose import Pose, from_step, separation
 from splathloc.geometry.solver import LinearSystem, PosedCamera, isotropic, ransac
-from splathloc.kernels.solver import normal_matrices, polish, ransac_near, ransac_over_focals
+from splathloc.kernels.solver import (
+    normal_matrices,
+    polish,
+    ransac_near,
+    ransac_over_focals,
+    reprojection_errors,
+    whitening_with_slack,
+)
 from tests.geometry.test_solver import TRUTH, matches
 
 pytestmark = pytest.mark.kernels
@@ -30,6 +37,27 @@ def test_a_solve_equals_its_plain_twin(isa, free_focal):
     camera = polish(weighted(), START, free_focal, (8, 3, 1), isa)
     np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
     assert camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-10)
+
+
+def test_a_solve_leaves_out_what_lies_beyond_its_reach(isa):
+    found = weighted()
+    errors = reprojection_errors(found.pixels, found.points, START, isa)
+    np.testing.assert_allclose(errors, START.errors(found), atol=1e-9)
+    expected = START.moved(LinearSystem(found[errors < 20], START).solve(6, (50,)))
+    camera = polish(found, START, False, (50,), isa, reach=20)
+    np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
+    unmoved = polish(found, START, False, (50,), isa, reach=np.sort(errors)[4])
+    np.testing.assert_array_equal(unmoved.camera_from_map.matrix, START.camera_from_map.matrix)
+
+
+def test_a_points_slack_widens_its_error_along_the_line_that_it_projects_to(isa):
+    points = weighted().points
+    slack = np.random.default_rng(0).normal(0, 0.02, points.shape)
+    smears = (START.project(points + 1e-6 * slack) - START.project(points)) / 1e-6
+    covariances = 1.5**2 * np.eye(2) + smears[:, :, None] * smears[:, None]
+    factors = np.linalg.cholesky(np.linalg.inv(covariances))
+    expected = factors[:, [0, 1, 1], [0, 0, 1]]
+    np.testing.assert_allclose(whitening_with_slack(points, slack, START, 1.5, isa), expected, atol=1e-5)
 
 
 def test_each_regions_normal_matrix_equals_its_plain_twin(isa):

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from kornia.feature.xfeat import XFeatModel
 
 from splathloc.captures.images.photos import read_photo
-from splathloc.networks.interfaces import Matches
+from splathloc.networks.interfaces import Matches, halved
 from splathloc.networks.vlad import Vlad
 from splathloc.networks.weights import XFEAT, read_weights
 from splathloc.networks.xfeat import XFeatEncoder, XFeatRefiner
@@ -91,3 +91,11 @@ def test_vlad_ranks_a_neighbouring_view_first(state, room):
     itself, neighbour, *others = descriptors @ descriptors[0]
     assert itself == pytest.approx(1, abs=1e-5)
     assert neighbour > max(others) + 0.1
+
+
+@pytest.mark.parametrize("planes", [1, 3])
+def test_an_image_of_any_size_is_halved_as_pooling_would(state, planes):
+    image = torch.rand(planes, 67, 101, generator=torch.Generator().manual_seed(0)).expand(3, -1, -1)
+    encoder = IntegerXFeatEncoder(state)
+    small = halved(encoder.encode(image[None])[0], encoder)
+    torch.testing.assert_close(small.image, F.avg_pool2d(image, 2, ceil_mode=True))

@@ -1,6 +1,7 @@
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from gsplat.cuda import _torch_impl as gsplat_torch
@@ -53,6 +54,16 @@ def test_values_equal_the_reference(renderer, degree, width, height, far):
     expected = ReferenceRenderer().render(gaussians.map(torch.Tensor.double), view, features=True)
     for name in OUTPUTS:
         assert relative_error(getattr(actual, name), getattr(expected, name)) < 2e-4, name
+
+
+@pytest.mark.parametrize(("count", "width", "height"), [(300, 45, 30), (5000, 150, 17), (0, 9, 9)])
+def test_a_grey_render_misses_at_most_a_hundredth_of_the_references_light(renderer, count, width, height):
+    gaussians, view = random_gaussians(count), viewpoint(width, height)
+    actual, expected = (each.render_grey(gaussians, view) for each in (renderer, ReferenceRenderer()))
+    np.testing.assert_allclose(actual.alpha, expected.alpha, atol=0.011)
+    np.testing.assert_allclose(actual.grey, expected.grey, atol=0.011 * max(1, expected.grey.max()))
+    furthest = view.camera_from_map.apply(gaussians.means.numpy())[:, 2].max(initial=0)
+    np.testing.assert_allclose(actual.depth, expected.depth, atol=0.01 * furthest)
 
 
 @pytest.mark.parametrize("degree", [0, 3])

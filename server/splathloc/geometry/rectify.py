@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -27,7 +27,7 @@ class Rectification:
     roll: float = 0.0  # degrees
     correction: LensCorrection | None = None
 
-    @property
+    @cached_property
     def pinhole_from_camera(self) -> Pose:
         return from_step([0, 0, 0, 0, 0, math.radians(self.roll)])
 

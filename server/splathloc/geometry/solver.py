@@ -13,7 +13,7 @@ _RANSAC_POINTS = 300  # a sample finds the same pose sooner
 _RANSAC = {"min_iterations": 50, "success_prob": 0.9999}
 _MAX_ITERATIONS = 1000
 MIN_POINTS = 6
-_MAX_ZOOM_STEP = 0.25
+MAX_ZOOM_STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class PosedCamera:
 
     def moved(self, step: np.ndarray) -> "PosedCamera":
         """By a translation and a rotation vector in the camera's frame, and maybe the log of a zoom."""
-        zoom = float(np.exp(np.clip(step[6], -_MAX_ZOOM_STEP, _MAX_ZOOM_STEP))) if len(step) > 6 else 1.0
+        zoom = float(np.exp(np.clip(step[6], -MAX_ZOOM_STEP, MAX_ZOOM_STEP))) if len(step) > 6 else 1.0
         pinhole = replace(self.pinhole, fx=self.pinhole.fx * zoom, fy=self.pinhole.fy * zoom)
         return PosedCamera(from_step(step[:6]) @ self.camera_from_map, pinhole)
 

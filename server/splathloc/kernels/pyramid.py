@@ -19,6 +19,13 @@ def grey_plane(image: Tensor) -> np.ndarray:
     return grey
 
 
+def grey_bytes(pixels: np.ndarray, isa: str | None = None) -> np.ndarray:
+    """(H, W, 3) uint8 -> (H, W) uint8: the mean that the encoder takes, and not OpenCV's luma."""
+    grey = np.empty(pixels.shape[:2], np.uint8)
+    kernels.load(isa).mean_of_channels(np.ascontiguousarray(pixels), grey)
+    return grey
+
+
 def band_passed(grey: np.ndarray, isa: str | None = None) -> np.ndarray:
     """Without the sensor's noise, and without the slow changes that lighting makes."""
     filtered = np.empty(grey.shape, np.float32)

@@ -1,19 +1,27 @@
 """A camera from 2D-3D correspondences, without the interpreter lock. It always runs on the host.
 
-`geometry.solver` holds the plain twins: `LinearSystem`, and PoseLib's RANSAC, which needs no viewpoint.
+`geometry.solver` holds the plain twins: `PosedCamera`, `LinearSystem`, and PoseLib's RANSAC, which needs no
+viewpoint.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.geometry.solver import MIN_POINTS, RIDGE, Consensus, Correspondences, PosedCamera
+from splathloc.geometry.solver import (
+    MAX_ZOOM_STEP,
+    MIN_POINTS,
+    RIDGE,
+    Consensus,
+    Correspondences,
+    PosedCamera,
+)
 from splathloc.kernels import loader as kernels
 
-_SAMPLE, _HYPOTHESES = 400, 2048
-_THOROUGH = 2, 4  # times as many of each
+_QUICK, _THOROUGH = (400, 2048), (800, 8192)  # points and hypotheses, at most
 _ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
 _FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
 _RIDGE = RIDGE.diagonal().copy()
@@ -27,19 +35,42 @@ def _lens(pinhole: Pinhole) -> tuple[float, ...]:
     return pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy
 
 
+def reprojection_errors(
+    pixels: np.ndarray, points: np.ndarray, at: PosedCamera, isa: str | None = None
+) -> np.ndarray:
+    """(M,) in pixels."""
+    errors = np.empty(len(pixels))
+    kernels.load(isa).reprojection_errors(pixels, points, *camera_arguments(at), errors)
+    return errors
+
+
+def whitening_with_slack(
+    points: np.ndarray, slack: np.ndarray, at: PosedCamera, sigma: float, isa: str | None = None
+) -> np.ndarray:
+    """(M, 3) for errors of `sigma` pixels, plus those of points that are off by a normal times `slack`."""
+    whitening = np.empty(points.shape)
+    kernels.load(isa).whiten_keypoints(points, slack, *camera_arguments(at), sigma, whitening)
+    return whitening
+
+
 def polish(
     found: Correspondences,
     start: PosedCamera,
     free_focal: bool,
     scales: tuple[float, ...],
     isa: str | None = None,
+    *,
+    reach: float = math.inf,
 ) -> PosedCamera:
-    """One linearization, and a reweighted solve for each scale of the Cauchy loss, in standard deviations."""
-    if len(found) < MIN_POINTS:
-        return start
-    step = np.empty(6 + free_focal)
-    kernels.load(isa).solve_step(tuple(vars(found).values()), *camera_arguments(start), _RIDGE, scales, step)
-    return start.moved(step)
+    """One linearization, and a reweighted solve for each scale of the Cauchy loss, in standard deviations.
+
+    Correspondences that `start` misses by `reach` pixels or more are left out.
+    """
+    matrix, lens, ridge = np.empty((3, 4)), start.pinhole, _RIDGE[: 6 + free_focal]
+    problem = tuple(vars(found).values()), *camera_arguments(start), reach, MIN_POINTS
+    zoom = kernels.load(isa).polish(*problem, ridge, scales, MAX_ZOOM_STEP, matrix)
+    lens = lens if zoom == 1 else replace(lens, fx=zoom * lens.fx, fy=zoom * lens.fy)
+    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens)
 
 
 def normal_matrices(
@@ -64,7 +95,7 @@ def ransac_near(
 
     An inlier lies within `threshold` pixels. `thorough` finds a pose that only a tenth of the points fit.
     """
-    points, hypotheses = np.multiply((_SAMPLE, _HYPOTHESES), _THOROUGH if thorough else 1).tolist()
+    points, hypotheses = _THOROUGH if thorough else _QUICK
     sample, matrix = slice(None, None, len(found) // points + 1), np.empty((3, 4))
     arrays = found.pixels[sample], found.points[sample], viewpoint.inverse().translation
     if kernels.load(isa).search_pose(*arrays, _lens(pinhole), threshold, hypotheses, matrix) < MIN_POINTS:
@@ -73,8 +104,9 @@ def ransac_near(
     camera = PosedCamera(Pose(left @ right, matrix[:, 3]), pinhole)
     scale = threshold / 2 * float(found.whitening[0, 0])
     for reach in (2.0, 1.5):
-        camera = polish(found[camera.errors(found) < reach * threshold], camera, False, (scale, scale), isa)
-    return Consensus(camera, int(np.sum(camera.errors(found) < threshold)), found)
+        camera = polish(found, camera, False, (scale, scale), isa, reach=reach * threshold)
+    errors = reprojection_errors(found.pixels, found.points, camera, isa)
+    return Consensus(camera, int(np.count_nonzero(errors < threshold)), found)
 
 
 def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:

@@ -63,7 +63,7 @@ class Pipeline:
         self.retrieval = Retrieval(
             scene, networks.place, self._renderer, self._matcher, self.settings, device
         )
-        refiner = Refiner(self._renderer, self._matcher, self.settings, scene.info)
+        refiner = Refiner(self._renderer, self._matcher, self.settings, scene)
         self.estimator = Estimator(self.retrieval, refiner, scene.info)
 
     def localize(self, query: Query, deadline: Deadline | None = None) -> Result:

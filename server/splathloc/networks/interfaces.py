@@ -7,7 +7,9 @@ the top-left pixel's centre at (0.5, 0.5). Every method is safe to call from sev
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import cv2
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -60,9 +62,19 @@ class Encoder(Protocol):
 
 def halved(encoding: Encoding, encoder: Encoder) -> Encoding:
     """Of the same image at half size. What was masked stays so."""
-    small = encoder.encode(F.avg_pool2d(encoding.image[None], 2, ceil_mode=True))[0]
+    small = encoder.encode(_halved_image(encoding.image)[None])[0]
     shown = F.interpolate((encoding.saliency > 0)[None, None].float(), small.saliency.shape)[0, 0]
     return replace(small, saliency=small.saliency * shown)
+
+
+def _halved_image(image: Tensor) -> Tensor:
+    if image.device.type != "cpu":
+        return F.avg_pool2d(image, 2, ceil_mode=True)
+    # OpenCV gives the same in a twentieth of the time. A grey image is one plane, expanded.
+    planes, (height, width) = image[: 3 if image.stride(0) else 1].numpy(), image.shape[1:]
+    even = (cv2.copyMakeBorder(plane, 0, height % 2, 0, width % 2, cv2.BORDER_REPLICATE) for plane in planes)
+    halves = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in even]
+    return torch.from_numpy(np.stack(halves)).expand(3, -1, -1)
 
 
 def zoomed_keypoints(image: Tensor, encoder: Encoder, zoom: float, count: int) -> Keypoints:

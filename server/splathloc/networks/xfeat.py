@@ -11,7 +11,7 @@ from splathloc.networks.interfaces import Encoding, Keypoints, Matches
 from splathloc.splats.renderer import CELL
 
 STRIDE = 32  # of its deepest block
-_KEYPOINT_THRESHOLD = 0.05
+KEYPOINT_THRESHOLD = 0.05
 _REFINER_CONFIDENCE = 0.25
 _CUBIC = -0.75  # the parameter of the kernel that torch interpolates with
 
@@ -92,7 +92,7 @@ def strongest_keypoints(logits: Tensor, encoding: Encoding, count: int) -> Keypo
     (height, width), columns = encoding.image.shape[1:], logits.shape[1]
     shares = logits.flatten(0, 1).softmax(1)[:, :-1]
     heat = shares.amax(1)
-    scores = heat * encoding.saliency.flatten() * (heat > _KEYPOINT_THRESHOLD)
+    scores = heat * encoding.saliency.flatten() * (heat > KEYPOINT_THRESHOLD)
     strongest, cells = scores.topk(min(count, len(scores)))
     offsets = shares[cells].argmax(1)
     x, y = cells % columns * CELL + offsets % CELL, cells // columns * CELL + offsets // CELL

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from splathloc.kernels.convolution import IntegerLayer, as_bytes, rectified_plane
+from splathloc.kernels.keypoints import likeliest_pixels, sample_descriptors
 from splathloc.kernels.pyramid import grey_plane
 from splathloc.networks.interfaces import Encoding, Keypoints
-from splathloc.networks.xfeat import STRIDE, folded_model, strongest_keypoints
+from splathloc.networks.xfeat import KEYPOINT_THRESHOLD, STRIDE, folded_model
 from splathloc.splats.renderer import CELL
 
 # Batch norm gives every activation unit variance, so one step serves all images. A byte spans 12 deviations.
 _STEP = 12 / 255
 _USUAL = 0.3 / _STEP  # the mean of a rectified activation
 _GREY_STEP = 6 / 255  # of the standardised image, where it skips the first block
-_CELL_LOGITS = CELL * CELL + 1
 
 
 class IntegerXFeatEncoder:
@@ -52,9 +52,7 @@ class IntegerXFeatEncoder:
         cells = levels.view(np.uint32).reshape(rows, CELL, columns, 2).transpose(1, 3, 0, 2)
         first = self._corners[0].after(step / deviation / _STEP, (low - mean) / deviation / _STEP)
         words = _through([first, *self._corners[1:]], np.ascontiguousarray(cells).reshape(-1, rows, columns))
-        return strongest_keypoints(
-            torch.from_numpy(self._logits.linear(words)[..., :_CELL_LOGITS]), encoding, count
-        )
+        return fused_keypoints(self._logits.linear(words), encoding, count)
 
     def _encoded(self, image: Tensor) -> Encoding:
         eighth = _through(self._eighth, self._quarter(grey_plane(image)))
@@ -86,6 +84,18 @@ class IntegerXFeatEncoder:
         levels = np.rint((small - mean) / (deviation * _GREY_STEP)).astype(np.int32).clip(-255, 255)
         skipped = np.maximum(levels, 0) | np.maximum(-levels, 0) << 8 | 255 << 16
         return np.concatenate([quarter, skipped[None].view(np.uint32)])
+
+
+def fused_keypoints(logits: np.ndarray, encoding: Encoding, count: int, isa: str | None = None) -> Keypoints:
+    """What `strongest_keypoints` gives, in a quarter of the time. The logits may be padded."""
+    (height, width), (_, columns, channels) = encoding.image.shape[1:], logits.shape
+    heat, offsets = likeliest_pixels(logits.reshape(-1, channels), isa)
+    scores = heat * encoding.saliency.numpy().ravel() * (heat > KEYPOINT_THRESHOLD)
+    cells = np.argsort(-scores)[: min(count, np.count_nonzero(scores))]
+    x, y = cells % columns * CELL + offsets[cells] % CELL, cells // columns * CELL + offsets[cells] // CELL
+    pixels = np.stack([x, y], 1)[(x < width) & (y < height)].astype(np.float32) + 0.5
+    descriptors = sample_descriptors(encoding.features.contiguous().numpy(), pixels / CELL, isa)
+    return Keypoints(torch.from_numpy(pixels), torch.from_numpy(descriptors), (width, height))
 
 
 def _through(layers: list[IntegerLayer], words: np.ndarray) -> np.ndarray:

@@ -62,6 +62,11 @@ class Landmarks:
     depth_sigmas: np.ndarray  # (L, M) float16, relative to a point's distance from its keyframe
     twins: Twins | None = None  # None if they have not been looked for
 
+    @property
+    def triangulated(self) -> bool:
+        """Those of format 1 are not: all have the splats' depth, and one sigma."""
+        return bool(np.ptp(self.depth_sigmas))
+
 
 @dataclass(frozen=True, eq=False)
 class SceneMap:

@@ -12,7 +12,7 @@ from torch import Tensor
 from splathloc.kernels import loader as kernels
 from splathloc.kernels.loader import array, instruction_sets
 from splathloc.splats.gaussians import Gaussians
-from splathloc.splats.renderer import CELL, Footprint, Render, Renderer, Viewpoint
+from splathloc.splats.renderer import CELL, Footprint, Planes, Render, Renderer, Viewpoint
 
 __all__ = ["CpuRenderer", "instruction_sets"]
 
@@ -46,14 +46,18 @@ class CpuRenderer(Renderer):
         self.idle.put(workspace)
         return Render(*images)
 
+    def render_grey(self, gaussians: Gaussians, viewpoint: Viewpoint) -> Planes:
+        workspace, pinhole = self._workspace(), viewpoint.pinhole
+        planes = np.empty((3, pinhole.height, pinhole.width), np.float32)
+        scene = [array(tensor) for tensor in gaussians.tensors().values()], array(gaussians.block_bounds)
+        self.kernels.render_grey(workspace, *scene, *_arguments(viewpoint), planes, torch.get_num_threads())
+        self.idle.put(workspace)
+        return Planes(*planes)
+
     def forward(
         self, tensors: Sequence[Tensor], bounds: Tensor | None, viewpoint: Viewpoint, features: bool
     ) -> tuple[_Images, Any]:
-        try:
-            workspace = self.idle.get_nowait()
-        except Empty:
-            workspace = self.kernels.Workspace()
-        pinhole = viewpoint.pinhole
+        workspace, pinhole = self._workspace(), viewpoint.pinhole
         size = pinhole.height, pinhole.width
         cells = math.ceil(pinhole.height / CELL), math.ceil(pinhole.width / CELL), tensors[-1].shape[1]
         images = (
@@ -66,14 +70,23 @@ class CpuRenderer(Renderer):
             workspace,
             [array(tensor) for tensor in tensors],
             array(bounds),
-            viewpoint.camera_from_map.matrix.astype(np.float32),
-            (pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy, viewpoint.near, viewpoint.far),
-            pinhole.width,
-            pinhole.height,
+            *_arguments(viewpoint),
             [array(image) for image in images],
             torch.get_num_threads(),
         )
         return images, workspace
+
+    def _workspace(self) -> Any:
+        try:
+            return self.idle.get_nowait()
+        except Empty:
+            return self.kernels.Workspace()
+
+
+def _arguments(viewpoint: Viewpoint) -> tuple[np.ndarray, tuple[float, ...], int, int]:
+    pinhole = viewpoint.pinhole
+    lens = pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy, viewpoint.near, viewpoint.far
+    return viewpoint.camera_from_map.matrix.astype(np.float32), lens, pinhole.width, pinhole.height
 
 
 class _Rasterize(torch.autograd.Function):

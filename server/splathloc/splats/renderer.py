@@ -7,7 +7,9 @@ with one back end render the same with another.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +40,14 @@ class Render:
     features: Tensor | None
 
 
+class Planes(NamedTuple):
+    """What patch alignment needs of a render, on the host. Each is (H, W) float32."""
+
+    grey: np.ndarray
+    depth: np.ndarray
+    alpha: np.ndarray
+
+
 class Footprint:
     """Where a training render put the Gaussians. Complete once `backward` has run."""
 
@@ -66,3 +76,8 @@ class Renderer(ABC):
         """Renders viewpoints of one size, without gradients."""
         with torch.no_grad():
             return [self.render(gaussians, viewpoint, features=features) for viewpoint in viewpoints]
+
+    def render_grey(self, gaussians: Gaussians, viewpoint: Viewpoint) -> Planes:
+        """A back end may leave out the last 1% of the light. The planes leave a GPU in one copy."""
+        (render,) = self.render_many(gaussians, [viewpoint])
+        return Planes(*torch.stack([render.colour.mean(0), render.depth, render.alpha]).cpu().numpy())

@@ -27,6 +27,11 @@ from tests.localization.acceptance.estimates import estimate, keypoints, sigmas
             {"covariance": sigmas(0.029, 0)},
             Reason.WEAK_MATCHES,
         ),
+        (
+            {"covariance": sigmas(0.009, 0), "depth": 2, "triangulated": False},
+            {"covariance": sigmas(0.011, 0), "depth": 2, "triangulated": False},
+            Reason.WEAK_MATCHES,
+        ),
         ({}, {"covariance": sigmas(0.033, 0), "depth": 9}, Reason.WEAK_MATCHES),
     ],
 )

@@ -1,4 +1,4 @@
-// A 3x3 binomial blur, less its own 9x9 mean. Both reflect at the image's edges.
+// Grey planes, and their filter: a 3x3 binomial blur, less its own 9x9 mean. Both reflect at the image's edges.
 #include <algorithm>
 
 #include "kernels.h"
@@ -15,6 +15,11 @@ INLINE void reflect_ends(float* line, int width, int count) {
 }
 
 }  // namespace
+
+void mean_of_channels(const uint8_t* pixels, size_t count, uint8_t* grey) {
+#pragma omp simd
+    for (size_t i = 0; i < count; i++) grey[i] = uint16_t(pixels[3 * i] + pixels[3 * i + 1] + pixels[3 * i + 2] + 1) / 3;
+}
 
 void band_pass(Plane in, float* out, int threads) {
     const int width = in.width, pitch = (width + 2 * LANES + 15) / 16 * 16;

@@ -27,20 +27,36 @@ Images<Float> images_from(const std::array<Optional<Float>, 4>& a, const Viewpoi
             checked(a[3], {size_t(view.rows()), size_t(view.columns()), channels}, "feature map")};
 }
 
-void render(Workspace& work, std::array<In, 6> arrays, Optional<const float> bounds, In camera_from_map,
-            std::array<float, 6> lens, size_t width, size_t height, std::array<Optional<float>, 4> outputs, int threads) {
-    const Gaussians gaussians = gaussians_from(arrays, bounds);
+Viewpoint viewpoint_from(const In& camera_from_map, std::array<float, 6> lens, size_t width, size_t height) {
     require(width > 0 && height > 0 && width <= MAX_SIDE && height <= MAX_SIDE, "the image");
     require(lens[4] > 0, "near");
     Viewpoint view{{}, {}, lens[0], lens[1], lens[2], lens[3], lens[4], lens[5], int(width), int(height)};
     const float* pose = checked(camera_from_map, {4, 4}, "camera_from_map");
     for (int i = 0; i < 3; i++) std::copy_n(pose + 4 * i, 3, view.rotation[i]), view.translation[i] = pose[4 * i + 3];
+    return view;
+}
+
+void render(Workspace& work, std::array<In, 6> arrays, Optional<const float> bounds, In camera_from_map,
+            std::array<float, 6> lens, size_t width, size_t height, std::array<Optional<float>, 4> outputs, int threads) {
+    const Gaussians gaussians = gaussians_from(arrays, bounds);
+    const Viewpoint view = viewpoint_from(camera_from_map, lens, width, height);
     require(outputs[0] && outputs[1] && outputs[2], "an output");
     const Images<float> out = images_from(outputs, view, gaussians.channels);
     nb::gil_scoped_release unlocked;
     work.view = view;
     project(gaussians, work, team(threads));
     composite(gaussians, work, out, team(threads));
+}
+
+void render_grey(Workspace& work, std::array<In, 6> arrays, Optional<const float> bounds, In camera_from_map,
+                 std::array<float, 6> lens, size_t width, size_t height, Out planes, int threads) {
+    const Gaussians gaussians = gaussians_from(arrays, bounds);
+    const Viewpoint view = viewpoint_from(camera_from_map, lens, width, height);
+    float* out = checked(planes, {3, height, width}, "planes");
+    nb::gil_scoped_release unlocked;
+    work.view = view;
+    project(gaussians, work, team(threads));
+    composite_grey(work, out, team(threads));
 }
 
 void mark_drawn(const Workspace& work, Array<bool> drawn) {
@@ -135,6 +151,8 @@ DEFINE_MODULE(MODULE) {
     m.def("supported", supported);
     m.def("render", render, arg("workspace"), arg("gaussians"), arg("bounds").none(), arg("camera_from_map"),
           nb::arg("lens"), arg("width"), arg("height"), arg("outputs"), arg("threads"));
+    m.def("render_grey", render_grey, arg("workspace"), arg("gaussians"), arg("bounds").none(), arg("camera_from_map"),
+          nb::arg("lens"), arg("width"), arg("height"), arg("planes"), arg("threads"));
     m.def("mark_drawn", mark_drawn, arg("workspace"), arg("drawn"));
     m.def("render_backward", render_backward, arg("workspace"), arg("gaussians"), arg("outputs"), arg("upstream"),
           arg("gradients"), arg("screen_gradient").none(), arg("threads"));

@@ -8,6 +8,7 @@
 namespace {
 
 constexpr float MAX_ALPHA = 0.999f, LOG2_MIN_ALPHA = -7.99435344f, MIN_TRANSMITTANCE = 1e-4f;
+constexpr float OPAQUE_ENOUGH = 0.01f;  // a transmittance, for a render that is only aligned with
 constexpr int PIXELS = TILE * TILE, VECTORS = PIXELS / LANES;
 constexpr int ACROSS = LANES < TILE ? TILE / LANES : 1;  // vectors in one line of a tile
 constexpr int CENTRE_BEGIN = 2 * TILE / LANES, CENTRE_END = 6 * TILE / LANES;  // the vectors of lines 2 to 5
@@ -62,13 +63,21 @@ struct Tile {
 };
 
 // One splat over one vector of pixels.
-struct Blend {
-    Floats dx, dy, alpha, weight;
+struct Coverage {
+    Floats dx, dy, alpha;
 
-    INLINE Blend(const Splat& splat, const Tile& tile, int v, Floats& transmittance) {
+    INLINE Coverage(const Splat& splat, const Tile& tile, int v) {
         dx = (splat.x - tile.left) - LAYOUT.x[v % ACROSS], dy = (splat.y - tile.top) - LAYOUT.y[v];
         Floats power = (splat.log_opacity + splat.xx * dx * dx) + dy * (splat.xy * dx + splat.yy * dy);
         alpha = power >= LOG2_MIN_ALPHA ? lesser(exp2_of(power), all(MAX_ALPHA)) : Floats{};
+    }
+};
+
+// The same, behind the splats that have left `transmittance`.
+struct Blend : Coverage {
+    Floats weight;
+
+    INLINE Blend(const Splat& splat, const Tile& tile, int v, Floats& transmittance) : Coverage(splat, tile, v) {
         weight = alpha * transmittance;
         Floats after = transmittance - weight;
         // A pixel that this splat would close leaves it out, and takes no more.
@@ -113,12 +122,14 @@ struct Span { int32_t first, end; };
 void find_spans(const TileRow& row, float top, int columns, Span* spans) {
     for (size_t start = 0; start < row.members.size(); start += LANES) {
         const size_t size = std::min<size_t>(LANES, row.members.size() - start);
-        Floats x, y, slope, reach, taper, widest;
+        Floats fields[SPLAT_FIELDS];
         UNROLL for (size_t lane = 0; lane < LANES; lane++) {
-            const Splat& s = *row.members[start + std::min(lane, size - 1)];
-            x[lane] = s.x, y[lane] = s.y, slope[lane] = s.slope;
-            reach[lane] = s.reach, taper[lane] = s.taper, widest[lane] = s.widest;
+            const float* splat = &row.members[start + std::min(lane, size - 1)]->x;
+            UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) fields[i + lane] = load(splat + i);
         }
+        UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) transpose<LANES>(fields + i);
+        const Floats *centre = fields, *outline = fields + offsetof(Splat, slope) / sizeof(float);
+        const Floats x = centre[0], y = centre[1], slope = outline[0], reach = outline[1], taper = outline[2], widest = outline[3];
         auto edge = [&](float side) {
             Floats dy = clamped(side * widest, top + 0.5f - y, top + TILE - 0.5f - y);
             return x + slope * dy + side * root(greater(reach - taper * dy * dy, all(0)));
@@ -135,10 +146,10 @@ void bin_row(Workspace& work, int index) {
     struct Scratch {
         std::vector<uint64_t> keys, spare;
         std::vector<Span> spans;
-        std::vector<uint32_t> cursors;
+        std::vector<uint32_t> cursors, pair_columns, pair_members;
     };
     thread_local Scratch scratch;
-    auto& [keys, spare, spans, cursors] = scratch;
+    auto& [keys, spare, spans, cursors, pair_columns, pair_members] = scratch;
     TileRow& row = work.rows[index];
     const int columns = work.view.columns();
 
@@ -149,7 +160,7 @@ void bin_row(Workspace& work, int index) {
     size_t member = 0;
     for (const Part& part : work.parts)
         for (Part::Entry entry : part.rows[index]) {
-            row.members[member] = &part.splats[entry.splat];
+            __builtin_prefetch(row.members[member] = &part.splats[entry.splat], 0, 2);
             keys[member] = uint64_t(entry.depth_bits) << 32 | member;
             member++;
         }
@@ -162,11 +173,20 @@ void bin_row(Workspace& work, int index) {
     for (uint32_t& cursor : cursors) length += std::exchange(cursor, total), total += length;
     row.tile_starts = cursors;
     row.lists.resize(total);
-    uint32_t *lists = row.lists.data(), *next = cursors.data();
+    // The pairs are laid out first, a whole vector at a time: a loop over each short span would be mispredicted.
+    if (pair_columns.size() < total + LANES) pair_columns.resize(total + LANES), pair_members.resize(total + LANES);
+    uint32_t *lists = row.lists.data(), *next = cursors.data(), *in_column = pair_columns.data(), *of_member = pair_members.data();
+    Ints steps;
+    UNROLL for (int lane = 0; lane < LANES; lane++) steps[lane] = lane;
+    size_t pair = 0;
     for (uint64_t key : keys) {
         const Span span = spans[uint32_t(key)];
-        for (int column = span.first; column < span.end; column++) lists[next[column]++] = uint32_t(key);
+        int done = 0;
+        do store(in_column + pair + done, span.first + done + steps), store(of_member + pair + done, int32_t(key) - Ints{});
+        while ((done += LANES) < span.end - span.first);
+        pair += span.end - span.first;
     }
+    for (pair = 0; pair < total; pair++) lists[next[in_column[pair]]++] = of_member[pair];
 }
 
 INLINE void add_scaled(float* __restrict to, const float* __restrict from, float factor, int count) {
@@ -196,6 +216,31 @@ void blend_tile(const Gaussians& gaussians, const Tile& tile, Images<float> out)
     UNROLL for (int i = 0; i < 3; i++) tile.write(out.colour + i * size_t(tile.view.width) * tile.view.height, sums[i]);
     tile.write(out.depth, sums[3]);
     tile.write(out.alpha, alpha);
+}
+
+// With no gradient to match, a pixel need not close exactly, and alpha is what the transmittance leaves.
+void blend_grey_tile(const Tile& tile, float* planes) {
+    Floats grey[VECTORS] = {}, depth[VECTORS] = {}, transmittance[VECTORS];
+    UNROLL for (int v = 0; v < VECTORS; v++) transmittance[v] = all(1);
+    for (const uint32_t* member = tile.begin; member < tile.end;) {
+        for (const uint32_t* pause = member + std::min<ptrdiff_t>(4, tile.end - member); member < pause; member++) {
+            if (tile.end - member > 4) __builtin_prefetch(tile.row.members[member[4]]);
+            const Splat& splat = *tile.row.members[*member];
+            const float brightness = splat.value[0] + splat.value[1] + splat.value[2];
+            UNROLL for (int v = 0; v < VECTORS; v++) {
+                const Floats weight = Coverage(splat, tile, v).alpha * transmittance[v];
+                grey[v] += weight * brightness, depth[v] += weight * splat.value[3], transmittance[v] -= weight;
+            }
+        }
+        Floats open{};
+        UNROLL for (int v = 0; v < VECTORS; v++) open = greater(open, transmittance[v]);
+        if (!any(open > OPAQUE_ENOUGH)) break;
+    }
+    Floats alpha[VECTORS];
+    UNROLL for (int v = 0; v < VECTORS; v++)
+        alpha[v] = 1 - transmittance[v], grey[v] *= 1 / 3.0f, depth[v] /= greater(alpha[v], all(1e-10f));
+    const size_t plane = size_t(tile.view.width) * tile.view.height;
+    tile.write(planes, grey), tile.write(planes + plane, depth), tile.write(planes + 2 * plane, alpha);
 }
 
 // The gradient of the loss by one splat's weight at a pixel is its `worth` there: the upstream
@@ -280,6 +325,15 @@ void composite(const Gaussians& gaussians, Workspace& work, Images<float> out, i
         bin_row(work, row);
         for (int column = 0; column < work.view.columns(); column++)
             (out.features ? blend_tile<true> : blend_tile<false>)(gaussians, Tile(work, row, column), out);
+    }
+}
+
+void composite_grey(Workspace& work, float* planes, int threads) {
+    work.rows.resize(work.view.rows());
+#pragma omp parallel for schedule(dynamic) num_threads(threads)
+    for (int row = 0; row < work.view.rows(); row++) {
+        bin_row(work, row);
+        for (int column = 0; column < work.view.columns(); column++) blend_grey_tile(Tile(work, row, column), planes);
     }
 }
 

@@ -54,6 +54,7 @@ struct alignas(64) Splat {
     float slope, reach, taper, widest;
     uint32_t gaussian;
 };
+constexpr int SPLAT_FIELDS = sizeof(Splat) / sizeof(float);
 
 // What compositing passes back to each splat. G is the gradient by ln(alpha), summed over pixels
 // with these weights, where d is the splat's centre less the pixel's.
@@ -86,6 +87,8 @@ struct Workspace {
 
 void project(const Gaussians&, Workspace&, int threads);
 void composite(const Gaussians&, Workspace&, Images<float> out, int threads);
+// (3, H, W) grey, depth and alpha. It leaves out what lies behind a tile that is 99% opaque.
+void composite_grey(Workspace&, float* planes, int threads);
 // With `upstream.colour` null, only the features get a gradient.
 void composite_backward(const Gaussians&, Workspace&, Images<const float> out, Images<const float> upstream,
                         int threads);
@@ -118,6 +121,8 @@ void align_patches(Plane from, Plane to, const int32_t* centres, const float* gu
                    int iterations, PatchFit* fits, int threads);
 
 void band_pass(Plane in, float* out, int threads);
+// The rounded mean of each pixel's three channels.
+void mean_of_channels(const uint8_t* pixels, size_t count, uint8_t* grey);
 
 struct Camera { double pose[3][4], fx, fy, cx, cy; };  // camera_from_map, and a pinhole
 // One level of an image's pyramid. Its pixels are `size` of those that the camera and the other planes have.
@@ -131,9 +136,13 @@ size_t align_level(const RenderedLevel&, const QueryLevel&, int stride, int iter
                    AlignedPatches out, int threads);
 
 struct Correspondences { const double *pixels, *points, *whitening, *weights; size_t count; };
-// One reweighted solve for each scale of the loss. `step` has seven values, of which `unknowns` are solved for.
-void solve_step(const Correspondences&, const Camera&, const double* ridge, int unknowns, const double* scales,
-                size_t solves, double* step);
+void reprojection_errors(const double* pixels, const double* points, size_t count, const Camera&, double* errors);
+// Moves the camera by one reweighted solve for each scale of the loss, over the correspondences within `reach`
+// pixels of it, unless they are fewer than `fewest`. The seventh unknown is the log of a zoom.
+void polish(const Correspondences&, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
+            size_t solves, double max_zoom, Camera&);
+// (count, 3) for keypoints with an error of `sigma` pixels, whose points may each be off by a vector of `slack`.
+void whiten_keypoints(const double* points, const double* slack, size_t count, const Camera&, double sigma, double* whitening);
 // (grid * grid, 8, 8) for the regions between (2, grid - 1) cuts in x and y. Returns the sum of the weights.
 double normal_matrices(const Correspondences&, const Camera&, double scale, const double* cuts, int grid, double* matrices);
 // Sets the camera's pose to the hypothesis with most inliers, and returns their number.
@@ -155,6 +164,12 @@ struct Layer { const int8_t* weights; const float *scales, *biases; int outputs,
 void convolve(Activations<const uint32_t> in, const Layer&, uint32_t* words, float* values, int threads);
 // Four 3x3 filters, from a plane with a border of one pixel to words. Their width is a multiple of 16.
 void convolve_plane(Plane padded, const float* weights, const float* biases, uint32_t* words, int threads);
+
+// A cell has a logit for each of its pixels and one for none, `stride` after those of the cell before.
+void likeliest_pixels(const float* logits, size_t cells, int stride, float* shares, int32_t* pixels, int threads);
+// Bicubic, with zeros beyond the edges, and scaled to unit length. Positions are in cells.
+void sample_descriptors(const float* features, int rows, int columns, int channels, const float* positions, size_t count,
+                        float* descriptors, int threads);
 
 // Each pixel holds four greys: its own, and those to its right, below it, and below to the right.
 struct StereoImage { const uint32_t* quads; int width, height; };

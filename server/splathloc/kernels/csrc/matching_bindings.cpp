@@ -35,6 +35,12 @@ void filter(In grey, Out filtered, int threads) {
     if (plane.width) band_pass(plane, out, team(threads));
 }
 
+void mean(Array<const uint8_t> pixels, Array<uint8_t> grey) {
+    const size_t height = extent(grey, 0, "grey"), width = extent(grey, 1, "grey");
+    nb::gil_scoped_release unlocked;
+    mean_of_channels(checked(pixels, {height, width, 3}, "pixels"), height * width, checked(grey, {height, width}, "grey"));
+}
+
 Camera camera_from(const Doubles& pose, Lens lens) {
     Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
     std::copy_n(checked(pose, {4, 4}, "a pose"), 12, &camera.pose[0][0]);
@@ -73,13 +79,28 @@ size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Len
     return align_level(rendered, seen, stride, iterations, trusted_from, out, team(threads));
 }
 
-void solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, Doubles ridge, std::vector<double> scales, Array<double> step) {
-    const size_t unknowns = extent(step, 0, "step");
-    require(unknowns <= 7, "step");
-    double whole[7];
+// Returns the factor on the focal length.
+double solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double reach, size_t fewest, Doubles ridge,
+             std::vector<double> scales, double max_zoom, Array<double> solved) {
+    const size_t unknowns = extent(ridge, 0, "ridge");
+    require(unknowns <= 7, "ridge");
     nb::gil_scoped_release unlocked;
-    solve_step(correspondences_from(arrays), camera_from(pose, lens), checked(ridge, {7}, "ridge"), unknowns, scales.data(), scales.size(), whole);
-    std::copy_n(whole, unknowns, checked(step, {unknowns}, "step"));
+    Camera camera = camera_from(pose, lens);
+    polish(correspondences_from(arrays), reach, fewest, checked(ridge, {unknowns}, "ridge"), unknowns, scales.data(), scales.size(), max_zoom, camera);
+    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
+    return camera.fx / lens[0];
+}
+
+void reproject(Doubles pixels, Doubles points, Doubles pose, Lens lens, Array<double> errors) {
+    const size_t count = extent(pixels, 0, "pixels");
+    reprojection_errors(checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"), count, camera_from(pose, lens),
+                        checked(errors, {count}, "errors"));
+}
+
+void whiten(Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> whitening) {
+    const size_t count = extent(points, 0, "points");
+    whiten_keypoints(checked(points, {count, 3}, "points"), checked(slack, {count, 3}, "slack"), count, camera_from(pose, lens), sigma,
+                     checked(whitening, {count, 3}, "whitening"));
 }
 
 double normals(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double scale, Doubles cuts, Array<double> matrices) {
@@ -140,6 +161,23 @@ void plane_convolution(In padded, In weights, In biases, Array<uint32_t> words, 
                    checked(words, {1, size_t(plane.height - 2), size_t(plane.width - 2)}, "words"), team(threads));
 }
 
+void detect(In logits, Out shares, Array<int32_t> pixels, int threads) {
+    const size_t cells = extent(logits, 0, "logits"), stride = extent(logits, 1, "logits");
+    require(stride > TILE * TILE && stride <= 4096, "logits");
+    nb::gil_scoped_release unlocked;
+    likeliest_pixels(checked(logits, {cells, stride}, "logits"), cells, stride, checked(shares, {cells}, "shares"),
+                     checked(pixels, {cells}, "pixels"), team(threads));
+}
+
+void describe(In features, In positions, Out descriptors, int threads) {
+    const size_t rows = extent(features, 0, "features"), columns = extent(features, 1, "features");
+    const size_t channels = extent(features, 2, "features"), count = extent(positions, 0, "positions");
+    require(rows <= MAX_SIDE && columns <= MAX_SIDE && channels <= 4096, "features");
+    nb::gil_scoped_release unlocked;
+    sample_descriptors(checked(features, {rows, columns, channels}, "features"), rows, columns, channels,
+                       checked(positions, {count, 2}, "positions"), count, checked(descriptors, {count, channels}, "descriptors"), team(threads));
+}
+
 }  // namespace
 
 void bind_matching(nb::module_& m) {
@@ -147,11 +185,15 @@ void bind_matching(nb::module_& m) {
     m.def("align_patches", align, arg("from"), arg("to"), arg("centres"), arg("guesses"), arg("iterations"),
           arg("fits"), arg("threads"));
     m.def("band_pass", filter, arg("grey"), arg("filtered"), arg("threads"));
+    m.def("mean_of_channels", mean, arg("pixels"), arg("grey"));
     m.def("grid_length", [](int side, int stride) { return grid_length(side, std::max(1, stride)); });
     m.def("align_level", level, arg("render"), arg("render_size"), arg("render_pose"), nb::arg("render_lens"), nb::arg("solid"),
           arg("query"), arg("query_size"), arg("query_pose"), nb::arg("query_lens"), arg("covered").none(), arg("stride"),
           arg("iterations"), nb::arg("trusted_from"), arg("found"), arg("fits"), arg("threads"));
-    m.def("solve_step", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), arg("ridge"), nb::arg("scales"), arg("step"));
+    m.def("polish", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("reach"), nb::arg("fewest"), arg("ridge"),
+          nb::arg("scales"), nb::arg("max_zoom"), arg("solved"));
+    m.def("reprojection_errors", reproject, nb::arg("pixels"), nb::arg("points"), arg("pose"), nb::arg("lens"), arg("errors"));
+    m.def("whiten_keypoints", whiten, nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"), nb::arg("sigma"), arg("whitening"));
     m.def("normal_matrices", normals, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("scale"), nb::arg("cuts"), arg("matrices"));
     m.def("search_pose", search, nb::arg("pixels"), nb::arg("points"), nb::arg("viewpoint"), nb::arg("lens"), nb::arg("threshold"),
           arg("max_hypotheses"), arg("pose"));
@@ -159,5 +201,7 @@ void bind_matching(nb::module_& m) {
     m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
     m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),
           arg("values").none(), arg("threads"));
+    m.def("likeliest_pixels", detect, arg("logits"), arg("shares"), arg("pixels"), arg("threads"));
+    m.def("sample_descriptors", describe, arg("features"), arg("positions"), arg("descriptors"), arg("threads"));
     m.def("convolve_plane", plane_convolution, arg("padded"), arg("weights"), arg("biases"), arg("words"), arg("threads"));
 }

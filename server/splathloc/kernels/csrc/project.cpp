@@ -1,5 +1,6 @@
 // From Gaussians to splats and back, LANES at a time. reference.py states the same in torch.
 #include <algorithm>
+#include <array>
 
 #include "kernels.h"
 #include "vec3.h"
@@ -13,18 +14,23 @@ struct Group {
     size_t first;
     int size;
 
-    INLINE Floats read(const float* array, int stride, int offset) const {
-        const float* from = array + first * stride + offset;
-        Floats v;
-        if (size == LANES) {
-            UNROLL for (int lane = 0; lane < LANES; lane++) v[lane] = from[lane * stride];
-        } else {
-            for (int lane = 0; lane < LANES; lane++) v[lane] = from[std::min(lane, size - 1) * stride];
+    // Of an array with N floats for each Gaussian.
+    template <int N>
+    INLINE std::array<Floats, N> read(const float* array) const {
+        const float* from = array + first * N;
+        float padded[N * LANES];
+        if (size < LANES) {
+            for (int lane = 0; lane < LANES; lane++) std::memcpy(padded + lane * N, from + std::min(lane, size - 1) * N, sizeof(float[N]));
+            from = padded;
         }
+        std::array<Floats, N> v;
+        UNROLL for (int i = 0; i < N; i++) v[i] = load(from + i * LANES);
+        transpose<N>(v.data());
         return v;
     }
-    INLINE Vec3 read3(const float* array, int stride = 3, int offset = 0) const {
-        return {read(array, stride, offset), read(array, stride, offset + 1), read(array, stride, offset + 2)};
+    INLINE Vec3 read3(const float* array) const {
+        const auto v = read<3>(array);
+        return {v[0], v[1], v[2]};
     }
     INLINE void write(float* array, int stride, int offset, Ints where, Floats v) const {
         v = where ? v : Floats{};
@@ -120,7 +126,8 @@ struct Projected {
         clamped_x = clamped(slope_x, all(lens.low[0]), all(lens.high[0]));
         clamped_y = clamped(slope_y, all(lens.low[1]), all(lens.high[1]));
 
-        w = group.read(gaussians.quats, 4, 0), axis = group.read3(gaussians.quats, 4, 1);
+        const auto quat = group.read<4>(gaussians.quats);
+        w = quat[0], axis = {quat[1], quat[2], quat[3]};
         inverse_length = 1.0f / greater(root(w * w + dot(axis, axis)), all(1e-12f));
         w *= inverse_length, axis = axis * inverse_length;
         auto row = [&](const float* r) {  // r times the rotation, which turns r by the inverse quaternion
@@ -134,7 +141,7 @@ struct Projected {
         Vec3 area = cross(px, py);  // xx yy - xy^2 would cancel for a thin splat
         sharp_determinant = dot(area, area);
         determinant = sharp_determinant + BLUR * (xx + yy + BLUR);
-        opacity = 1.0f / (1.0f + exp_of(-group.read(gaussians.opacity_logits, 1, 0)));
+        opacity = 1.0f / (1.0f + exp_of(-group.read<1>(gaussians.opacity_logits)[0]));
 
         direction = mean - all3(lens.eye);
         inverse_distance = 1.0f / root(dot(direction, direction));
@@ -169,15 +176,30 @@ INLINE void harmonics(T x, T y, T z, int count, T* basis) {
     basis[14] = z * cos2 * 1.44530572f, basis[15] = (x * cos2 - y * xy * 2.0f) * -0.59004359f;
 }
 
-INLINE Vec3 unclamped_colour(const Gaussians& gaussians, Group group, Vec3 direction) {
-    const int count = gaussians.coefficients;
-    Floats basis[16];
-    basis[0] = all(SH_DC);
-    harmonics(direction.x, direction.y, direction.z, count, basis);
-    Vec3 colour{all(0.5f), all(0.5f), all(0.5f)};
-    for (int k = 0; k < count; k++) colour = colour + group.read3(gaussians.sh, 3 * count, 3 * k) * basis[k];
-    return colour;
-}
+// A group's spherical harmonics.
+struct Coefficients {
+    Vec3 of[16];
+    int count;
+
+    INLINE Coefficients(const Gaussians& gaussians, Group group) : count(gaussians.coefficients) {
+        auto take = [&](const auto& v) __attribute__((always_inline)) {
+            UNROLL for (size_t k = 0; k < v.size() / 3; k++) of[k] = {v[3 * k], v[3 * k + 1], v[3 * k + 2]};
+        };
+        if (count == 1) take(group.read<3>(gaussians.sh));
+        else if (count == 4) take(group.read<12>(gaussians.sh));
+        else if (count == 9) take(group.read<27>(gaussians.sh));
+        else take(group.read<48>(gaussians.sh));
+    }
+
+    INLINE Vec3 unclamped_colour(Vec3 direction) const {
+        Floats basis[16];
+        basis[0] = all(SH_DC);
+        harmonics(direction.x, direction.y, direction.z, count, basis);
+        Vec3 colour{all(0.5f), all(0.5f), all(0.5f)};
+        for (int k = 0; k < count; k++) colour = colour + of[k] * basis[k];
+        return colour;
+    }
+};
 
 void project_group(const Gaussians& gaussians, Group group, const Lens& lens, Part& part) {
     const Viewpoint& view = lens.view;
@@ -200,18 +222,20 @@ void project_group(const Gaussians& gaussians, Group group, const Lens& lens, Pa
         return __builtin_convertvector(clamped(height / float(TILE), all(0), all(view.rows() - 1)), Ints);
     };
     Ints first_row = row_at(y - half_height + 0.5f), last_row = row_at(y + half_height - 0.5f);
-    Vec3 colour = unclamped_colour(gaussians, group, p.direction);
+    Vec3 colour = Coefficients(gaussians, group).unclamped_colour(p.direction);
     Floats variance_along_row = p.determinant / yy;
-    const Floats fields[] = {
+    Ints indices;
+    UNROLL for (int lane = 0; lane < LANES; lane++) indices[lane] = group.first + lane;
+    Floats fields[SPLAT_FIELDS] = {
         x, y, -0.5f * LOG2E * yy * inverse, LOG2E * p.xy * inverse, -0.5f * LOG2E * xx * inverse, log_opacity,
         greater(colour.x, all(0)), greater(colour.y, all(0)), greater(colour.z, all(0)), p.depth,
-        p.xy / yy, limit * variance_along_row, variance_along_row / yy, p.xy * half_width / xx};
+        p.xy / yy, limit * variance_along_row, variance_along_row / yy, p.xy * half_width / xx, Floats(indices)};
+    UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) transpose<LANES>(fields + i);
     for (int lane = 0; lane < group.size; lane++) {
         if (!seen[lane]) continue;
-        auto f = [&](int i) { return fields[i][lane]; };
         Part::Entry entry{uint32_t(Ints(p.depth)[lane]), uint32_t(part.splats.size())};
-        part.splats.push_back({f(0), f(1), f(2), f(3), f(4), f(5), {f(6), f(7), f(8), f(9)},
-                               f(10), f(11), f(12), f(13), uint32_t(group.first + lane)});
+        float* splat = &part.splats.emplace_back().x;
+        UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) store(splat + i, fields[i + lane]);
         for (int row = first_row[lane]; row <= last_row[lane]; row++) part.rows[row].push_back(entry);
     }
 }
@@ -221,7 +245,8 @@ INLINE Vec3 colour_backward(const Gaussians& gaussians, Group group, const Proje
                             float* by_sh) {
     const int count = gaussians.coefficients;
     const Floats zero{}, one = all(1);
-    Vec3 colour = unclamped_colour(gaussians, group, p.direction), by_direction{};
+    const Coefficients sh(gaussians, group);
+    Vec3 colour = sh.unclamped_colour(p.direction), by_direction{};
     by_colour = {colour.x > 0 ? by_colour.x : zero, colour.y > 0 ? by_colour.y : zero, colour.z > 0 ? by_colour.z : zero};
     Dual basis[16];
     harmonics<Dual>({p.direction.x, {one, zero, zero}}, {p.direction.y, {zero, one, zero}},
@@ -229,7 +254,7 @@ INLINE Vec3 colour_backward(const Gaussians& gaussians, Group group, const Proje
     group.write3(by_sh, 3 * count, 0, seen, by_colour * all(SH_DC));
     for (int k = 1; k < count; k++) {
         group.write3(by_sh, 3 * count, 3 * k, seen, by_colour * basis[k].value);
-        by_direction = by_direction + basis[k].gradient * dot(by_colour, group.read3(gaussians.sh, 3 * count, 3 * k));
+        by_direction = by_direction + basis[k].gradient * dot(by_colour, sh.of[k]);
     }
     return (by_direction - p.direction * dot(by_direction, p.direction)) * p.inverse_distance;
 }

@@ -129,13 +129,45 @@ INLINE Floats log2_of(Floats x) {
            2 * LOG2E * t * (1.0f + t2 * (1.0f / 3 + t2 * (0.2f + t2 * (1.0f / 7))));
 }
 
+// Lanes from LANES up are those of `b`.
+template <int... LANE>
+INLINE Floats shuffled(Floats a, Floats b) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, LANE...);
+#else
+    return __builtin_shuffle(a, b, Ints{LANE...});
+#endif
+}
+
 template <int FIRST, int... I>
 INLINE Floats every_other(Floats a, Floats b, std::integer_sequence<int, I...>) {
-#if defined(__clang__)
-    return __builtin_shufflevector(a, b, (FIRST + 2 * I)...);
-#else
-    return __builtin_shuffle(a, b, Ints{(FIRST + 2 * I)...});
-#endif
+    return shuffled<(FIRST + 2 * I)...>(a, b);
+}
+
+template <int FIRST, int... I>
+INLINE Floats every_third(const Floats* v, std::integer_sequence<int, I...>) {
+    const Floats most = shuffled<((FIRST + 3 * I) % (2 * LANES))...>(v[0], v[1]);
+    return shuffled<(FIRST + 3 * I < 2 * LANES ? I : FIRST + 3 * I - LANES)...>(most, v[2]);
+}
+
+// From LANES records of N floats each to one vector for each of the N. N has no factor but 2 and 3.
+template <int N>
+INLINE void transpose(Floats* v) {
+    if constexpr (N > 1) {
+        constexpr auto lanes = std::make_integer_sequence<int, LANES>();
+        constexpr int WAYS = N % 2 ? 3 : 2;
+        static_assert(N % WAYS == 0);
+        Floats parts[WAYS][N / WAYS];
+        UNROLL for (int i = 0; i < N / WAYS; i++) {
+            const Floats* own = v + WAYS * i;
+            if constexpr (WAYS == 2) parts[0][i] = every_other<0>(own[0], own[1], lanes), parts[1][i] = every_other<1>(own[0], own[1], lanes);
+            else parts[0][i] = every_third<0>(own, lanes), parts[1][i] = every_third<1>(own, lanes), parts[2][i] = every_third<2>(own, lanes);
+        }
+        UNROLL for (int way = 0; way < WAYS; way++) {
+            transpose<N / WAYS>(parts[way]);
+            UNROLL for (int i = 0; i < N / WAYS; i++) v[WAYS * i + way] = parts[way][i];
+        }
+    }
 }
 
 // Sums the lanes of N vectors at once. Afterwards the first N floats of `v` hold the N sums.

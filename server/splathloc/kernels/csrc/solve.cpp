@@ -67,12 +67,59 @@ public:
     }
 };
 
+INLINE double along(const double* row, const double* vector) { return row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2]; }
+
+INLINE double squared_error(const Camera& at, const double* pixel, const double* point) {
+    const double inverse = 1 / greater(along(at.pose[2], point) + at.pose[2][3], 1e-9);
+    const double dx = (along(at.pose[0], point) + at.pose[0][3]) * inverse * at.fx + at.cx - pixel[0];
+    const double dy = (along(at.pose[1], point) + at.pose[1][3]) * inverse * at.fy + at.cy - pixel[1];
+    return dx * dx + dy * dy;
+}
+
+// By a translation and a rotation vector in the camera's frame, with Rodrigues' formula.
+void move(Camera& camera, const double* step) {
+    const double angle = std::sqrt(along(step + 3, step + 3)), sine = std::sin(angle), versine = 1 - std::cos(angle);
+    double axis[3];
+    for (int i = 0; i < 3; i++) axis[i] = angle ? step[3 + i] / angle : 0;
+    for (int column = 0; column < 4; column++) {
+        const double v[3] = {camera.pose[0][column], camera.pose[1][column], camera.pose[2][column]};
+        for (int i = 0; i < 3; i++) {
+            const int j = (i + 1) % 3, k = (i + 2) % 3;
+            camera.pose[i][column] += sine * (axis[j] * v[k] - axis[k] * v[j]) + versine * (axis[i] * along(axis, v) - v[i]) +
+                                      (column == 3 ? step[i] : 0);
+        }
+    }
+}
+
 }  // namespace
 
-void solve_step(const Correspondences& found, const Camera& at, const double* ridge, int unknowns, const double* scales,
-                size_t solves, double* step) {
-    const LinearSystem system(found, at, found.count, [](size_t i) { return i; });
-    std::fill_n(step, TERMS - 1, 0.0);
+void reprojection_errors(const double* pixels, const double* points, size_t count, const Camera& at, double* errors) {
+#pragma omp simd
+    for (size_t i = 0; i < count; i++) errors[i] = std::sqrt(squared_error(at, pixels + 2 * i, points + 3 * i));
+}
+
+void whiten_keypoints(const double* points, const double* slack, size_t count, const Camera& at, double sigma, double* whitening) {
+    for (size_t i = 0; i < count; i++) {
+        double point[3], offset[3];
+        for (int axis = 0; axis < 3; axis++)
+            point[axis] = along(at.pose[axis], points + 3 * i) + at.pose[axis][3], offset[axis] = along(at.pose[axis], slack + 3 * i);
+        const double inverse = 1 / greater(point[2], 1e-9), variance = sigma * sigma;
+        const double dx = clamped(at.fx * inverse * (offset[0] - point[0] * inverse * offset[2]), -1e3, 1e3);
+        const double dy = clamped(at.fy * inverse * (offset[1] - point[1] * inverse * offset[2]), -1e3, 1e3);
+        const double determinant = variance * (variance + dx * dx + dy * dy), a = std::sqrt((variance + dy * dy) / determinant);
+        whitening[3 * i] = a, whitening[3 * i + 1] = -dx * dy / (determinant * a), whitening[3 * i + 2] = 1 / std::sqrt(variance + dy * dy);
+    }
+}
+
+void polish(const Correspondences& found, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
+            size_t solves, double max_zoom, Camera& camera) {
+    std::vector<size_t> chosen(found.count);
+    size_t count = 0;
+    for (size_t i = 0; i < found.count; i++)
+        chosen[count] = i, count += std::isinf(reach) || squared_error(camera, found.pixels + 2 * i, found.points + 3 * i) < reach * reach;
+    if (count < fewest) return;
+    const LinearSystem system(found, camera, count, [&](size_t i) { return chosen[i]; });
+    double step[TERMS - 1] = {};
     for (size_t solve = 0; solve < solves; solve++) {
         double m[TERMS][TERMS];
         system.normal_matrix(step, scales[solve], m);
@@ -84,6 +131,9 @@ void solve_step(const Correspondences& found, const Camera& at, const double* ri
             }
         for (int i = 0; i < unknowns; i++) step[i] = m[i][TERMS - 1] / m[i][i];
     }
+    move(camera, step);
+    const double zoom = std::exp(clamped(step[6], -max_zoom, max_zoom));
+    camera.fx *= zoom, camera.fy *= zoom;
 }
 
 double normal_matrices(const Correspondences& found, const Camera& at, double scale, const double* cuts, int grid, double* matrices) {

@@ -30,7 +30,9 @@ def objection(estimate: Estimate) -> Reason | None:
             else reason
         )
     position, rotation = np.sqrt(evidence.covariance.diagonal().reshape(2, 3).sum(1))
-    if not (position < _MAX_SIGMA * np.clip(evidence.depth, 1, _FAR) and rotation < _MAX_ANGULAR_SIGMA):
+    # Splats draw what is far away at almost any depth. With nothing else to go by, the limit shrinks instead.
+    allowance = np.clip(evidence.depth, 1, _FAR) if estimate.triangulated else 1 / max(1.0, evidence.depth)
+    if not (position < _MAX_SIGMA * allowance and rotation < _MAX_ANGULAR_SIGMA):
         return Reason.WEAK_MATCHES
     return None
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, rows_of
-from splathloc.kernels.solver import polish
+from splathloc.kernels.solver import polish, reprojection_errors, whitening_with_slack
 
 INLIER = 4.0  # pixels
 _NEAR = 12.0  # pixels from a pose, beyond which a match is left out of its solve
@@ -30,33 +30,23 @@ class KeypointMatches:
     def plain(self) -> Correspondences:
         return isotropic(self.pixels, self.points, SIGMA)
 
+    def errors(self, at: PosedCamera) -> np.ndarray:
+        """(M,) in pixels."""
+        return reprojection_errors(self.pixels, self.points, at)
+
     def inliers(self, at: PosedCamera) -> np.ndarray:
         """The distinct query keypoints that fit."""
-        return np.unique(self.keypoints[at.errors(self.plain) < INLIER])
+        return np.flatnonzero(np.bincount(self.keypoints[self.errors(at) < INLIER]))
 
     def near(self, at: PosedCamera, reach: float = 1.0) -> "KeypointMatches":
-        return self[at.errors(self.plain) < reach * _NEAR]
+        return self[self.errors(at) < reach * _NEAR]
 
     def weighted(self, at: PosedCamera) -> Correspondences:
         """Seen from beside its keyframe, a point's uncertain depth smears it along the epipolar line."""
-        nudge = 1e-3 / np.linalg.norm(self.slack / self._ranges(at)[:, None], axis=1, keepdims=True).clip(
-            1e-3
-        )
-        dx, dy = (
-            ((at.project(self.points + nudge * self.slack) - at.project(self.points)) / nudge)
-            .clip(-1e3, 1e3)
-            .T
-        )
-        determinant = SIGMA**2 * (SIGMA**2 + dx * dx + dy * dy)
-        a = np.sqrt((SIGMA**2 + dy * dy) / determinant)
-        whitening = np.stack([a, -dx * dy / determinant / a, 1 / np.sqrt(SIGMA**2 + dy * dy)], 1)
+        whitening = whitening_with_slack(self.points, self.slack, at, SIGMA)
         # The matches of one query keypoint share that keypoint's half of the error.
         repeats = np.bincount(self.keypoints)[self.keypoints]
         return Correspondences(self.pixels, self.points, whitening, 2 / (1 + repeats))
-
-    def _ranges(self, at: PosedCamera) -> np.ndarray:
-        """(M,) distances."""
-        return np.linalg.norm(at.camera_from_map.apply(self.points), axis=1).clip(1e-6)
 
 
 def pooled(parts: Sequence[KeypointMatches]) -> KeypointMatches:

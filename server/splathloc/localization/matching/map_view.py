@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.kernels.pyramid import grey_plane
 from splathloc.networks.interfaces import Encoding
 from splathloc.scenes.scene_map import SceneMap, decode_features
 from splathloc.splats.backends import renderer_for
-from splathloc.splats.renderer import CELL, Render, Viewpoint
+from splathloc.splats.renderer import CELL, Planes, Render, Viewpoint
 
 SOLID = 0.6  # the alpha from which a pixel shows a mapped surface
 _REACH = 2.0  # how much further than the nearest mapping views the renderer looks
@@ -23,12 +20,11 @@ _CLOSEST = 0.15  # of their median depth
 _NEAREST_VIEWS = 16
 
 
-class Planes(NamedTuple):
-    """A render on the host. Each is (H, W)."""
-
-    grey: np.ndarray
-    depth: np.ndarray
-    alpha: np.ndarray
+@dataclass(frozen=True)
+class GreyView:
+    viewpoint: Viewpoint
+    planes: Planes
+    open_sky: bool  # whether it is meant to be seen in front of the sky, and not of black
 
 
 @dataclass(frozen=True)
@@ -36,20 +32,11 @@ class MapView:
     viewpoint: Viewpoint
     render: Render
     encoding: Encoding | None  # the decoded features; saliency is 1 where they were drawn
-    open_sky: bool  # whether it is meant to be seen in front of the sky, and not of black
-
-    @cached_property
-    def planes(self) -> Planes:
-        """They leave a GPU in one copy."""
-        render = self.render
-        if render.alpha.device.type == "cpu":
-            return Planes(grey_plane(render.colour), render.depth.numpy(), render.alpha.numpy())
-        return Planes(*torch.stack([render.colour.mean(0), render.depth, render.alpha]).cpu().numpy())
 
     @cached_property
     def depth(self) -> np.ndarray:
         """(H, W) on the host, 0 where no surface is mapped."""
-        return self.planes.depth * (self.planes.alpha > SOLID)
+        return (self.render.depth * (self.render.alpha > SOLID)).cpu().numpy()
 
     def lift(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (M, 3) map points under (M, 2) pixels, and which of them are on a surface."""
@@ -78,7 +65,11 @@ class MapRenderer:
         viewpoints = [self._clipped(pose, pinhole) for pose in poses]
         renders = self._renderer.render_many(self._gaussians, viewpoints, features=features)
         encodings = [self._decoded(render) if features else None for render in renders]
-        return list(map(MapView, viewpoints, renders, encodings, repeat(self._open_sky)))
+        return list(map(MapView, viewpoints, renders, encodings))
+
+    def grey_view(self, camera_from_map: Pose, pinhole: Pinhole) -> GreyView:
+        viewpoint = self._clipped(camera_from_map, pinhole)
+        return GreyView(viewpoint, self._renderer.render_grey(self._gaussians, viewpoint), self._open_sky)
 
     def _clipped(self, camera_from_map: Pose, pinhole: Pinhole) -> Viewpoint:
         """To the depths that the photos taken near here have seen.

@@ -13,7 +13,7 @@ from torch import Tensor
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import Rectification
-from splathloc.kernels.pyramid import Pyramid
+from splathloc.kernels.pyramid import Pyramid, grey_bytes
 from splathloc.localization.query.near import Region
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import Stage
@@ -26,7 +26,6 @@ _MAX_ENLARGEMENT = 3.0
 _SHORT_SIDE = 176  # pixels that a long lens keeps, though they show more detail than the map has
 _MAX_PIXELS = 1_300_000
 _MAX_SIDE = 2048
-_MEAN = np.full((1, 3), 1 / 3)
 _MIN_SIDE = 32
 _SALIENT_CELLS = 2400  # that are matched; the rest are blank wall
 _MIN_CONTRAST = 0.7  # grey levels out of 255, between neighbouring 8x8 blocks
@@ -70,7 +69,7 @@ class QueryView:
         self._keypoints: Keypoints | None = None
         self._zoomed: dict[float, Keypoints] = {}
         with stopwatch.stage(Stage.PREPARE):
-            self._grey, self.covered = plan.apply(cv2.transform(pixels, _MEAN), cv2.INTER_LINEAR)
+            self._grey, self.covered = plan.apply(grey_bytes(pixels), cv2.INTER_LINEAR)
 
     def in_photo(self, pixels: np.ndarray) -> np.ndarray:
         """Where (M, 2) of its pixels lie in the photo, as shares of the width and the height."""

@@ -21,6 +21,7 @@ class Estimate:
     free_focal: bool
     observations: tuple[Observation, ...] = ()  # of the candidate's view, and then of a rig's others
     unaided: "Estimate | None" = None  # the same before the other views joined in
+    triangulated: bool = True  # whether the map's landmarks are, and so check the splats' depth
 
     @property
     def alone(self) -> "Estimate":

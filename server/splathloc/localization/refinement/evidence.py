@@ -146,12 +146,12 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
 
 
 def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches) -> Support:
-    inliers, errors = view.keypoint_pixels[matches.inliers(at)], at.errors(matches.plain)
+    inliers, errors = view.keypoint_pixels[matches.inliers(at)], matches.errors(at)
     confirmed = np.bincount(_tiles(view, inliers), minlength=_TILES**2) > 0
     strongest = view.keypoint_pixels[: min(_STRONGEST, len(view.keypoint_pixels) // 2 + 1)]
     return Support(
         inliers=len(inliers),
-        inlier_ratio=len(inliers) / len(np.unique(matches.keypoints)),
+        inlier_ratio=len(inliers) / np.count_nonzero(np.bincount(matches.keypoints)),
         agreement=float(confirmed[_tiles(view, strongest)].mean()),
         spread=_spread(inliers, at, 2),
         error=float(np.median(errors[errors < INLIER])) if len(inliers) else np.inf,

@@ -12,7 +12,7 @@ from splathloc.geometry.solver import Correspondences, PosedCamera
 from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level
 from splathloc.kernels.pyramid import Pyramid
 from splathloc.kernels.solver import polish
-from splathloc.localization.matching.map_view import SOLID, MapView
+from splathloc.localization.matching.map_view import SOLID, GreyView
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.motion_blur import smeared_like
 from splathloc.localization.results import Stage
@@ -74,7 +74,7 @@ def coarsest_level(pinhole: Pinhole, wanted: int) -> int:
 class Patches:
     """A render at the size of the `finest` level, ready to be aligned with the query."""
 
-    def __init__(self, query: QueryView, view: MapView, finest: int, smear: bool = False) -> None:
+    def __init__(self, query: QueryView, view: GreyView, finest: int, smear: bool = False) -> None:
         self._query, self._view, self._finest = query, view, finest
         with query.stopwatch.stage(Stage.MATCH):
             grey = _against_sky(view, query.pyramid.grey)
@@ -98,7 +98,7 @@ class Patches:
 
 def align(
     query: QueryView,
-    view: MapView,
+    view: GreyView,
     at: PosedCamera,
     levels: range,
     free_focal: bool,
@@ -128,7 +128,7 @@ def loss_scales(level: int, levels: range) -> tuple[float, ...]:
     return (12, 5, 2.5, LOSS_SCALE) if level == levels[-1] else (3, LOSS_SCALE, LOSS_SCALE)
 
 
-def _against_sky(view: MapView, query: np.ndarray) -> np.ndarray:
+def _against_sky(view: GreyView, query: np.ndarray) -> np.ndarray:
     """The render in grey. Its empty sky takes the query's mean there, so that outlines can be aligned."""
     grey, _, alpha = view.planes
     if not view.open_sky or (empty := alpha[::8, ::8] < 0.2).mean() < _MIN_SKY:

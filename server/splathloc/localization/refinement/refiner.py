@@ -20,16 +20,17 @@ from splathloc.localization.refinement.rig import solve_rig
 from splathloc.localization.results import Stage
 from splathloc.localization.retrieval.candidate import Candidate
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.scenes.manifest import SceneInfo
+from splathloc.scenes.scene_map import SceneMap
 
 # In pixels of the finest level. A turn only slides the patches, which alignment undoes. Parallax passes
 # the rendered depth's errors on to the pose, and matters the more, the better the patches fit.
 _SETTLED_MOTION = 24.0
 _SETTLED_PARALLAX = 0.5, 4.0
-_SETTLED_OFF_PATH = 1.0  # where keypoints were needed, the rendered depth is at its worst
+_SETTLED_OFF_PATH = 2.0  # where keypoints were needed, the rendered depth is at its worst
 _PARALLAX_PER_ERROR = 8.0
 _UNCHANGED = 0.25  # for rounds that match afresh
 _SHARP = 0.15  # a half-size error under which full size would do better still
+_PROMISING = 0.6  # an agreement from which more rounds may make keypoints needless
 
 _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
@@ -41,9 +42,10 @@ _LOST = 0.02  # by which a free focal length lowers the agreement when its searc
 
 class Refiner:
     def __init__(
-        self, renderer: MapRenderer, matcher: Matcher, settings: LocalizationSettings, info: SceneInfo
+        self, renderer: MapRenderer, matcher: Matcher, settings: LocalizationSettings, scene: SceneMap
     ) -> None:
         self._renderer, self._matcher, self._settings = renderer, matcher, settings
+        info, self._triangulated = scene.info, not scene.landmarks or scene.landmarks.triangulated
         # Splats average photos whose poses disagree. Landmarks stay true to the keyframes nearest the query.
         misfit = info.pose_misfit.aim * info.focal if info.pose_misfit else 0.0
         self._keypoint_weight = max(1.0, misfit / _HARMLESS_MISFIT) ** 2
@@ -112,6 +114,8 @@ class Refiner:
         for _ in range(self._settings.rounds - 1):
             if estimate.evidence.is_hopeless or (estimate.settled and (smear or not blurred)):
                 break
+            if candidate.hasty and not blurred and estimate.evidence.patches.agreement < _PROMISING:
+                return replace(estimate, settled=False)
             if not finest or _is_sharp(estimate.observations[0].levels[0], estimate.aligned):
                 finest, top = 0, 1 if estimate.correction < 1 else 2
             smear = smear or blurred
@@ -135,7 +139,7 @@ class Refiner:
         top = coarsest_level(view.pinhole, top)
         finest = finest if top >= finest + 2 else 0
         with view.stopwatch.stage(Stage.RENDER):
-            render = self._renderer.view(at.camera_from_map, shrunk(at.pinhole, finest))
+            render = self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         matches = candidate.keypoints
         keypoints = matches.near(at).weighted(at).scaled(self._keypoint_weight) if matches else None
         aligned, levels = align(view, render, at, range(finest, top + 1), free_focal, smear, keypoints)
@@ -146,9 +150,19 @@ class Refiner:
             evidence = weigh(seen, free_focal)
         correction = image_distance(levels[0].start, aligned, levels[0].found.points) / 2**finest
         settled = _settled(at, aligned, levels[0], _SETTLED_OFF_PATH if keypoints else np.inf)
-        return Estimate(
-            candidate, aligned, aligned, evidence, correction, settled, free_focal, seen
-        ), _looks_blurred(levels)
+        estimate = Estimate(
+            candidate,
+            aligned,
+            aligned,
+            evidence,
+            correction,
+            settled,
+            free_focal,
+            seen,
+            None,
+            self._triangulated,
+        )
+        return estimate, _looks_blurred(levels)
 
 
 def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamera | None:
@@ -169,7 +183,7 @@ def _polished(view: QueryView, consensus: Consensus, free_focal: bool) -> PosedC
         if free_focal:
             camera = ransac_over_focals(found, camera)
         for scale in (3, 2, 1.5, 1.5) if free_focal else (1.5,):
-            camera = polish(found[camera.errors(found) < 10 * scale], camera, free_focal, (scale, scale))
+            camera = polish(found, camera, free_focal, (scale, scale), reach=10 * scale)
     return camera
 
 

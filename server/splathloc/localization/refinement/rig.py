@@ -48,7 +48,8 @@ def _round(renderer: MapRenderer, seen: list[Observation], keypoint_weight: floa
     levels = _LEVELS if top == _LEVELS[-1] else range(top + 1)
     with stopwatch.stage(Stage.RENDER):
         renders = [
-            renderer.view(each.at.camera_from_map, shrunk(each.at.pinhole, levels[0])) for each in seen[1:]
+            renderer.grey_view(each.at.camera_from_map, shrunk(each.at.pinhole, levels[0]))
+            for each in seen[1:]
         ]
     patches = [Patches(each.view, render, levels[0]) for each, render in zip(seen[1:], renders, strict=True)]
     for level in reversed(levels):

@@ -10,6 +10,7 @@ from splathloc.localization.refinement.evidence import Observation
 from splathloc.localization.refinement.patch_alignment import LOSS_SCALE
 
 _SHOWS = 1.15  # times as many correspondences that fit
+_SAMPLE, _MAY_SHOW = 300, 1.1  # a first look, at this many
 _SCALES = (24, 12, 6), (6, 3), (3, LOSS_SCALE, LOSS_SCALE)  # of the loss, for each linearization
 
 
@@ -23,16 +24,20 @@ def unrolled(estimate: Estimate) -> Estimate:
     """With the pose at the middle row's time, if the shutter shows. The correction enters the covariance."""
     if estimate.unaided or estimate.camera is not estimate.aligned:  # its pose is not its own patches'
         return estimate
+    if _at_mid_frame(estimate.observations[0], free_focal=False, most=_SAMPLE)[1] < _MAY_SHOW:
+        return estimate
     camera, gain = _at_mid_frame(estimate.observations[0], free_focal=False)
     return replace(estimate, camera=camera) if gain > _SHOWS else estimate
 
 
-def _at_mid_frame(seen: Observation, free_focal: bool) -> tuple[PosedCamera, float]:
+def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) -> tuple[PosedCamera, float]:
     """Solved together with a rate of turn, over rows that lie along the photo's long side.
 
     The number is by what factor that multiplies the correspondences that fit.
     """
     found, lens, camera = seen.correspondences(), seen.view.plan.camera, seen.at
+    if most:
+        found = found[np.arange(0, len(found), len(found) // most + 1)]
     times = seen.view.in_photo(found.pixels)[:, int(lens.width >= lens.height)] - 0.5
     unknowns, rate = 6 + free_focal, np.zeros(3)
     for scales in _SCALES:

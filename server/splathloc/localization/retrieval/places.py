@@ -28,6 +28,7 @@ _EXPLAINED = 12.0  # pixels from a pose, within which a match is no evidence for
 _MIN_INLIERS = 14
 _MIN_ACROSS, _MIN_OF_LEAD = 24, 8  # inliers, of all the views of a rig and of the one that leads
 _CONTENDS = 0.5  # of the best place's inliers
+_HOPELESS = 1 / 8  # likewise: more keyframes would not make a rival of it
 _SAMPLE = 32  # landmarks of a keyframe, to tell whether a camera sees what it saw
 _NEARBY = 64  # keyframes that are asked
 
@@ -44,6 +45,7 @@ class Places:
         self._samples = np.array(
             [np.resize(each[:: len(each) // _SAMPLE + 1], (_SAMPLE, 3)) for each in points]
         )
+        self._rays, self._ranges = _directions(self._samples - self._centres[:, None])
 
     def compare(
         self, view: QueryView, keyframes: Iterable[int], known: Sequence[Pose], free_focal: bool
@@ -63,7 +65,8 @@ class Places:
             matches = _unexplained(pooled([match(keyframe) for keyframe in group[:3]]), found)
             with view.stopwatch.stage(Stage.VERIFY):
                 first = self._first_pose(view, matches, group[0])
-            if first:
+            most = max((each.inliers for each in found if each), default=0)
+            if first and first.inliers > _HOPELESS * most:
                 found.append(self._around(view, first.camera, match, _POOLED, free_focal))
         contenders = _contenders(found)
         if (
@@ -115,9 +118,7 @@ class Places:
                 break
             if lead.inliers >= _MIN_OF_LEAD:
                 found.append((total, lead))
-            waiting = [
-                each[at.errors(each.plain) > _EXPLAINED] for each, at in zip(waiting, cameras, strict=True)
-            ]
+            waiting = [each[each.errors(at) > _EXPLAINED] for each, at in zip(waiting, cameras, strict=True)]
         return [candidate for _, candidate in found]
 
     def matches_at(self, view: QueryView, camera_from_map: Pose) -> KeypointMatches | None:
@@ -147,7 +148,7 @@ class Places:
         matches = pooled([match(keyframe) for keyframe in keyframes])
         with view.stopwatch.stage(Stage.VERIFY):
             cameras = [camera]
-            near = matches[camera.errors(matches.plain) < 8 * _THRESHOLD]
+            near = matches[matches.errors(camera) < 8 * _THRESHOLD]
             if again := ransac_near(near.plain, camera.camera_from_map, view.pinhole, _THRESHOLD):
                 cameras.append(again.camera)
             cameras = [solve_keypoints(matches, each, False) for each in cameras]
@@ -163,10 +164,10 @@ class Places:
         nearby = np.argsort(np.linalg.norm(self._centres - centre, axis=1), kind="stable")[:_NEARBY]
         points = self._samples[nearby]
         x, y = camera.project(points.reshape(-1, 3)).T.reshape(2, len(nearby), -1)
-        rays, theirs = points - centre, points - self._centres[nearby, None]
-        ranges, their_ranges = (np.linalg.norm(each, axis=2).clip(1e-9) for each in (rays, theirs))
-        angles = np.arccos((np.sum(rays * theirs, 2) / (ranges * their_ranges)).clip(-1, 1))
-        likeness = 1 / (1 + (angles / np.radians(20)) ** 2 + (np.log(ranges / their_ranges) / 0.4) ** 2)
+        rays, ranges = _directions(points - centre)
+        angles = np.arccos(np.einsum("kpi,kpi->kp", rays, self._rays[nearby]).clip(-1, 1))
+        zooms = np.log(ranges / self._ranges[nearby])
+        likeness = 1 / (1 + (angles / np.radians(20)) ** 2 + (zooms / 0.4) ** 2)
         scores = (likeness * ((x > 0) & (x < lens.width) & (y > 0) & (y < lens.height))).sum(1)
         return [
             int(nearby[index]) for index in np.argsort(-scores, kind="stable")[:count] if scores[index] > 0
@@ -174,6 +175,12 @@ class Places:
 
     def _pose(self, keyframe: int) -> Pose:
         return self._views.pose(self._landmarks.view_of_keyframe[keyframe])
+
+
+def _directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(K, P, 3) of unit length, and the (K, P) lengths."""
+    lengths = np.sqrt(np.einsum("kpi,kpi->kp", vectors, vectors)) + 1e-9
+    return vectors / lengths[..., None], lengths
 
 
 def _once_each(view: QueryView, match: Match, done: dict[int, KeypointMatches]) -> Match:
@@ -190,7 +197,7 @@ def _once_each(view: QueryView, match: Match, done: dict[int, KeypointMatches]) 
 def _unexplained(matches: KeypointMatches, found: Iterable[Candidate | None]) -> KeypointMatches:
     for candidate in found:
         if candidate and candidate.consensus and candidate.inliers >= _MIN_INLIERS:
-            matches = matches[candidate.consensus.camera.errors(matches.plain) > _EXPLAINED]
+            matches = matches[matches.errors(candidate.consensus.camera) > _EXPLAINED]
     return matches
 
 

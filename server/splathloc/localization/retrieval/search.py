@@ -155,7 +155,7 @@ class Retrieval:
     def _upright_if_plain(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
         """A pose that keypoints will have to confirm is not worth a render before they have."""
         return [
-            found
+            replace(found, hasty=True)
             for found in self._upright(image, tried)
             if found.consensus and found.inliers >= max(_PROMISING, _PLAIN * len(found.consensus.found))
         ]

@@ -1,0 +1,55 @@
+// XFeat's keypoints from its logits, and their descriptors. networks/xfeat.py states the same in torch.
+#include <algorithm>
+
+#include "kernels.h"
+#include "simd.h"
+
+namespace {
+
+constexpr int PIXELS = TILE * TILE;
+constexpr float CUBIC = -0.75f;
+
+INLINE float cubic_weight(float gap) {
+    return gap <= 1 ? ((CUBIC + 2) * gap - (CUBIC + 3)) * gap * gap + 1 : CUBIC * (gap - 1) * (gap - 2) * (gap - 2);
+}
+
+}  // namespace
+
+void likeliest_pixels(const float* logits, size_t cells, int stride, float* shares, int32_t* pixels, int threads) {
+#pragma omp parallel for num_threads(threads)
+    for (size_t cell = 0; cell < cells; cell++) {
+        const float* own = logits + cell * stride;
+        float largest = -INFINITY;
+#pragma omp simd reduction(max : largest)
+        for (int i = 0; i < PIXELS; i++) largest = greater(own[i], largest);
+        int first = PIXELS - 1;
+#pragma omp simd reduction(min : first)
+        for (int i = 0; i < PIXELS; i++) first = lesser(own[i] == largest ? i : PIXELS - 1, first);
+        Floats sum{};
+        UNROLL for (int i = 0; i < PIXELS; i += LANES) sum += exp_of(load(own + i) - largest);
+        shares[cell] = 1 / (sum_of(sum) + exp_of(all(own[PIXELS] - largest))[0]), pixels[cell] = first;
+    }
+}
+
+void sample_descriptors(const float* features, int rows, int columns, int channels, const float* positions, size_t count,
+                        float* descriptors, int threads) {
+#pragma omp parallel for num_threads(threads)
+    for (size_t k = 0; k < count; k++) {
+        const float x = clamped(positions[2 * k], 0.0f, float(columns)) - 0.5f, y = clamped(positions[2 * k + 1], 0.0f, float(rows)) - 0.5f;
+        const int left = int(std::floor(x)) - 1, top = int(std::floor(y)) - 1;
+        float* __restrict out = descriptors + k * channels;
+        std::fill_n(out, channels, 0.0f);
+        for (int row = std::max(top, 0); row < std::min(top + 4, rows); row++)
+            for (int column = std::max(left, 0); column < std::min(left + 4, columns); column++) {
+                const float weight = cubic_weight(std::abs(row - y)) * cubic_weight(std::abs(column - x));
+                const float* cell = features + (size_t(row) * columns + column) * channels;
+#pragma omp simd
+                for (int i = 0; i < channels; i++) out[i] += weight * cell[i];
+            }
+        float squared = 1e-24f;
+#pragma omp simd reduction(+ : squared)
+        for (int i = 0; i < channels; i++) squared += out[i] * out[i];
+        const float scale = 1 / std::sqrt(squared);
+        for (int i = 0; i < channels; i++) out[i] *= scale;
+    }
+}
