@@ -15,6 +15,11 @@ def test_light_that_varies_across_a_photo_is_mostly_undone_and_its_texture_kept(
     assert np.ptp(light_field(blank, SHOWN, EVERYWHERE)) < 0.2
 
 
+def test_a_slight_difference_is_not_taken_for_other_light():
+    photo = SHOWN * np.linspace(0.96, 1.04, 64, dtype=np.float32)[:, None]
+    np.testing.assert_array_equal(light_field(SHOWN, photo, EVERYWHERE), 1)
+
+
 def test_a_passer_by_is_left_out_unless_stereo_saw_it_in_other_photos():
     photo = SHOWN + 0.01
     photo[20:40, 10:16] = 0

@@ -18,6 +18,7 @@ _SHRINK = 8  # from a full-size photo to its thumbnail
 _LIGHT_SCALE = 1 / 16  # of the long side, over which the light may change
 _ANCHOR = 0.85  # of the difference in light is removed; the rest holds the map's colours at the mean
 _MAX_GAIN, _GAIN_STEPS = 2.5, 100
+_SAME_LIGHT = 0.05  # the log of a gain. Less is the map's own error, and twice as much is all light
 _DARK = 0.02  # added to both sides of a ratio
 _OUTLIER, _MIN_OUTLIER = 4.0, 0.08  # times the median error; of the full range
 
@@ -70,7 +71,8 @@ def light_field(shown: np.ndarray, photo: np.ndarray, usable: np.ndarray) -> np.
     def smooth(image: np.ndarray) -> np.ndarray:
         return cv2.blur(cv2.blur(image * weights, (side, side)), (side, side)) + np.float32(_DARK)
 
-    return (smooth(shown) / smooth(photo)).clip(1 / _MAX_GAIN, _MAX_GAIN) ** np.float32(_ANCHOR)
+    logs = np.log((smooth(shown) / smooth(photo)).clip(1 / _MAX_GAIN, _MAX_GAIN))
+    return np.exp(_ANCHOR * logs * (np.abs(logs) / _SAME_LIGHT - 1).clip(0, 1))
 
 
 def transients(
