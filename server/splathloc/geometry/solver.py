@@ -86,6 +86,13 @@ def image_distance(a: PosedCamera, b: PosedCamera, points: np.ndarray) -> float:
     return float(_lengths((a.project(sample) - b.project(sample)).T).mean()) if len(sample) else np.inf
 
 
+def image_motion(start: PosedCamera, end: PosedCamera, points: np.ndarray) -> tuple[float, float]:
+    """The image distance between two cameras, and the parallax: the part that no turn or zoom explains."""
+    rotation, centre = end.camera_from_map.rotation, start.camera_from_map.inverse().translation
+    only_turned = PosedCamera(Pose(rotation, -rotation @ centre), end.pinhole)
+    return image_distance(start, end, points), image_distance(only_turned, end, points)
+
+
 def _lengths(offsets: np.ndarray) -> np.ndarray:
     """Of (2, M) vectors, in a fifth of the time that `hypot` takes."""
     return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2)

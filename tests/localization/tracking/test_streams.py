@@ -1,5 +1,6 @@
 """Streams of ray-cast images with odometry."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,23 @@ def follow(pipeline, scenery, camera, poses, reported=None):
     for pose, own in zip(poses, reported or poses, strict=True):
         query = replace(shot(scenery, pose, camera), odometry_from_camera=ODOMETRY_FROM_WORLD @ own.inverse())
         yield track.update(query, pipeline.localize(track.predicted(query)))
+
+
+def test_a_stream_renders_again_only_once_its_camera_has_moved(pipeline, room, monkeypatch):
+    track, counts, render = Track(pipeline.scene.info.scale), [], pipeline._renderer.grey_view
+
+    def counted(*arguments):
+        counts[-1] += 1
+        return render(*arguments)
+
+    monkeypatch.setattr(pipeline._renderer, "grey_view", counted)
+    steps = [[0] * 6, [0] * 6, [0, 0, 0, 0, 0.004, 0], [0, 0, 0, 0, 0.008, 0], [0.06, 0, 0, 0, 0.012, 0]]
+    for pose in (from_step(step) @ POSES[0] for step in steps):
+        counts.append(0)
+        query = shot(room.scenery, pose, room.camera)
+        assert_near(track.update(query, pipeline.localize(track.predicted(query))), pose)
+    assert [bool(count) for count in counts] == [True, True, False, False, True]
+    assert len(pickle.dumps(track)) < 10_000
 
 
 def test_odometry_bridges_long_steps_and_black_frames(room_map, room, device):

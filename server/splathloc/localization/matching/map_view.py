@@ -9,6 +9,7 @@ import torch
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import PosedCamera
 from splathloc.networks.interfaces import Encoding
 from splathloc.scenes.scene_map import SceneMap, decode_features
 from splathloc.splats.backends import renderer_for
@@ -25,6 +26,10 @@ class GreyView:
     viewpoint: Viewpoint
     planes: Planes
     open_sky: bool  # whether it is meant to be seen in front of the sky, and not of black
+
+    @property
+    def camera(self) -> PosedCamera:
+        return PosedCamera(self.viewpoint.camera_from_map, self.viewpoint.pinhole)
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,7 @@ class PreparedImage:
     ) -> None:
         self.prior, self.mount, self._stopwatch, self._info = query.prior, mount, stopwatch, info
         self.free_focal = query.refine_focal or query.camera is None
+        self.last_renders = query.last_renders
         photo, mapping_camera = query.photo.unmirrored(), info.mapping_camera
         orientation, self.camera = fit_grid(photo, camera, query.name)
         self._pixels = oriented(photo.pixels, orientation)

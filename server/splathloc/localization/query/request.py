@@ -11,6 +11,7 @@ from splathloc.captures.images.photos import Photo
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
+from splathloc.localization.matching.last_renders import LastRenders
 from splathloc.localization.query.near import Near
 
 MAX_VIEWS = 8  # images in one query
@@ -46,6 +47,7 @@ class Query:
     other_views: tuple[RigView, ...] = ()
     odometry_from_camera: Pose | None = None
     frames_lost: int | None = None  # in a stream: how many frames in a row before this one got no pose
+    last_renders: LastRenders | None = None  # of its stream
 
     def __post_init__(self) -> None:
         if self.gravity is not None and not (

@@ -86,9 +86,8 @@ class Patches:
         with query.stopwatch.stage(Stage.MATCH):
             grey = self._rendered[above]
             stride = max(5 if above else 7, math.ceil(math.sqrt(grey.size / _PATCHES[above])))
-            source = PosedCamera(view.viewpoint.camera_from_map, view.viewpoint.pinhole)
             found, fits = align_level(
-                RenderedLevel(grey, 1 << above, source, view.planes.depth, view.planes.alpha, SOLID),
+                RenderedLevel(grey, 1 << above, view.camera, view.planes.depth, view.planes.alpha, SOLID),
                 QueryLevel(query.pyramid[level], 1 << level, at, query.covered),
                 stride,
                 _MIN_CORRELATION if wary else None,
@@ -107,8 +106,8 @@ def align(
 ) -> tuple[PosedCamera, list[Alignment]]:
     """The pose after each level has corrected it in turn, and the levels' patches, finest first.
 
-    `view` is the map from `at`, at the finest level's size. A level reaches about four of its own pixels.
-    With `keypoints` to hold the pose, patches count only where the render around them fits too.
+    `view` is the map from about `at`, at the finest level's size. A level reaches about four of its own
+    pixels. With `keypoints` to hold the pose, patches count only where the render around them fits too.
     """
     patches, done = Patches(query, view, levels[0], smear), []
     for level in reversed(levels):

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from splathloc.geometry.pose import Pose, separation
-from splathloc.geometry.solver import Consensus, PosedCamera, image_distance
+from splathloc.geometry.pose import separation
+from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
 from splathloc.kernels.solver import polish, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import solve_keypoints
 from splathloc.localization.matching.map_view import MapRenderer
@@ -28,6 +28,7 @@ _SETTLED_MOTION = 24.0
 _SETTLED_PARALLAX = 0.5, 4.0
 _SETTLED_OFF_PATH = 2.0  # where keypoints were needed, the rendered depth is at its worst
 _PARALLAX_PER_ERROR = 8.0
+_REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
 _UNCHANGED = 0.25  # for rounds that match afresh
 _SHARP = 0.15  # a half-size error under which full size would do better still
 _PROMISING = 0.6  # an agreement from which more rounds may make keypoints needless
@@ -138,8 +139,10 @@ class Refiner:
         view = candidate.view
         top = coarsest_level(view.pinhole, top)
         finest = finest if top >= finest + 2 else 0
+        kept = None if smear else candidate.last_renders  # a streak is found against an aligned render
         with view.stopwatch.stage(Stage.RENDER):
-            render = self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
+            render = kept and kept.near(finest, self._renderer, _on_level(at, finest))
+            render = render or self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         matches = candidate.keypoints
         keypoints = matches.near(at).weighted(at).scaled(self._keypoint_weight) if matches else None
         aligned, levels = align(view, render, at, range(finest, top + 1), free_focal, smear, keypoints)
@@ -148,21 +151,15 @@ class Refiner:
         seen = (Observation(view, aligned, levels, candidate.keypoints),)
         with view.stopwatch.stage(Stage.SOLVE):
             evidence = weigh(seen, free_focal)
-        correction = image_distance(levels[0].start, aligned, levels[0].found.points) / 2**finest
-        settled = _settled(at, aligned, levels[0], _SETTLED_OFF_PATH if keypoints else np.inf)
-        estimate = Estimate(
-            candidate,
-            aligned,
-            aligned,
-            evidence,
-            correction,
-            settled,
-            free_focal,
-            seen,
-            None,
-            self._triangulated,
-        )
-        return estimate, _looks_blurred(levels)
+        points, error = levels[0].found.points, levels[0].typical_error(aligned)
+        correction = image_distance(levels[0].start, aligned, points) / 2**finest
+        allowed = _allowed_parallax(error, off_path=bool(keypoints))
+        motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
+        settled = bool(motion < _SETTLED_MOTION and parallax < allowed and not (finest and error < _SHARP))
+        if kept:
+            kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
+        estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
+        return replace(estimate, triangulated=self._triangulated), _looks_blurred(levels)
 
 
 def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamera | None:
@@ -193,17 +190,14 @@ def _looks_blurred(levels: list[Alignment]) -> bool:
     return len(shares) == 2 and shares[0] < _BLURRED * shares[1]
 
 
+def _on_level(camera: PosedCamera, level: int) -> PosedCamera:
+    return PosedCamera(camera.camera_from_map, shrunk(camera.pinhole, level))
+
+
+def _allowed_parallax(typical_error: float, off_path: bool) -> float:
+    least, most = _SETTLED_PARALLAX
+    return min(max(least, _PARALLAX_PER_ERROR * typical_error), _SETTLED_OFF_PATH if off_path else most)
+
+
 def _is_sharp(finest: Alignment, aligned: PosedCamera) -> bool:
     return finest.typical_error(aligned) < _SHARP
-
-
-def _settled(rendered: PosedCamera, aligned: PosedCamera, finest: Alignment, max_parallax: float) -> bool:
-    only_turned = Pose(aligned.camera_from_map.rotation.T, rendered.camera_from_map.inverse().translation)
-    motion, parallax = (
-        image_distance(other, aligned, finest.found.points) / 2**finest.level
-        for other in (rendered, PosedCamera(only_turned.inverse(), aligned.pinhole))
-    )
-    if finest.level and _is_sharp(finest, aligned):
-        return False
-    allowed = np.clip(_PARALLAX_PER_ERROR * finest.typical_error(aligned), *_SETTLED_PARALLAX)
-    return bool(motion < _SETTLED_MOTION and parallax < min(allowed, max_parallax))

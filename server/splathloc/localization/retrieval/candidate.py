@@ -8,6 +8,7 @@ import numpy as np
 from splathloc.geometry.pose import Pose, separation
 from splathloc.geometry.solver import Consensus
 from splathloc.localization.matching.keypoint_matches import KeypointMatches
+from splathloc.localization.matching.last_renders import LastRenders
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route
 
@@ -26,6 +27,7 @@ class Candidate:
     near: bool = False  # whether patches alone can get from the viewpoint to the pose
     held: bool = False  # whether the pose rests on other views too, and would stray if refined alone
     hasty: bool = False  # whether keypoints are matched next, unless patches confirm it at once
+    last_renders: LastRenders | None = None  # of the track that predicted it
     compared_with: tuple["Candidate", ...] = ()  # all that the same search by keypoints found
 
     @property

@@ -146,7 +146,9 @@ class Retrieval:
             camera_from_map = self._frame.camera_from_map(image.prior)
         if not np.abs(camera_from_map.translation).max() < _MAX_PRIOR_DISTANCE:
             return []
-        tried.append(Candidate(image.view(), camera_from_map, Route.PRIOR, near=True))
+        tried.append(
+            Candidate(image.view(), camera_from_map, Route.PRIOR, near=True, last_renders=image.last_renders)
+        )
         return tried[-1:]
 
     def _upright(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from splathloc.geometry.uncertainty import UncertainPose
+from splathloc.localization.matching.last_renders import LastRenders
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.results import Localized, OdometryStatus, Reason, Result, Route
 from splathloc.localization.tracking.history import History
@@ -19,6 +20,7 @@ class Track:
     def __init__(self, scene_depth: float) -> None:
         self._motion, self._history = ConstantVelocity(), History(scene_depth)
         self._odometry, self._check = OdometryFilter(scene_depth), OdometryCheck(scene_depth)
+        self._renders = LastRenders()
         self._followed = 0  # frames since the last search
         self._jumped = False
         self._lost: int | None = None  # frames since the last pose. The first frame gets the whole search
@@ -38,7 +40,8 @@ class Track:
         if query.prior is not None or prior is None:
             return query
         due = self._followed % _RECHECK_EVERY == _RECHECK_EVERY - 1
-        return replace(query, prior=prior, tracking=Tracking.RECHECK if due else Tracking.FOLLOW)
+        tracking = Tracking.RECHECK if due else Tracking.FOLLOW
+        return replace(query, prior=prior, tracking=tracking, last_renders=self._renders)
 
     def update(self, query: Query, result: Result, time: float | None = None) -> Result:
         """`result`, with what is known of the odometry if the query had any."""
