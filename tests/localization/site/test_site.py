@@ -14,6 +14,8 @@ from splathloc.localization.query.request import Deadline, Query, RigView, Track
 from splathloc.localization.results import Reason, Route
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.site import search
+from splathloc.localization.site.layout import Layout
 from splathloc.localization.site.open_blocks import BlockBudget
 from splathloc.localization.site.pipeline import SitePipeline
 from splathloc.scenes.site_map import StoredBlock
@@ -95,6 +97,16 @@ def test_a_view_that_two_blocks_share_is_ambiguous_unless_a_track_or_a_position_
         assert_near(site.localize(replace(query, prior=pose.inverse(), tracking=Tracking.FOLLOW)), pose)
         near = Near(position=tuple(pose.inverse().translation), radius=1.5)
         assert_near(site.localize(replace(query, near=near)), pose)
+
+
+def test_look_alikes_are_tried_until_two_in_a_row_fall_short(site, room, monkeypatch):
+    look_alikes, other = Layout.look_alikes, shifted(SEES_THE_TABLE, OTHER).inverse()
+    monkeypatch.setattr(
+        Layout, "look_alikes", lambda *given: [other, next(look_alikes(*given)), *[other] * 9]
+    )
+    probes = spy(monkeypatch, search, "probe")
+    assert_near(site.localize(shot(room.scenery, SEES_THE_TABLE, room.camera)), SEES_THE_TABLE)
+    assert [call.args[1] is other for call in probes.call_args_list] == [True, False, True, True]
 
 
 def test_a_rig_and_an_image_on_its_side_find_their_block(site, other_room, of_other):

@@ -21,6 +21,7 @@ _PLACE_BEYOND_DOUBT, _FOCAL_BEYOND_DOUBT, _HANDEDNESS_BEYOND_DOUBT = 0.65, 0.75,
 _TRACK_BEYOND_DOUBT = 0.45
 _EDGE_OF_MAP = 0.4  # a spread under which a track rests on what few photos saw, and drifts
 _RENDER_BEYOND_DOUBT = 0.8  # below this the splats may be warped, which triangulated keypoints set right
+_CONTENDS = 0.75  # of such an agreement
 _WORTH_A_SECOND_LOOK, _CLEARLY_BETTER = 0.15, 0.02
 _SUSPICIOUS_ZOOM, _WRONG_ZOOM = 0.005, 0.04  # logs of a factor on the focal length
 _WARP = 10.0  # times the misfit
@@ -49,6 +50,12 @@ def doubts_render(estimate: Estimate, tracking: Tracking | None) -> bool:
     if estimate.evidence.keypoints or (tracking and estimate.candidate.near):
         return False
     return estimate.evidence.patches.agreement < _RENDER_BEYOND_DOUBT
+
+
+def agreement_to_contend(estimate: Estimate) -> float:
+    """A place whose patches confirm less is no rival of this pose. It is 0 unless the pose fits closely."""
+    agreement = estimate.evidence.patches.agreement
+    return _CONTENDS * agreement if agreement >= _RENDER_BEYOND_DOUBT else 0.0
 
 
 def doubts_focal(

@@ -31,7 +31,6 @@ _PARALLAX_PER_ERROR = 8.0
 _REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
 _UNCHANGED = 0.25  # for rounds that match afresh
 _SHARP = 0.15  # a half-size error under which full size would do better still
-_PROMISING = 0.6  # an agreement from which more rounds may make keypoints needless
 
 _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
@@ -115,7 +114,7 @@ class Refiner:
         for _ in range(self._settings.rounds - 1):
             if estimate.evidence.is_hopeless or (estimate.settled and (smear or not blurred)):
                 break
-            if candidate.hasty and not blurred and estimate.evidence.patches.agreement < _PROMISING:
+            if not blurred and estimate.evidence.patches.agreement < candidate.needs:
                 return replace(estimate, settled=False)
             if not finest or _is_sharp(estimate.observations[0].levels[0], estimate.aligned):
                 finest, top = 0, 1 if estimate.correction < 1 else 2

@@ -26,7 +26,7 @@ class Candidate:
     keypoints: KeypointMatches | None = None  # that the consensus is of, if they are with landmarks
     near: bool = False  # whether patches alone can get from the viewpoint to the pose
     held: bool = False  # whether the pose rests on other views too, and would stray if refined alone
-    hasty: bool = False  # whether keypoints are matched next, unless patches confirm it at once
+    needs: float = 0.0  # the agreement of a first round, without which it gets no second
     last_renders: LastRenders | None = None  # of the track that predicted it
     compared_with: tuple["Candidate", ...] = ()  # all that the same search by keypoints found
 

@@ -29,25 +29,36 @@ class Ranking:
         self._half_size_index = None if half_size is None else ViewIndex(half_size, device)
         self._place, self._settings = place, settings
         self._described = WeakKeyDictionary[QueryView, Tensor]()
+        self._ranked = WeakKeyDictionary[QueryView, list[int]]()
 
     def nearest(self, view: QueryView, count: int) -> list[int]:
         """The first `count` of the k1 mapping views to verify, best first."""
         k1, stride = self._settings.candidates, self._settings.candidate_stride
-        descriptor = self.descriptor(view)
+        ranked, count = self.ranked(view)[: k1 * stride if stride else _RETRIEVED] or [0], min(count, k1)
         with view.stopwatch.stage(Stage.RETRIEVE):
-            found = self._search(self._index, descriptor, view, k1 * stride if stride else _RETRIEVED)
-            ranked, count = found or [0], min(count, k1)
             if stride:  # a small map has too few views to skip as many as the stride says
                 return list(islice(ranked[:: max(1, len(ranked) // k1)], count))
             return self._distinct(ranked, count)
 
+    def ranked(self, view: QueryView) -> list[int]:
+        """Many mapping views, best first."""
+        if view not in self._ranked:
+            descriptor, strided = (
+                self.descriptor(view),
+                self._settings.candidates * (self._settings.candidate_stride or 1),
+            )
+            with view.stopwatch.stage(Stage.RETRIEVE):
+                self._ranked[view] = self._search(self._index, descriptor, view, max(_RETRIEVED, strided))
+        return self._ranked[view]
+
     def at_both_sizes(self, view: QueryView) -> list[int]:
         """Many mapping views, best first. Full size does better by day, and half size at night."""
-        searches = [(self._index, self.descriptor(view))]
+        rankings = [self.ranked(view)]
         if self._half_size_index:
-            searches.append((self._half_size_index, self.describe([view.half_size_encoding()])[0]))
-        with view.stopwatch.stage(Stage.RETRIEVE):
-            rankings = [self._search(index, descriptor, view, _RETRIEVED) for index, descriptor in searches]
+            encoding = view.half_size_encoding()
+            with view.stopwatch.stage(Stage.RETRIEVE):
+                descriptor = self.describe([encoding])[0]
+                rankings.append(self._search(self._half_size_index, descriptor, view, _RETRIEVED))
         return list(dict.fromkeys(chain.from_iterable(zip(*rankings, strict=False))))
 
     @property

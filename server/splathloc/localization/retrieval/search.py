@@ -27,6 +27,7 @@ from splathloc.scenes.scene_map import SceneMap
 _WORTH_REFINING = 12  # inliers; the verdict, not this, keeps false poses out
 _PROMISING = 30  # inliers, which photos of other places seldom reach
 _PLAIN = 0.45  # of the matches are inliers where the render alone will settle the pose
+_MAY_BE_PLAIN = 0.6  # an agreement from which more rounds may make keypoints needless
 _LIKELY_ROLLS = 3
 _CONTENDS = 0.5  # of a pose's inliers, for its mirror image
 _TURNED_CANDIDATES = 3  # for each further roll
@@ -157,7 +158,7 @@ class Retrieval:
     def _upright_if_plain(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
         """A pose that keypoints will have to confirm is not worth a render before they have."""
         return [
-            replace(found, hasty=True)
+            replace(found, needs=_MAY_BE_PLAIN)
             for found in self._upright(image, tried)
             if found.consensus and found.inliers >= max(_PROMISING, _PLAIN * len(found.consensus.found))
         ]

@@ -1,6 +1,10 @@
 """What the index says of a pose: which blocks show that place, and which other places look like it."""
 
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from splathloc.geometry.pose import Pose
 from splathloc.scenes.site_map import SiteMap
@@ -9,6 +13,7 @@ from splathloc.scenes.site_map import SiteMap
 _SHOWS = 1.5  # a keyframe with a wider gap says nothing of what a camera sees
 _RETAKEN = 0.4  # a keyframe with a smaller one has seen nearly all that the camera does
 _INHERITS, _BEYOND_NEAREST = 0.5, 0.25  # a camera has the look-alikes of the keyframes within either
+_DEEPER = 1.5  # times as far as the nearest keyframe, that those may see
 _SAME_TWIN = 0.15  # two look-alikes with a smaller gap are one
 _MAX_CAPTURES = 4  # that are compared at one place: the first, and the latest
 
@@ -18,12 +23,22 @@ class _Cameras:
         """(N, 3, 4) poses, and the (N,) distances of what they see."""
         self.camera_from_map, self.depths = camera_from_map, depths
         self._rotations = camera_from_map[..., :3].reshape(-1, 9)
-        self._centres = -np.einsum("vij,vi->vj", camera_from_map[..., :3], camera_from_map[..., 3])
+        self.centres = -np.einsum("vij,vi->vj", camera_from_map[..., :3], camera_from_map[..., 3])
 
-    def gaps(self, camera_from_map: Pose) -> np.ndarray:
-        distances = np.linalg.norm(self._centres - camera_from_map.inverse().translation, axis=1)
-        cosines = (self._rotations @ camera_from_map.rotation.ravel() - 1) / 2
-        return distances / self.depths + np.arccos(cosines.clip(-1, 1))
+    def gaps(self, camera_from_map: Pose, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        distances = np.linalg.norm(self.centres[rows] - camera_from_map.inverse().translation, axis=1)
+        cosines = (self._rotations[rows] @ camera_from_map.rotation.ravel() - 1) / 2
+        return distances / self.depths[rows] + np.arccos(cosines.clip(-1, 1))
+
+    def within(self, camera_from_map: Pose, gap: float, depth: float) -> np.ndarray:
+        """Indices, nearest first. No camera counts as seeing further than `depth`."""
+        rows = np.array(self.tree.query_ball_point(camera_from_map.inverse().translation, gap * depth), int)
+        gaps = self.gaps(camera_from_map, rows)
+        return rows[np.argsort(gaps, kind="stable")][: np.count_nonzero(gaps < gap)]
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.centres)
 
 
 class Layout:
@@ -37,6 +52,8 @@ class Layout:
         self._twins = _Cameras(np.r_[own, twins.camera_from_map], np.tile(depths, 2))
         here, there = _square(self._twins.camera_from_map), _square(np.r_[twins.camera_from_map, own])
         self._here_from_there = np.linalg.inv(here) @ there
+        nearest = self._keyframes.tree.query(_Cameras(there[:, :3], self._twins.depths).centres)[1]
+        self._block_there = self._block_of_view[nearest]
 
     def showing(self, world_from_camera: Pose) -> list[int]:
         """For each capture that has been there, oldest first, the block that shows the place best."""
@@ -51,20 +68,25 @@ class Layout:
         gaps = self._gaps(self._keyframes, world_from_camera)
         return bool((self._captures[self._block_of_view[gaps < _RETAKEN]] == capture).any())
 
-    def look_alikes(self, world_from_camera: Pose) -> list[Pose]:
-        """The other world_from_camera from which the site may look the same."""
-        gaps = self._gaps(self._twins, world_from_camera)
-        reach = max(_INHERITS, self._gaps(self._keyframes, world_from_camera).min() + _BEYOND_NEAREST)
-        rows = np.flatnonzero(gaps < reach)
-        rows, pose = rows[np.argsort(gaps[rows])], self._frame.camera_from_map(world_from_camera)
+    def look_alikes(self, world_from_camera: Pose, ranked_blocks: Callable[[], list[int]]) -> Iterator[Pose]:
+        """The other world_from_camera from which the site may look the same, in the order of their blocks.
+
+        `ranked_blocks` is called only if there is a choice, since a tracked frame has not been encoded.
+        """
+        pose = self._frame.camera_from_map(world_from_camera)
+        nearest = (gaps := self._keyframes.gaps(pose)).argmin()
+        reach = max(_INHERITS, gaps[nearest] + _BEYOND_NEAREST)
+        rows = self._twins.within(pose, reach, _DEEPER * self._keyframes.depths[nearest])
+        if len(set(blocks := self._block_there[rows].tolist())) > 1:
+            ranks = {block: rank for rank, block in enumerate(ranked_blocks())}
+            rows = rows[np.argsort([ranks.get(block, len(ranks)) for block in blocks], kind="stable")]
         others = _Cameras((pose.matrix @ self._here_from_there[rows])[:, :3], self._twins.depths[rows])
-        poses, waiting = [], others.gaps(pose) > _SAME_TWIN
+        waiting = others.gaps(pose) > _SAME_TWIN
         while waiting.any():
             matrix = others.camera_from_map[waiting.argmax()]
             pose = Pose(matrix[:, :3], matrix[:, 3])
-            poses.append(self._frame.world_from_camera(pose))
+            yield self._frame.world_from_camera(pose)
             waiting &= others.gaps(pose) > _SAME_TWIN
-        return poses
 
     def _gaps(self, cameras: _Cameras, world_from_camera: Pose) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):  # a prior may be anywhere

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from splathloc.geometry.pose import Pose
-from splathloc.localization.acceptance.rivals import doubts_place, support
+from splathloc.localization.acceptance.rivals import agreement_to_contend, doubts_place, support
 from splathloc.localization.acceptance.rules import objection
 from splathloc.localization.acceptance.verdict import most_telling
 from splathloc.localization.query.prepared import PreparedQuery
@@ -23,6 +23,7 @@ from splathloc.scenes.site_map import SiteMap
 
 _GLANCED_AT, _FULL_SEARCHES = 6, 3  # blocks: the best by the place index, and of those the best by matches
 _BEYOND_CHANCE = 25  # inliers of a first impression
+_MISSES = 2  # look-alikes in a row
 _CONTENDS = 0.4  # of the first impression of a block that gave a pose
 
 
@@ -125,8 +126,7 @@ class SiteSearch:
         for number in self._layout.showing(first.world_from_camera):
             if self._may_have_changed(number, first, probes):
                 self._search(number)
-        for pose in self._layout.look_alikes(first.world_from_camera):
-            probes += self._probed(pose, first)
+        probes += self._look_alikes(first)
         best = choose([*self._found, *probes], self._layout, tracked=self._request.tracking is not None)
         if best is None or (Reason.AMBIGUOUS in self._outcomes.values() and self._in_doubt(best)):
             return Reason.AMBIGUOUS
@@ -135,6 +135,22 @@ class SiteSearch:
         there = first.is_at(best.world_from_camera)
         verdict = judged(best, first.estimate.candidate.route if there else Route.RETRIEVAL)
         return first if there and isinstance(verdict, Reason) else verdict
+
+    def _look_alikes(self, first: Finding) -> list[Finding]:
+        """The likeliest first. Many rooms may be furnished alike, so it stops once a few fall short."""
+        probes, misses, needed = [], 0, agreement_to_contend(first.estimate)
+        for pose in self._layout.look_alikes(first.world_from_camera, self._blocks_by_likeness):
+            probes += (found := self._probed(pose, first))
+            if found:
+                contends = any(each.estimate.evidence.patches.agreement >= needed for each in found)
+                misses = 0 if contends else misses + 1
+            if misses == _MISSES:
+                break
+        return probes
+
+    def _blocks_by_likeness(self) -> list[int]:
+        views = self._ranking.ranked(self._shared(self._query).present[0].upright)
+        return list(dict.fromkeys(self._site.index.block_of_view[views].tolist()))
 
     def _probed(self, world_from_camera: Pose, like: Finding) -> list[Finding]:
         """In each capture that has been there, and has given no pose there yet."""
