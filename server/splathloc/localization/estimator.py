@@ -1,8 +1,10 @@
 """Makes the estimates that acceptance judges: those of the candidates, and the rivals of the best."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from splathloc.localization.acceptance.rivals import (
+    agreement_to_contend,
     doubted_views,
     doubts_focal,
     doubts_handedness,
@@ -43,7 +45,8 @@ class Estimator:
         if objection(estimate) or estimate.candidate.keypoints:
             return []
         view, camera_from_map = estimate.candidate.view, estimate.camera.camera_from_map
-        found = self.refined(query, self._retrieval.look_alikes(view, camera_from_map))
+        twins, needs = self._retrieval.look_alikes(view, camera_from_map), agreement_to_contend(estimate)
+        found = self.refined(query, [replace(twin, needs=needs) for twin in twins])
         if doubts_render(estimate, query.request.tracking):
             places = [estimate, *(each for each in found if not objection(each))]
             poses = [each.camera.camera_from_map for each in places]

@@ -142,6 +142,7 @@ class SiteSearch:
         for pose in self._layout.look_alikes(first.world_from_camera, self._blocks_by_likeness):
             probes += (found := self._probed(pose, first))
             if found:
+                needed = max(needed, *(agreement_to_contend(each.estimate) for each in found))
                 contends = any(each.estimate.evidence.patches.agreement >= needed for each in found)
                 misses = 0 if contends else misses + 1
             if misses == _MISSES:
