@@ -153,8 +153,8 @@ class Refiner:
         points, error = levels[0].found.points, levels[0].typical_error(aligned)
         correction = image_distance(levels[0].start, aligned, points) / 2**finest
         allowed = _allowed_parallax(error, off_path=bool(keypoints))
-        motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
-        settled = bool(motion < _SETTLED_MOTION and parallax < allowed and not (finest and error < _SHARP))
+        settled = _settled(render.camera, _on_level(aligned, finest), points, allowed)
+        settled &= not (finest and error < _SHARP)
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
         estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
@@ -196,6 +196,11 @@ def _on_level(camera: PosedCamera, level: int) -> PosedCamera:
 def _allowed_parallax(typical_error: float, off_path: bool) -> float:
     least, most = _SETTLED_PARALLAX
     return min(max(least, _PARALLAX_PER_ERROR * typical_error), _SETTLED_OFF_PATH if off_path else most)
+
+
+def _settled(rendered: PosedCamera, aligned: PosedCamera, points: np.ndarray, max_parallax: float) -> bool:
+    motion, parallax = image_motion(rendered, aligned, points)
+    return motion < _SETTLED_MOTION and parallax < max_parallax
 
 
 def _is_sharp(finest: Alignment, aligned: PosedCamera) -> bool:
