@@ -5,7 +5,7 @@ import pytest
 
 from splathloc import InputError, Localized, Localizer, Reason, View
 from splathloc.captures.images.photos import Photo
-from splathloc.geometry.camera import Camera
+from splathloc.geometry.camera import Camera, zoomed
 from splathloc.geometry.pose import Pose, from_step, separation
 from splathloc.localization.query.request import MAX_VIEWS, Query, RigView
 from splathloc.localization.results import Stage
@@ -75,6 +75,13 @@ def test_views_that_are_too_narrow_alone_localize_together(pipeline, room):
 def test_a_rig_that_is_not_the_one_that_took_the_images_is_named(pipeline, three, wrong):
     views = (replace(three.other_views[1], camera_from_view=wrong),)
     assert pipeline.localize(replace(three, other_views=views)).reason is Reason.RIG_MISMATCH
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+def test_a_focal_length_that_is_wrong_for_every_view_is_named(pipeline, three, factor):
+    camera = zoomed(three.camera, factor)
+    views = tuple(replace(view, camera=camera) for view in three.other_views)
+    assert pipeline.localize(replace(three, camera=camera, other_views=views)).reason is Reason.FOCAL_MISMATCH
 
 
 def test_a_prior_places_the_whole_rig_without_a_search(pipeline, three):

@@ -63,11 +63,13 @@ class Estimator:
         for view in doubted_views(estimate):
             if any(view is image.upright for image in query.present):
                 singles += self._retrieval.alone(view)
-        zoomed = self._zoomed(estimate.alone, query.request.tracking)
+        zoomed = self._zoomed(estimate, query.request.tracking)
         return zoomed, self._unaided(query, mirrored), self._unaided(query, singles)
 
-    def _zoomed(self, estimate: Estimate, tracking: Tracking | None) -> Estimate | None:
-        if not doubts_focal(estimate, self._info.pose_misfit, tracking):
+    def _zoomed(self, joint: Estimate, tracking: Tracking | None) -> Estimate | None:
+        """Of the leading view. A rig's others hold the pose, and so can clear its focal length of doubt."""
+        estimate = joint.alone
+        if not all(doubts_focal(each, self._info.pose_misfit, tracking) for each in (estimate, joint)):
             return None
         zoomed = self._refiner.with_free_focal(estimate)
         if zoomed and loses_to_zoomed(estimate, zoomed):
