@@ -22,6 +22,8 @@ from splathloc.publishing.overlap import Overlap, find_overlap
 from splathloc.publishing.registration import NotRegistered
 from splathloc.scenes.site_map import Map
 
+_CLEARLY_MORE = 1.25  # photos that the map localizes, for each that SfM has joined
+
 
 def registered_in(
     old: Map,
@@ -41,16 +43,23 @@ def registered_in(
         return Overlap(**work.load(name))
 
     capture = found.capture(settings.seed)
-    overlap = overlap_of(capture, every_photo=False)
+    whole = replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
+    overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
+    # SfM that has lost that many photos is weak in the rest too.
+    map_does_better = (
+        overlap.is_most
+        and len(whole.photos) > enough
+        and len(overlap_of(whole, every_photo=True).photos) > enough
+    )
     try:
         try:
-            return register_capture(capture, overlap, old.info)
+            if not map_does_better:
+                return register_capture(capture, overlap, old.info)
         except NotRegistered:
             if not overlap.is_most:
                 raise
-        capture = replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
         adjust = partial(adjusted, info=old.info, device=device, weights=weights)
-        return posed_by_map(capture, overlap_of(capture, every_photo=True), old.info, adjust)
+        return posed_by_map(whole, overlap_of(whole, every_photo=True), old.info, adjust)
     except NotRegistered as cause:
         clear(work.folder)
         raise InputError(

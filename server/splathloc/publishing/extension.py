@@ -109,7 +109,7 @@ def posed_by_map(
         )
     ]
     photos = sorted(adjust(photos, overlap.covariances), key=lambda photo: photo.name)
-    account = "The map contradicts the capture's own poses, so each photo has the pose that the map gives it."
+    account = "The capture's own poses are too weak, so each photo has the pose that the map gives it."
     if left_out := [capture.photos[index].name for index in np.setdiff1d(overlap.tried, overlap.photos)]:
         account += f" Left out, because the map does not localize them: {some(left_out)}."
     variances = np.median(overlap.covariances.diagonal(axis1=1, axis2=2).reshape(-1, 2, 3).mean(2), axis=0)
