@@ -45,16 +45,13 @@ def registered_in(
     capture = found.capture(settings.seed)
     whole = replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
     overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
-    # SfM that has lost that many photos is weak in the rest too.
-    map_does_better = (
-        overlap.is_most
-        and len(whole.photos) > enough
-        and len(overlap_of(whole, every_photo=True).photos) > enough
-    )
     try:
         try:
-            if not map_does_better:
-                return register_capture(capture, overlap, old.info)
+            registered = register_capture(capture, overlap, old.info)
+            # A contradiction may be a moved object, but SfM that has lost many photos is the likelier cause.
+            suspect = len(registered.anchors) < len(overlap.photos) and len(whole.photos) > enough
+            if not (suspect and len(overlap_of(whole, every_photo=True).photos) > enough):
+                return registered
         except NotRegistered:
             if not overlap.is_most:
                 raise
