@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from splathloc.captures.images.photos import Photo
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
-from splathloc.localization.matching.last_renders import LastRenders
 from splathloc.localization.query.near import Near
+
+if TYPE_CHECKING:  # it imports torch, which asking a server must not
+    from splathloc.localization.matching.last_renders import LastRenders
 
 MAX_VIEWS = 8  # images in one query
 
@@ -47,7 +50,7 @@ class Query:
     other_views: tuple[RigView, ...] = ()
     odometry_from_camera: Pose | None = None
     frames_lost: int | None = None  # in a stream: how many frames in a row before this one got no pose
-    last_renders: LastRenders | None = None  # of its stream
+    last_renders: "LastRenders | None" = None  # of its stream
 
     def __post_init__(self) -> None:
         if self.gravity is not None and not (
