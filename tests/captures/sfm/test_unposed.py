@@ -117,8 +117,9 @@ def test_photo_that_no_points_hold_is_left_out_of_an_incremental_model(tmp_path,
 
     def with_a_loose_photo(self):
         model = incrementally(self)[0]
-        for index in model.image(4).get_observation_point2D_idxs()[5:]:
-            model.delete_observation(4, index)
+        last = max(model.images.values(), key=lambda image: image.name)  # ids follow the threads' order
+        for index in last.get_observation_point2D_idxs()[5:]:
+            model.delete_observation(last.image_id, index)
         return [model]
 
     monkeypatch.setattr(mappers.Mappers, "globally", lambda _: [])
