@@ -8,13 +8,14 @@ from splathloc.localization import scene_search
 from splathloc.localization.results import Reason
 
 
-def finding(name, agreement, inliers):
+def finding(name, agreement, inliers, place=None, misfit=0.0):
     patches = SimpleNamespace(agreement=agreement)
     estimate = SimpleNamespace(
         evidence=SimpleNamespace(patches=patches), candidate=SimpleNamespace(inliers=inliers, near=False)
     )
-    found = SimpleNamespace(estimate=estimate, answer=name, world_from_camera=name)
-    found.is_at = name.__eq__
+    found = SimpleNamespace(estimate=estimate, answer=name, world_from_camera=place or name)
+    found.is_at = found.world_from_camera.__eq__
+    found.misfit_to = lambda other: 0.0 if other is found else misfit
     return found
 
 
@@ -28,8 +29,20 @@ def finding(name, agreement, inliers):
         (finding("first", 0.5, 240), Reason.RENDER_DISAGREES, 45, "first"),
         (finding("first", 0.5, 240), Reason.NO_SIMILAR_VIEW, 90, "first"),
         (finding("first", 0.9, 240), Reason.RENDER_DISAGREES, 90, "first"),
+        (finding("first", 0.5, 240, "here", 5), finding("second", 0.4, 160, "here"), 90, "first"),
+        (finding("first", 0.5, 240, "here", 500), finding("second", 0.4, 160, "here"), 90, None),
     ],
-    ids=["beyond doubt", "far ahead", "slightly ahead", "unsettled rival", "faint rival", "no rival", "sure"],
+    ids=[
+        "beyond doubt",
+        "far ahead",
+        "slightly ahead",
+        "unsettled rival",
+        "faint rival",
+        "no rival",
+        "sure",
+        "one frame",
+        "like coordinates by chance",
+    ],
 )
 def test_a_pose_in_doubt_must_clearly_lead_every_map_that_knows_the_image(
     monkeypatch, first, second, impression, winner

@@ -12,6 +12,7 @@ from splathloc.localization.site.pipeline import MapPipeline, search_in
 _FULL_SEARCHES = 3  # the best-looking maps, which get every fallback
 _CONTENDS = 0.4  # of the first impression of a map that gave a pose
 _CLEARLY_MORE = 2.0  # times as many inliers
+_SAME_POSE = 100.0  # a squared Mahalanobis distance
 
 
 def localize_anywhere(
@@ -53,9 +54,10 @@ def localize_anywhere(
 def _prevails(best: Finding, rival: Finding) -> bool:
     """Two maps of one place, in one frame, do not contradict each other.
 
+    Like places in unrelated frames can have like coordinates too, so the poses must agree closely.
     If neither explains the image beyond doubt, a small lead may only mean that one map covers more of it.
     """
-    if best.is_at(rival.world_from_camera):
+    if best.is_at(rival.world_from_camera) and best.misfit_to(rival) < _SAME_POSE:
         return True
     own, other = best.estimate, rival.estimate
     convincing = (

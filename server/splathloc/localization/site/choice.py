@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from splathloc.geometry.uncertainty import UncertainPose
 from splathloc.localization.acceptance.rivals import beats, support
 from splathloc.localization.acceptance.rules import objection
 from splathloc.localization.acceptance.verdict import choose_place
@@ -50,6 +47,4 @@ def _supersedes(new: Finding, old: Finding) -> bool:
     """At one place. If the image favours neither, the old pose stays, unless the new one contradicts it."""
     if beats(old.estimate, new.estimate) or beats(new.estimate, old.estimate):
         return beats(new.estimate, old.estimate)
-    covariance = old.answer.covariance + new.answer.covariance
-    error = UncertainPose(old.world_from_camera, covariance).error_to(new.world_from_camera)
-    return bool(error @ np.linalg.solve(covariance, error) > _CHI_SQUARED_99)
+    return old.misfit_to(new) > _CHI_SQUARED_99

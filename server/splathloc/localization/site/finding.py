@@ -7,6 +7,7 @@ import numpy as np
 
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import PosedCamera
+from splathloc.geometry.uncertainty import UncertainPose
 from splathloc.localization.answer import in_world
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.prepared import PreparedQuery
@@ -47,6 +48,12 @@ class Finding:
     def is_at(self, world_from_camera: Pose) -> bool:
         frame = self.search.pipeline.scene.info.frame
         return same_place(frame.camera_from_map(world_from_camera), self.estimate.camera_from_map)
+
+    def misfit_to(self, other: "Finding") -> float:
+        """The squared Mahalanobis distance between the two answers."""
+        covariance = self.answer.covariance + other.answer.covariance
+        error = UncertainPose(self.world_from_camera, covariance).error_to(other.world_from_camera)
+        return float(error @ np.linalg.solve(covariance, error))
 
     def in_block_of(self, other: "Finding") -> Estimate:
         """For comparing places. Only its `camera` is in the other's frame."""
