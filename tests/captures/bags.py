@@ -1,5 +1,8 @@
 """Writes ROS bags. A message is its type's name and those of its fields that are not zero."""
 
+import re
+import struct
+
 import numpy as np
 from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Nodetype
@@ -61,6 +64,22 @@ def image(pixels, encoding="rgb8", frame="optical", padding=0):
 def compressed(content, frame="optical", form="rgb8; jpeg compressed bgr8"):
     fields = {"format": form, "data": np.frombuffer(content, np.uint8)}
     return "sensor_msgs/msg/CompressedImage", {"header": {"frame_id": frame}, **fields}
+
+
+def rvl(counts):
+    """compressed_depth_image_transport's RVL, after its header of twelve bytes."""
+    values, numbers, previous = counts.ravel().tolist(), [], 0
+    for run in re.finditer("(?=.)(0*)(1*)", "".join("01"[value > 0] for value in values)):
+        numbers += [len(run[1]), len(run[2])]
+        for value in values[run.start(2) : run.end(2)]:
+            numbers.append(2 * (value - previous) if value >= previous else 2 * (previous - value) - 1)
+            previous = value
+    nibbles = ""
+    for number in numbers:
+        *low, top = (int(digit) for digit in f"{number:o}"[::-1])
+        nibbles += "".join(f"{digit + 8:x}" for digit in low) + str(top)
+    words = [int(word.ljust(8, "0"), 16) for word in re.findall(".{1,8}", nibbles)]
+    return struct.pack(f"<{2 + len(words)}I", *counts.shape[::-1], *words)
 
 
 def camera_info(camera, distortion=(0, 0, 0, 0, 0), frame="", baseline=0):

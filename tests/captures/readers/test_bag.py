@@ -8,11 +8,12 @@ import pytest
 from splathloc.captures.bags import bag as bags
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.read import open_capture, read_capture
+from splathloc.cli.shots import list_takes
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
 from splathloc.geometry.camera import zoomed
 from splathloc.geometry.pose import Pose, from_step
-from tests.captures.bags import camera_info, compressed, image, odometry, pose_stamped, tf, write_bag
+from tests.captures.bags import camera_info, compressed, image, odometry, pose_stamped, rvl, tf, write_bag
 from tests.captures.forms import CAMERA, assert_poses
 
 POSES = mapping_poses(4)
@@ -191,6 +192,11 @@ def with_depth(tmp_path, message, *others, delay=0.01):
             10100,
             -1009,
         ),
+        compressed(bytes(12) + rvl(MILLIMETRES), form="16UC1; compressedDepth rvl"),
+        compressed(
+            struct.pack("<iff", 0, 10100, -1009) + rvl(np.where(MILLIMETRES, 10100 // 2 - 1009, 0)),
+            form="32FC1; compressedDepth rvl",
+        ),
         compressed(cv2.imencode(".png", MILLIMETRES)[1].tobytes(), form="16UC1; png compressed "),
     ],
     ids=lambda message: message[1].get("encoding") or message[1]["format"],
@@ -210,7 +216,7 @@ def test_registered_depth_is_read_in_every_encoding(tmp_path, message):
         (image(MILLIMETRES, "16UC1", "depth_optical"), CAMERA, 0, "another frame or lens"),
         (image(MILLIMETRES, "16UC1"), zoomed(CAMERA, 0.7), 0, "another frame or lens"),
         (image(MILLIMETRES, "16UC1"), CAMERA, 0.1, "4 photos have no depth image within 0.02 s"),
-        (packed(MILLIMETRES, "16UC1; compressedDepth rvl"), CAMERA, 0, "packed with RVL"),
+        (packed(MILLIMETRES, "16UC1; compressedDepth rvl"), CAMERA, 0, "RVL data is damaged"),
         (compressed(b"cut", form="32FC1; compressedDepth png"), CAMERA, 0, "cannot be decoded"),
     ],
 )
@@ -266,6 +272,60 @@ def test_damaged_image_costs_a_long_recording_only_that_image(tmp_path, monkeypa
 
 
 def test_second_bag_of_a_folder_is_mentioned(tmp_path):
-    for name in ("run_0.bag", "run_1.bag"):
+    for name in ("hall.bag", "yard.bag"):
         write_bag(tmp_path / name, filmed())
-    assert "run_1.bag, name it" in open_capture(tmp_path).content.notes[-1]
+    assert "yard.bag, name it" in open_capture(tmp_path).content.notes[-1]
+
+
+def write_parts(folder, names):
+    """Only the first part has the calibration and the mounting, which are latched."""
+    messages = [*filmed(), *THROUGH_TF]
+    return [
+        write_bag(folder / name, [each for each in messages if (each[1] > TIMES[1]) == late])
+        for late, name in enumerate(names)
+    ]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("run_0.bag", "run_1.bag"),
+        ("run_9.bag", "run_10.bag"),
+        ("run_2023-11-14-22-13-20_0.bag", "run_2023-11-14-22-13-21_1.bag"),
+        ("2023-11-14-22-13-20_0.bag", "2023-11-14-22-13-21_1.bag"),
+    ],
+)
+def test_folder_of_a_split_recording_is_one_bag(tmp_path, names):
+    write_parts(tmp_path, names)
+    capture = read_capture(tmp_path)
+    assert_poses(capture, POSES)
+    assert f"{names[0]} to {names[1]} are read as one recording" in capture.notes[1]
+    (take,) = list_takes([tmp_path], None)
+    assert [shot.time for shot in take.shots] == TIMES
+
+
+def test_what_is_not_read_of_a_split_recording_is_mentioned(tmp_path):
+    first, _ = write_parts(tmp_path, ["run_0.bag", "run_1.bag"])
+    write_bag(tmp_path / "calibration.bag", filmed())
+    (tmp_path / "run_2.bag.active").touch()
+    notes = " ".join(read_capture(tmp_path).notes)
+    assert "run_2.bag.active is not read" in notes
+    assert "calibration.bag, name it" in notes
+    alone = read_capture(first)
+    assert_poses(alone, POSES[:2])
+    assert "Only run_0.bag is read" in alone.notes[1]
+
+
+def test_separate_runs_that_are_numbered_like_parts_are_not_joined(tmp_path):
+    for run in (1, 2):
+        messages = [(topic, time + 100 * run, message) for topic, time, message in filmed() + THROUGH_TF]
+        write_bag(tmp_path / f"run_{run}.bag", messages)
+    with pytest.raises(InputError, match=r"run_2\.bag starts 9\d s after run_1\.bag ends"):
+        read_capture(tmp_path)
+
+
+def test_damaged_part_is_named(tmp_path):
+    _, last = write_parts(tmp_path, ["run_0.bag", "run_1.bag"])
+    last.write_bytes(last.read_bytes()[:9000])
+    with pytest.raises(InputError, match=r"run_1\.bag cannot be read as a bag"):
+        read_capture(tmp_path)

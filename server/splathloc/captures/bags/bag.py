@@ -1,11 +1,13 @@
 """Opens a bag, and lists its topics and their messages."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from splathloc.captures.files import some
+from splathloc.captures.bags.parts import parts_in
+from splathloc.captures.files import list_images, some
 from splathloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 BAG_SUFFIXES = frozenset({".bag", ".db3", ".mcap"})
 MAX_BAG_BYTES = 500 * 10**9
 MAX_MESSAGES = 5_000_000  # of the topics that are read
+_MAX_PAUSE = 5.0  # seconds from the end of one part of a recording to the start of the next
 
 
 class Message(NamedTuple):
@@ -38,15 +41,19 @@ def frame_name(frame_id: str) -> str:
 
 
 def is_bag(path: Path) -> bool:
-    """A bag's file, or the folder of a ROS 2 bag."""
+    """A bag's file, the folder of a ROS 2 bag, or one with a split ROS 1 recording and no photos."""
     if not path.is_dir():
         return path.suffix.lower() in BAG_SUFFIXES
+    if parts_in(path):
+        return not list_images(path)
     metadata = path / "metadata.yaml"
     return metadata.is_file() and b"rosbag2_bagfile_information" in metadata.read_bytes()
 
 
 def files_of(path: Path) -> list[Path]:
-    return sorted(file for file in path.iterdir() if file.is_file()) if path.is_dir() else [path]
+    if not path.is_dir():
+        return [path]
+    return parts_in(path) or sorted(file for file in path.iterdir() if file.is_file())
 
 
 class Bag:
@@ -107,17 +114,37 @@ def open_bag(path: Path) -> Iterator[Bag]:
     except ImportError:
         raise InputError(f"{path} is a ROS bag. Run `pip install 'splathloc[bags]'` to read it.") from None
     with _naming_damage(path):
+        parts = parts_in(path) if path.is_dir() else []
         if sum(file.stat().st_size for file in files_of(path)) > MAX_BAG_BYTES:
             raise InputError(
                 f"{path} is larger than the limit of {MAX_BAG_BYTES / 1e9:g} GB. Cut it into parts."
             )
+        _check_continuous(parts)
         # SQLite bags from before ROS 2 Iron do not hold their messages' definitions.
-        reader = AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
+        reader = AnyReader(parts or [path], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
         reader.open()
     try:
         yield Bag(path, reader)
     finally:
         reader.close()
+
+
+def _check_continuous(parts: Sequence[Path]) -> None:
+    """Separate runs may be numbered like parts, and each has its own origin for its poses."""
+    from rosbags.rosbag1 import Reader
+
+    spans = []
+    for part in parts:
+        with _naming_damage(part), Reader(part) as reader:
+            if reader.message_count:
+                spans.append((part, reader.start_time / 1e9, reader.end_time / 1e9))
+    for (before, _, end), (after, start, _) in pairwise(spans):
+        if abs(start - end) > _MAX_PAUSE:
+            raise InputError(
+                f"{after} starts {abs(start - end):.0f} s {'after' if start > end else 'before'} "
+                f"{before.name} ends, so they are separate recordings, or a part is missing. "
+                "Name one bag, or a folder with only the parts of one recording."
+            )
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from splathloc.captures.bags.images import (
     is_depth,
     raw_values,
 )
+from splathloc.captures.bags.rvl import decode_rvl
 from splathloc.captures.images.depth import decode_values, fault_notes, millimetres
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
@@ -77,11 +78,10 @@ def _counts(image: Any, name: str) -> np.ndarray:
     if not hasattr(image, "format"):
         values = raw_values(image, name, "f4" if in_metres else "u2")[..., 0]
         return millimetres(values) if in_metres else values.astype(np.uint16)
-    if "rvl" in encoding:
-        raise InputError(f"{name} is packed with RVL, which is not read. Record it raw, or as PNG.")
     content = image.data.tobytes()
     quantised = "compresseddepth" in encoding and not content.startswith(b"\x89PNG")
-    values = decode_values(content[_HEADER.size :] if quantised else content, name)
+    decode = decode_rvl if "compresseddepth rvl" in encoding else decode_values
+    values = decode(content[_HEADER.size :] if quantised else content, name)
     if values.dtype != np.uint16 or (in_metres and not quantised):
         raise InputError(f"{name} was compressed as a picture, so it holds no distances.")
     if not in_metres:

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from splathloc.captures.bags.bag import Bag, frame_name
+from splathloc.captures.bags.parts import part_notes
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, decode_photo, eight_bit
 from splathloc.errors import InputError
@@ -49,7 +50,7 @@ class CameraTopic:
     camera: Camera | None
     frame_from_camera: Pose
     others: tuple[str, ...]  # the bag's other image topics
-    remarks: tuple[str, ...]  # on the calibration
+    remarks: tuple[str, ...]  # on the bag's files and the calibration
 
     def notes(self, *also_used: str | None) -> tuple[str, ...]:
         unused = [other for other in self.others if other not in also_used]
@@ -85,7 +86,7 @@ def find_camera(bag: Bag, named: Collection[str], camera: Camera | None) -> Came
         raise InputError(
             f"{bag.path} holds no photos. Its topics are {some(sorted(bag.kinds), 20) or 'none'}."
         )
-    frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), list[str]()
+    frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), part_notes(bag.path)
     if info := info_of(bag, topic):
         frame, offset = frame or info["frame"], _offset(bag, info)
         camera = camera or _calibration(info, f"{bag.path}, {info['topic']}", remarks)

@@ -25,9 +25,10 @@ from splathloc.progress import track
 
 def find(path: Path) -> list[Path]:
     """A bag, or those in a folder that has no photos."""
-    if is_bag(path):
-        return [path]
     bags = list_files(path, BAG_SUFFIXES) if path.is_dir() else []
+    if is_bag(path):
+        read_with_it = files_of(path)
+        return [path, *(bag for bag in bags if bag not in read_with_it)]
     return [] if bags and list_images(path) else bags
 
 
