@@ -269,8 +269,9 @@ def test_bad_input_is_refused_before_any_work(capture, tmp_path, monkeypatch, fl
     assert not (tmp_path / "map").exists()
 
 
-def test_file_that_is_no_photo_is_refused_before_any_work(photos, capture, tmp_path):
-    photos[-1].path.write_text("version https://git-lfs.github.com/spec/v1")
-    with pytest.raises(InputError, match=f"{photos[-1].name} cannot be decoded"):
+def test_files_that_are_no_photos_are_refused_before_any_work(photos, capture, tmp_path):
+    for photo in photos[1:]:
+        photo.path.write_text("version https://git-lfs.github.com/spec/v1")
+    with pytest.raises(InputError, match=f"{photos[1].name} cannot be decoded"):
         run("build", capture, tmp_path / "map")
     assert not (tmp_path / "map").exists()

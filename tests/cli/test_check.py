@@ -42,6 +42,14 @@ def test_photos_without_poses_are_counted_without_sfm(tmp_path, monkeypatch):
     assert "about 1 min" in run("check", tmp_path).stdout
 
 
+def test_damaged_photo_is_left_out_of_the_count(tmp_path):
+    path = posed(tmp_path)[1].path
+    path.write_bytes(path.read_bytes()[:-40])
+    report = check(tmp_path)
+    assert report["photos"] == 3
+    assert "b.jpg cannot be decoded" in report["notes"][0]
+
+
 def test_video_is_counted_by_its_frames(tmp_path):
     video = write_video(tmp_path / "walk.mp4", [np.zeros((48, 64, 3), np.uint8)] * 5)
     assert check(video)["photos"] == 5
@@ -55,7 +63,7 @@ def test_video_is_counted_by_its_frames(tmp_path):
     [
         (lambda photos: [photo.path.unlink() for photo in photos[2:]], [], "SfM needs 3"),
         (
-            lambda photos: photos[1].path.write_bytes(photos[1].path.read_bytes()[:-40]),
+            lambda photos: [photo.path.write_bytes(photo.path.read_bytes()[:-40]) for photo in photos[1:]],
             [],
             r"b\.jpg cannot be decoded",
         ),

@@ -3,14 +3,14 @@
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from splathloc.captures.files import list_files, some
-from splathloc.captures.images.photos import SUFFIXES, read_header
+from splathloc.captures.images.photos import SUFFIXES, first_size, read_header
 from splathloc.captures.images.video import is_video, read_frames
 from splathloc.captures.photo_folders import find_photos
 from splathloc.captures.text import read_text
@@ -53,7 +53,7 @@ def parse_mounting(text: str) -> Pose | None:
     return read_mounting(*named) if (named := _file_and_name(text)) else None
 
 
-def read_camera(path: Path, name: str | None = None, *, note: Note, images: Sequence[Path] = ()) -> Camera:
+def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iterable[Path] = ()) -> Camera:
     """A file that gives no size takes that of `images`: photos, videos, or a capture."""
     try:
         fields = calibration.from_file(
@@ -135,5 +135,5 @@ def _image_size(path: Path) -> Size | None:
         if path.suffix.lower() in SUFFIXES:
             return read_header(path)[:2]
         root, names, _ = find_photos(path.parent if path.suffix.lower() in (".txt", ".tum", ".csv") else path)
-        return read_header(root / names[0])[:2] if names else None
+        return first_size(root / name for name in names)
     return None

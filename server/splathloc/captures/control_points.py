@@ -1,7 +1,7 @@
 """Gives a capture metres and a frame, from measurements of where some of its photos were taken."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -122,6 +122,22 @@ ControlPoints = Distance | Positions
 
 def is_geographic(control_points: ControlPoints | None) -> bool:
     return isinstance(control_points, Positions) and control_points.datum is not None
+
+
+def check_left_out(
+    control_points: ControlPoints | None, kept: Sequence[str], left_out: Mapping[str, InputError]
+) -> None:
+    """Refuses measurements that need a photo which was left out, and says why it was."""
+    if control_points is None:
+        return
+    measured = set(map(spelling, control_points.names))
+    if lost := [name for name in left_out if spelling(name) in measured]:
+        try:
+            control_points.check_names(kept)
+        except InputError:
+            raise InputError(
+                f"the measurements need {some(lost)}, which cannot be used. {left_out[lost[0]]}"
+            ) from None
 
 
 def _unknown(names: Sequence[str], photos: Sequence[str]) -> list[str]:

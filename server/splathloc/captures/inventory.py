@@ -1,4 +1,4 @@
-"""Matches the photos that a capture lists with the files that it holds, and checks their headers."""
+"""Matches the photos that a capture lists with the files that it holds, and checks them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,15 +7,29 @@ from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.capture import Capture
+from splathloc.captures.control_points import ControlPoints, check_left_out
 from splathloc.captures.files import Finder, image_folders, prefix_notes, some, without_prefix
-from splathloc.captures.images.photos import fit_grid, read_header, same_shape
+from splathloc.captures.images.photos import fit_grid
+from splathloc.captures.screening import PhotoFiles, screen
 from splathloc.errors import InputError
-from splathloc.progress import track
+
+_MIN_PHOTOS = 2
 
 
-def with_files(listed: Capture, folder: Path, root: Path | None = None) -> Capture:
-    """`listed`, with real paths, masks, and cameras at their photos' sizes. Missing photos are left out."""
+def with_files(
+    listed: Capture,
+    folder: Path,
+    root: Path | None,
+    control_points: ControlPoints | None,
+    *,
+    decode: bool,
+    queries: bool,
+) -> Capture:
+    """`listed`, with real paths, masks, and cameras at their photos' sizes.
+
+    Missing photos are left out. So are damaged ones, unless they are `queries`: that would flatter a score.
+    """
     finder, paths, prefix = _best_folder(
         [root] if root else image_folders(folder), [photo.name for photo in listed.photos]
     )
@@ -27,37 +41,23 @@ def with_files(listed: Capture, folder: Path, root: Path | None = None) -> Captu
         )
     if twice := [path for path, count in Counter(filter(None, paths)).items() if count > 1]:
         raise InputError(f"{folder} gives more than one pose for {some(twice)}.")
-    masks, skies = Finder(folder / "masks"), Finder(folder / "sky")
+    found = {
+        finder.name_of(path): replace(photo, path=path)
+        for photo, path in zip(listed.photos, paths, strict=True)
+        if path
+    }
+    files = [PhotoFiles(name, photo.path, photo.mask) for name, photo in found.items()]
+    screened = screen(files, folder, least=len(files) if queries else _MIN_PHOTOS, decode=decode)
+    check_left_out(control_points, list(screened.photos), screened.left_out)
     photos = []
-    for photo, path in track(list(zip(listed.photos, paths, strict=True)), "Checking photos"):
-        if path:
-            name = finder.name_of(path)
-            mask, sky = photo.mask or find_mask(masks, name), find_mask(skies, name)
-            photos.append(_checked(replace(photo, name=name, path=path, mask=mask, sky=sky)))
+    for name, file in sorted(screened.photos.items()):
+        _, camera = fit_grid(screened.headers[name], found[name].camera, str(file.path))
+        photos.append(replace(found[name], name=name, camera=camera, mask=file.mask, sky=file.sky))
     notes = [f"Left out, because they are not in {finder.root}: {some(missing)}."] if missing else []
-    notes += prefix_notes(prefix, finder.root)
-    for masking, used in ((masks, any(p.mask for p in photos)), (skies, any(p.sky for p in photos))):
-        if masking.root.is_dir() and not used:
-            notes.append(f"Nothing in {masking.root} is named like a photo ({photos[0].name}.png): not used.")
-    photos.sort(key=lambda photo: photo.name)
+    notes += prefix_notes(prefix, finder.root) + screened.notes
     # Points that no photo is known to see say nothing of its depth; the build then triangulates its own.
     points = listed.points if any(len(photo.seen_points) for photo in photos) else np.zeros((0, 3))
     return Capture(tuple(photos), points, listed.unit, (*listed.notes, *notes))
-
-
-def find_mask(masks: Finder, name: str) -> Path | None:
-    """COLMAP's a.jpg.png, or a.png."""
-    return masks.find(f"{name}.png") or masks.find(f"{name.rpartition('.')[0]}.png")
-
-
-def check_overlay(path: Path, name: str, width: int, height: int) -> None:
-    """A mask or a depth image may have any size, but must have the shape of its photo's stored pixels."""
-    header = read_header(path)
-    if not same_shape(header.width, header.height, width, height):
-        raise InputError(
-            f"{path} is {header.width}x{header.height} but its photo {name} is {width}x{height}, "
-            "another aspect ratio. It must cover the same view."
-        )
 
 
 def _best_folder(folders: Sequence[Path], names: Sequence[str]) -> tuple[Finder, list[Path | None], str]:
@@ -72,11 +72,3 @@ def _best_folder(folders: Sequence[Path], names: Sequence[str]) -> tuple[Finder,
             if prefix := finder.foreign_prefix(names):
                 return finder, [finder.find(without_prefix(name, prefix)) for name in names], prefix
     return *min(searched, key=lambda found: found[1].count(None)), ""
-
-
-def _checked(photo: PosedPhoto) -> PosedPhoto:
-    header = read_header(photo.path)
-    _, camera = fit_grid(header, photo.camera, str(photo.path))
-    for path in filter(None, (photo.mask, photo.sky)):
-        check_overlay(path, photo.name, header.width, header.height)
-    return replace(photo, camera=camera)

@@ -125,8 +125,8 @@ def _kind_by_name(name: str, twinned: bool) -> str | None:
 
 
 def _kinds_by_content(root: Path, series: Sequence[Sequence[str]]) -> dict[str, str]:
-    """Each series is judged by its middle image, and only beside another that holds photos."""
-    looks = [_look(root / names[len(names) // 2]) for names in series]
+    """Each series is judged by one image, and only beside another that holds photos."""
+    looks = [_look_of_series(root, names) for names in series]
     sides = [(len(names), side) for names, (kind, side) in zip(series, looks, strict=True) if not kind]
     if not sides:
         return {}
@@ -139,8 +139,15 @@ def _kinds_by_content(root: Path, series: Sequence[Sequence[str]]) -> dict[str, 
     }
 
 
+def _look_of_series(root: Path, names: Sequence[str]) -> tuple[str | None, int]:
+    """That of the middle image, or of the next one that is not damaged."""
+    middle = len(names) // 2
+    looks = (_look(root / name) for name in [*names[middle:], *names[:middle]])
+    return next((look for look in looks if look[1]), (None, 0))
+
+
 def _look(path: Path) -> tuple[str | None, int]:
-    """What an image is if it is no photo, and its longer side."""
+    """What an image is if it is no photo, and its longer side, which is 0 if it is damaged."""
     try:
         side, mode = max(read_header(path)[:2]), read_mode(path)
     except InputError:  # whoever reads it as a photo will say what is wrong
@@ -150,7 +157,9 @@ def _look(path: Path) -> tuple[str | None, int]:
     if path.suffix.lower() not in (".png", ".pgm", ".bmp", ".tif", ".tiff"):
         return None, side
     grey = cv2.imdecode(np.frombuffer(read_file(path), np.uint8), cv2.IMREAD_ANYDEPTH)
-    if grey is None or grey.shape[1] < 3:
+    if grey is None:
+        return None, 0
+    if grey.shape[1] < 3:
         return None, side
     levels = np.unique(grey)
     if grey.dtype == np.uint16:

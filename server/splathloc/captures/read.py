@@ -104,7 +104,8 @@ def open_capture(
     `split` matters only if the capture sets test images aside. `camera` is for captures that hold no
     calibration, and `body_from_camera` its mounting, in case the poses are a body's. `depth_scale` is
     counts per unit. `scratch` is a folder for working copies.
-    `verify` tests the poses against the photos, and decodes the depth images. `unit` names the capture's.
+    `verify` tests the poses against the photos, and decodes them, their masks and their depth images.
+    `unit` names the capture's.
     """
     if depth_scale is not None and not 0 < depth_scale < math.inf:
         raise InputError("--depth-scale must be positive: 1000 for millimetres.")
@@ -118,12 +119,14 @@ def open_capture(
         )
         kind, listing = _listed(path, sources, request)
         if isinstance(listing, Unposed):
-            pictures = find_pictures(listing, control_points)
+            pictures = find_pictures(listing, control_points, decode=verify or scratch is not None)
             kind = kind if sources or pictures.names else "video"
             return Opened(kind, request.folder, pictures, control_points, workspace, unit)
         listed = one_side(listing, next(iter(sources)), request)
-        capture = replace(with_files(listed, request.folder, listing.root), brought=len(listed.photos))
-        capture = with_usable_depth(capture, decode=verify)
+        capture = with_files(
+            listed, request.folder, listing.root, control_points, decode=verify, queries=split == "queries"
+        )
+        capture = with_usable_depth(replace(capture, brought=len(listed.photos)), decode=verify)
         if verify:
             capture = verified(capture, listing.origin)
         if listing.measure_depth:

@@ -30,8 +30,6 @@ def check(
     from splathloc.captures import placement
     from splathloc.captures.capture import Capture
     from splathloc.captures.files import some
-    from splathloc.captures.images.photos import read_photo
-    from splathloc.captures.sfm.selection import MAX_UNTHINNED
     from splathloc.cli.build_time import build_seconds
     from splathloc.cli.capture_input import read_input
     from splathloc.evaluation.wording import columns
@@ -41,11 +39,6 @@ def check(
     with tempfile.TemporaryDirectory(prefix="splathloc-") as scratch, progress.showing():
         found = read_input(source, options, Path(scratch), torch.device("cpu"))
         content = found.opened.content
-        if not isinstance(content, Capture):  # the test of the poses has decoded the other kind
-            for name in progress.track(
-                content.names[:: 1 + content.count // MAX_UNTHINNED], "Decoding photos"
-            ):
-                read_photo(content.root / name)
         seconds = (
             0 if as_json else build_seconds(content, Scratch(Path(scratch)), trains=found.splats is None)
         )

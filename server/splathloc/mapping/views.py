@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from splathloc.captures.capture import PosedPhoto
-from splathloc.captures.images.photos import fit_grid, oriented, read_photo
+from splathloc.captures.images.photos import fit_grid, oriented, read_photo, same_shape
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.correction import LensCorrection
@@ -151,7 +151,8 @@ def _layer(path: Path, flags: int, orientation: int, plan: Rectification) -> np.
     if stored is None:
         raise InputError(f"{path} cannot be decoded. Save it as a PNG.")
     layer, camera = oriented(stored, orientation), plan.camera
-    if abs(layer.shape[1] / layer.shape[0] * camera.height / camera.width - 1) > 0.02:
+    stretch = abs(layer.shape[1] / layer.shape[0] * camera.height / camera.width - 1)
+    if stretch > 0.02 and not same_shape(layer.shape[1], layer.shape[0], camera.width, camera.height):
         raise InputError(
             f"{path} is {layer.shape[1]}x{layer.shape[0]} but its photo is {camera.width}x{camera.height}, "
             "another aspect ratio. It must cover the same view."

@@ -240,5 +240,4 @@ def test_masks_that_fit_nothing_are_not_passed_over_in_silence(tmp_path, photos)
     write_image(tmp_path / "masks/a_mask.png")
     assert "masks is named like a photo" in read_capture(tmp_path).notes[0]
     write_image(tmp_path / "masks/a.png", (48, 64))
-    with pytest.raises(InputError, match=r"a\.png is 48x64 but its photo a\.jpg is 64x48"):
-        read_capture(tmp_path)
+    assert "a.png is 48x64 but its photo a.jpg is 64x48" in read_capture(tmp_path).notes[0]

@@ -271,6 +271,16 @@ def test_stray_scanner_without_poses_is_left_to_sfm(tmp_path):
     assert (pictures.source.name, pictures.count, pictures.camera) == ("rgb.mp4", 4, CAMERA)
 
 
+@pytest.mark.parametrize("export", [polycam, r3d, scanner_app, rtabmap_robot_poses_by_id, euroc, kitti])
+def test_damaged_first_photo_costs_only_itself(tmp_path, export):
+    export(tmp_path)
+    first = read_capture(tmp_path).photos[0]
+    first.path.write_bytes(b"")
+    capture = read_capture(tmp_path)
+    assert_poses(capture, POSES[1:])
+    assert f"cannot be read: {first.name}." in " ".join(capture.notes)
+
+
 def test_polycam_without_corrections_says_so(tmp_path):
     polycam(tmp_path)
     shutil.rmtree(tmp_path / "keyframes/corrected_cameras")

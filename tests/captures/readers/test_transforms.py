@@ -119,6 +119,19 @@ def test_depth_that_cannot_be_used_gets_a_note(tmp_path, file, photos, spoil, ca
     assert capture.unit == "m"
 
 
+def test_missing_mask_costs_only_its_photo(file, photos):
+    write_transforms(file, photos, per_frame=lambda p: {"mask_path": "gone.png"} if p is photos[0] else {})
+    capture = read_capture(file)
+    assert_same(capture, photos[1:])
+    assert "gone.png cannot be read" in capture.notes[0]
+
+
+def test_damaged_photo_is_left_out_though_the_file_gives_no_size(file, photos):
+    write_transforms(file, photos, w=None, h=None)
+    photos[0].path.write_bytes(b"")
+    assert_same(read_capture(file), photos[1:])
+
+
 def test_test_filenames_stay_out_of_the_map(file, photos):
     write_transforms(file, photos, test_filenames=["images/b.jpg"])
     assert_same(read_capture(file), [photos[0], *photos[2:]])
@@ -142,7 +155,6 @@ def test_train_and_test_files_are_the_two_splits(tmp_path, photos):
         ({"camera_model": "EQUIRECTANGULAR"}, "EQUIRECTANGULAR is not supported"),
         ({"k4": 0.1}, "k4 means"),
         ({"is_fisheye": "False"}, "true or false"),
-        ({"mask_path": "gone.png"}, "gone.png does not exist"),
         ({"saved_from_world": np.diag([1.0, 1, -1, 1])}, "frame 0: a pose matrix is not rigid"),
     ],
 )

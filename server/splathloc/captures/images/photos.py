@@ -3,7 +3,7 @@
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -117,6 +117,26 @@ def read_file(path: Path) -> bytes:
 def read_header(path: Path) -> Header:
     with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
         return _header(image)
+
+
+def first_size(paths: Iterable[Path]) -> tuple[int, int]:
+    """Of the first photo whose header can be read. If there is none, raises the first one's fault."""
+    faults = []
+    for path in paths:
+        try:
+            return read_header(path)[:2]
+        except InputError as error:
+            faults.append(error)
+    raise faults[0] if faults else InputError("there is no photo to take the size from.")
+
+
+def check_pixels(path: Path) -> None:
+    """Raises what `read_photo` would. A sound JPEG or PNG takes a fraction of the time."""
+    data = read_file(path)
+    with _opened(io.BytesIO(data), str(path), MAX_PIXELS) as image:
+        sound = _is_sound(image, data)
+    if not sound:
+        decode_photo(data, str(path))
 
 
 def decode_header(data: bytes, name: str) -> Header:
@@ -243,6 +263,19 @@ def _register_heic() -> bool:
 def _has_endless_scans(data: bytes) -> bool:
     # Compressed data never holds a marker. Metadata may, so count only those with a scan header's length.
     return next(islice(_SCAN_HEADER.finditer(data), _MAX_JPEG_SCANS, None), None) is not None
+
+
+def _is_sound(image: Image.Image, data: bytes) -> bool:
+    """By a PNG's checksums, or by decoding a JPEG at an eighth of its size. False if these cannot tell."""
+    if image.format in ("JPEG", "MPO") and image.mode != "CMYK" and not _has_endless_scans(data):
+        return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_REDUCED_GRAYSCALE_8) is not None
+    if image.format != "PNG":
+        return False
+    try:
+        image.verify()
+    except Exception:  # Pillow raises errors of many types
+        return False
+    return True
 
 
 def _applied_orientation(image: Image.Image) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from splathloc.captures.files import list_images
-from splathloc.captures.images.photos import read_header
+from splathloc.captures.images.photos import first_size
 from splathloc.captures.photo_folders import camera_notes
 from splathloc.captures.readers import tum
 from splathloc.captures.readers.reader import Listing, Request, Unposed
@@ -42,7 +42,7 @@ def read(path: Path, request: Request) -> Listing | Unposed:
     names = list_images(root)
     if not names:
         raise InputError(f"{root} holds no photos.")
-    size = read_header(root / names[0])[:2]
+    size = first_size(root / name for name in names)
     camera, first_from_camera = projection(request.folder / "calib.txt", f"P{root.name[-1]}", size)
     notes = camera_notes(root, others)
     if path.is_dir():

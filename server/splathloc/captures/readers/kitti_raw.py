@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from splathloc.captures.files import list_files, list_images
 from splathloc.captures.gps import Fixes
-from splathloc.captures.images.photos import read_header
+from splathloc.captures.images.photos import first_size
 from splathloc.captures.photo_folders import camera_notes
 from splathloc.captures.readers.kitti import CAMERAS, entry, pinhole, projection
 from splathloc.captures.readers.reader import Listing, Request, Unposed
@@ -40,7 +40,8 @@ def read(drive: Path, request: Request) -> Listing | Unposed:
         raise InputError(f"{drive} has no {_LENSES}. Unpack its day's calibration into it or beside it.")
     if not (names := list_images(root)):
         raise InputError(f"{root} holds no photos.")
-    camera, first_from_camera = _camera(day / _LENSES, used.name[-2:], read_header(root / names[0])[:2])
+    size = first_size(root / name for name in names)
+    camera, first_from_camera = _camera(day / _LENSES, used.name[-2:], size)
     packets = list_files(drive / "oxts/data", {".txt"}) if (drive / "oxts/data").is_dir() else []
     if not packets:
         return Unposed(root, camera, tuple(notes))

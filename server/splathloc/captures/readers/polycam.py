@@ -7,7 +7,7 @@ import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, list_files, list_images, some
-from splathloc.captures.images.photos import read_header
+from splathloc.captures.images.photos import first_size
 from splathloc.captures.readers.arkit import fields_of, pinhole
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.sensor_depth import with_depth
@@ -32,8 +32,9 @@ def read(keyframes: Path, request: Request) -> Listing:
     prefix = "corrected_" if _has(keyframes, "corrected_") else ""
     root = keyframes / f"{prefix}images"
     photos = [_photo(path) for path in list_files(keyframes / f"{prefix}cameras", {".json"})]
-    if prefix and (first := next(filter(None, (Finder(root).find(photo.name) for photo in photos)), None)):
-        mask = _border_mask(first, request)
+    finder = Finder(root)
+    if prefix and (images := [path for photo in photos if (path := finder.find(photo.name))]):
+        mask = _border_mask(*first_size(images), request)
         photos = [replace(photo, mask=mask) for photo in photos]
     depth, confidence = Finder(keyframes / "depth"), Finder(keyframes / "confidence")
     capture = with_depth(photos, [(depth.find(p.name), confidence.find(p.name)) for p in photos], request)
@@ -64,8 +65,7 @@ def _photo(path: Path) -> PosedPhoto:
     return PosedPhoto(f"{path.stem}.jpg", path, camera, _CONVENTION.camera_from_world(pose))
 
 
-def _border_mask(image: Path, request: Request) -> Path:
-    width, height = read_header(image)[:2]
+def _border_mask(width: int, height: int, request: Request) -> Path:
     path = request.workspace.folder("border", [], width, height) / "mask.png"
     if not path.exists():
         mask, border = np.zeros((height, width), np.uint8), round(_BORDER * max(width, height))

@@ -1,12 +1,13 @@
 """The "All Data" export of 3D Scanner App: a JSON file for every frame, and a photo for some."""
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, image_folders, list_files, some
-from splathloc.captures.images.photos import SUFFIXES, read_header
+from splathloc.captures.images.photos import SUFFIXES, first_size
 from splathloc.captures.readers.arkit import fields_of, pinhole
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.sensor_depth import with_depth
@@ -35,7 +36,12 @@ def read(folder: Path, request: Request) -> Listing:
     else:
         raise InputError(f'{folder} holds poses, but no frame_*.jpg. Share the scan as "All Data".')
     files = {image: poses / f"{image.stem}.json" for image in images}
-    photos = [_photo(image, file, folder / file.name) for image, file in files.items() if file.is_file()]
+    # A damaged photo is left out later, and until then has another one's size.
+    photos = [
+        _photo(image, first_size(chain([image], images)), file, folder / file.name)
+        for image, file in files.items()
+        if file.is_file()
+    ]
     finder = Finder(folder)
     numbers = [Path(photo.name).stem.removeprefix("frame_") for photo in photos]
     capture = with_depth(
@@ -48,9 +54,8 @@ def read(folder: Path, request: Request) -> Listing:
     return Listing(capture, Origin(_CONVENTION), root)
 
 
-def _photo(image: Path, file: Path, original: Path) -> PosedPhoto:
+def _photo(image: Path, size: tuple[int, int], file: Path, original: Path) -> PosedPhoto:
     fields = (read_json(original) if original.is_file() else {}) | read_json(file)
-    size = read_header(image)[:2]
     with fields_of(file):
         camera = pinhole(size, [fields["intrinsics"][place] for place in (0, 4, 2, 5)])
         pose = Pose.from_matrix(np.reshape(fields[_POSE], (4, 4)))

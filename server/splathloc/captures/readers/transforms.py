@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -84,16 +85,10 @@ def _photo(
     saved = Pose.from_matrix(frame["transform_matrix"]) @ _CONVENTION.frame_from_camera
     world_from_camera = world_from_saved @ Pose(saved.rotation, saved.translation / scale)
     name = _name(frame["file_path"])
-    image = finder.find(frame["file_path"])
-    if image is None and not {"w", "h"} <= frame.keys():
-        frame = frame | {"w": 1000, "h": 1000}  # any size will do: a photo that is missing is left out
-    elif image is not None and not {"w", "h"} <= frame.keys():
-        frame = frame | dict(zip("wh", read_header(image)[:2], strict=True))
-    mask = finder.find(str(frame["mask_path"])) if frame.get("mask_path") else None
-    if image and frame.get("mask_path") and not mask:
-        raise ValueError(f"its mask_path {frame['mask_path']} does not exist")
-    listed = frame.get("depth_file_path") or frame.get("depth_path")
-    depth = finder.find(str(listed)) or finder.root / plain_name(str(listed)) if listed else None
+    if not {"w", "h"} <= frame.keys():
+        frame = frame | dict(zip("wh", _size(finder.find(frame["file_path"])), strict=True))
+    mask = _listed_file(finder, frame.get("mask_path"))
+    depth = _listed_file(finder, frame.get("depth_file_path") or frame.get("depth_path"))
     unit = 1 / depth_scale if depth_scale else _positive(frame, "integer_depth_scale", 1 / _DEPTH_SCALE)
     return PosedPhoto(
         name,
@@ -103,6 +98,18 @@ def _photo(
         depth=DepthImage(depth, unit / scale) if depth else None,
         mask=mask,
     )
+
+
+def _size(image: Path | None) -> tuple[int, int]:
+    with suppress(InputError):
+        if image:
+            return read_header(image)[:2]
+    return 1000, 1000  # any size will do: a photo that is missing or damaged is left out
+
+
+def _listed_file(finder: Finder, name: object) -> Path | None:
+    """One that is missing gets its note when it is opened."""
+    return finder.find(str(name)) or finder.root / plain_name(str(name)) if name else None
 
 
 def _name(file_path: object) -> str:

@@ -69,8 +69,8 @@ def read(path: Path, request: Request) -> Listing:
     camera, body_from_camera = request.camera, request.body_from_camera
     if camera is None:
         calibration = find_camera_file(folder, (photos.root / photos.names[0]).parent)
-        first = Finder(photos.root).find(photos.names[0])
-        camera = read_camera(calibration, note=notes.append, images=[first] if first else [])
+        images = filter(None, map(Finder(photos.root).find, photos.names))
+        camera = read_camera(calibration, note=notes.append, images=images)
         body_from_camera = read_mounting(calibration)
     origin = Origin(file.convention, body_from_camera, file.trajectory)
     if file.of_body and body_from_camera:

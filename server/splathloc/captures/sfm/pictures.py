@@ -1,19 +1,20 @@
-"""What SfM will be given, checked as far as headers allow."""
+"""What SfM will be given, checked before it starts."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from splathloc.captures.control_points import ControlPoints
-from splathloc.captures.files import Finder, list_files, plain_name, some
+from splathloc.captures.control_points import ControlPoints, check_left_out
+from splathloc.captures.files import list_files, plain_name, some
 from splathloc.captures.gps import Fixes, read_fixes
-from splathloc.captures.images.photos import fit_grid, read_header
+from splathloc.captures.images.photos import fit_grid
 from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video, read_frames, video_length
-from splathloc.captures.inventory import check_overlay, find_mask
 from splathloc.captures.photo_folders import find_photos, first_camera
 from splathloc.captures.readers.datasets import held_out_names
 from splathloc.captures.readers.reader import Unposed
+from splathloc.captures.screening import PhotoFiles, screen
 from splathloc.captures.sfm.selection import MAX_UNTHINNED
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
@@ -32,6 +33,7 @@ class Pictures:
     camera: Camera | None
     notes: tuple[str, ...]
     thin: bool = True  # whether SfM takes only some of them
+    files: Mapping[str, PhotoFiles] = field(default_factory=dict)  # by name, with their masks
 
     @cached_property
     def fixes(self) -> Fixes:
@@ -42,9 +44,11 @@ class Pictures:
         return "photos" if self.names else "frames"
 
 
-def find_pictures(unposed: Unposed, control_points: ControlPoints | None) -> Pictures:
-    find = _video if is_video(unposed.source) else _folder
-    return find(unposed.source, unposed, control_points)
+def find_pictures(unposed: Unposed, control_points: ControlPoints | None, *, decode: bool = True) -> Pictures:
+    """Without `decode`, a damaged photo is noticed only if its header is damaged."""
+    if is_video(unposed.source):
+        return _video(unposed.source, unposed, control_points)
+    return _folder(unposed.source, unposed, control_points, decode)
 
 
 def check_enough(pictures: Pictures, count: int) -> None:
@@ -54,12 +58,15 @@ def check_enough(pictures: Pictures, count: int) -> None:
         )
 
 
-def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None) -> Pictures:
+def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None, decode: bool) -> Pictures:
     found = find_photos(folder)
     root, names, notes = first_camera(found, named_only=True) if unposed.camera else found
     videos = list_files(folder, VIDEO_SUFFIXES)
     if len(videos) == 1 and len(names) < MIN_PHOTOS:
         notes += [f"Not used beside {videos[0].name}: {some(names)}."] if names else []
+        notes += [
+            f"{kind}/ is not used with a video." for kind in ("masks", "sky") if (folder / kind).is_dir()
+        ]
         return _video(videos[0], Unposed(folder, unposed.camera, (*unposed.notes, *notes)), control_points)
     if not names and videos:
         raise InputError(f"{folder} holds several videos ({some(v.name for v in videos)}). Name one of them.")
@@ -72,17 +79,20 @@ def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None
         )
     if videos:
         notes.append(f"The photos are used, and not {some(v.name for v in videos)}. To use a video, name it.")
-    headers = [read_header(root / name) for name in names]
-    overlays = Finder(folder / "masks"), Finder(folder / "sky")
-    for name, header in zip(names, headers, strict=True):
-        if unposed.camera:
-            fit_grid(header, unposed.camera, str(root / name))
-        for path in filter(None, (find_mask(finder, name) for finder in overlays)):
-            check_overlay(path, name, header.width, header.height)
+    screened = screen(
+        [PhotoFiles(name, root / name) for name in names], folder, least=MIN_PHOTOS, decode=decode
+    )
+    names, notes = list(screened.photos), [*unposed.notes, *notes, *screened.notes]
+    if unposed.camera:
+        for name in names:
+            fit_grid(screened.headers[name], unposed.camera, str(root / name))
+    check_left_out(control_points, names, screened.left_out)
     if control_points:
         control_points.check_names(names)
-    size, thin = headers[0][:2], len(names) > MAX_UNTHINNED and not unposed.picked
-    return Pictures(folder, root, names, len(names), size, unposed.camera, (*unposed.notes, *notes), thin)
+    size, thin = screened.headers[names[0]][:2], len(names) > MAX_UNTHINNED and not unposed.picked
+    return Pictures(
+        folder, root, names, len(names), size, unposed.camera, tuple(notes), thin, screened.photos
+    )
 
 
 def _video(path: Path, unposed: Unposed, control_points: ControlPoints | None) -> Pictures:

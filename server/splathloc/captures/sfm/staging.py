@@ -7,10 +7,9 @@ import cv2
 import numpy as np
 from pydantic import BaseModel
 
-from splathloc.captures.files import Finder, plain_name, spelling
+from splathloc.captures.files import plain_name, spelling
 from splathloc.captures.images.photos import Photo, fit_grid, mirroring, oriented, read_photo, shrunk
 from splathloc.captures.images.video import read_frames
-from splathloc.captures.inventory import find_mask
 from splathloc.captures.sfm.pictures import Pictures
 from splathloc.captures.sfm.selection import PREVIEW_SIDE, pick_frames
 from splathloc.captures.workspace import write_image
@@ -44,13 +43,12 @@ def stage_photos(pictures: Pictures, keep: Collection[str], work: Path) -> list[
             set(map(spelling, keep)),
         )
         chosen = [(index, name) for index, name in chosen if index in picked or spelling(name) in kept]
-    overlays = {kind: Finder(pictures.source / kind) for kind in ("masks", "sky")}
     staged = []
     for index, name in track(chosen, "Preparing photos"):
         photo = read_photo(root / name)
         staged.append(_stage(photo, name, index, camera, work))
-        for kind, finder in overlays.items():
-            if path := find_mask(finder, name):
+        for kind, path in (("masks", pictures.files[name].mask), ("sky", pictures.files[name].sky)):
+            if path:
                 mask = oriented(read_photo(path).pixels, _grid(photo, camera, name)[0]).max(2)
                 size = staged[-1].width, staged[-1].height
                 mask = cv2.resize(mask, size, interpolation=cv2.INTER_NEAREST_EXACT)

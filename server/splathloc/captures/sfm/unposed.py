@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from splathloc.captures.capture import Capture
-from splathloc.captures.files import list_images
 from splathloc.captures.readers.colmap import read_model
 from splathloc.captures.sfm.gaps import Cause, account, stretches
 from splathloc.captures.sfm.pictures import ADVICE, MIN_PHOTOS, Pictures, check_enough
@@ -21,7 +20,7 @@ _LAYOUT = 2  # of the working folder, which an interrupted build of another rele
 def read_unposed(pictures: Pictures, workspace: Workspace, keep: Collection[str], seed: int) -> Capture:
     """The photos returned are working copies. A second call with the same input reuses them."""
     source, noun = pictures.source, pictures.noun
-    masks = [source / kind / name for kind in ("masks", "sky") for name in list_images(source / kind)]
+    masks = [path for files in pictures.files.values() for path in (files.mask, files.sky) if path]
     inputs = [pictures.root / name for name in pictures.names] + masks or [source]
     # `keep` only changes the choice where there is one, so mending control points needs no second SfM.
     choice = sorted(keep) if pictures.thin else []
