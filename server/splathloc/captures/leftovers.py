@@ -8,7 +8,7 @@ from splathloc.captures.calibration import camera_files
 from splathloc.captures.capture import Capture
 from splathloc.captures.files import image_folders, list_files, some, spelling
 from splathloc.captures.photo_folders import photos_in
-from splathloc.captures.readers.reader import Request
+from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.table import find_sources
 from splathloc.captures.trajectory_files import read_trajectory
 from splathloc.errors import InputError
@@ -17,9 +17,10 @@ _MAX_TRIED = 20  # files or subfolders
 _MAX_BYTES = 20_000_000
 
 
-def unlisted_photos(capture: Capture, listed: Capture, source: Path) -> list[str]:
+def unlisted_photos(capture: Capture, listing: Listing, source: Path) -> list[str]:
     """Those that lie among the posed ones, such as the photos that SfM could not register."""
-    known = {spelling(photo.name).rpartition("/")[2] for photo in listed.photos}
+    listed = [*(photo.name for photo in listing.capture.photos), *listing.explained]
+    known = {spelling(name).rpartition("/")[2] for name in listed}
     unlisted = [
         name
         for folder in sorted({photo.path.parent for photo in capture.photos})

@@ -134,7 +134,7 @@ def open_capture(
         elif count := sum(bool(photo.depth) for photo in capture.photos):
             capture = capture.noted(f"{count} photos have depth images.")
         if listing.every_photo:
-            capture = capture.noted(*unlisted_photos(capture, listing.capture, next(iter(sources))))
+            capture = capture.noted(*unlisted_photos(capture, listing, next(iter(sources))))
         fixes = listing.fixes or read_fixes((photo.name, photo.path) for photo in capture.photos)
     capture = _placed(with_up(capture, next(iter(sources.values())).up), control_points, unit, fixes)
     return Opened(kind, request.folder, capture, None, workspace)

@@ -27,9 +27,11 @@ from tests.captures.forms import (
     row,
     save_again,
     write_image,
+    write_trajectory,
     write_transforms,
     write_video,
 )
+from tests.captures.readers.test_datasets import cambridge, seven_scenes, twelve_scenes
 
 POSES = mapping_poses(4)
 WORLD_FROM_CAMERA = [pose.inverse() for pose in POSES]
@@ -281,6 +283,42 @@ def test_damaged_first_photo_costs_only_itself(tmp_path, export):
     assert f"cannot be read: {first.name}." in " ".join(capture.notes)
 
 
+@pytest.mark.parametrize(
+    ("export", "name"),
+    [
+        (polycam, "keyframes/corrected_cameras/81230.json"),
+        (scanner_app, "frame_00000.json"),
+        (rtabmap_robot_poses_by_id, "scan_calib/1.yaml"),
+    ],
+)
+def test_damaged_file_of_one_frame_costs_only_its_photo(tmp_path, export, name):
+    export(tmp_path)
+    write(tmp_path / name, "")
+    capture = read_capture(tmp_path)
+    assert_poses(capture, POSES[1:])
+    assert [name in note for note in capture.notes if "Left out" in note] == [True]
+
+
+def test_frames_that_are_mostly_damaged_are_refused(tmp_path):
+    polycam(tmp_path)
+    for index in range(3):
+        write(tmp_path / f"keyframes/corrected_cameras/8123{index}.json", "{}")
+    with pytest.raises(InputError, match=r"81230\.json has no width"):
+        read_capture(tmp_path)
+
+
+def test_record3d_frame_without_a_pose_is_left_out(tmp_path):
+    record3d(tmp_path)
+    fields = json.loads((tmp_path / "metadata.json").read_text())
+    fields["poses"][0] = [0] * 7
+    fields["perFrameIntrinsicCoeffs"] = [[9, 9, 9, 9], *[[50, 52, 31, 25]] * 3]
+    write(tmp_path / "metadata.json", fields)
+    capture = read_capture(tmp_path)
+    assert_poses(capture, POSES[1:])
+    assert [photo.name for photo in capture.photos] == ["1.jpg", "2.jpg", "3.jpg"]
+    assert "cannot be read: 0.jpg" in capture.notes[0]
+
+
 def test_polycam_without_corrections_says_so(tmp_path):
     polycam(tmp_path)
     shutil.rmtree(tmp_path / "keyframes/corrected_cameras")
@@ -318,10 +356,13 @@ def test_damaged_array_is_named(tmp_path, export, name, damage):
     assert name in capture.notes[0]
 
 
-def test_r3d_with_empty_metadata_is_not_taken_for_plain_photos(tmp_path):
-    r3d(tmp_path)
-    write(tmp_path / "metadata", "")
-    with pytest.raises(InputError, match="metadata is not JSON"):
+@pytest.mark.parametrize(
+    ("export", "name"), [(r3d, "metadata"), (record3d_with_exr, "EXR_RGBD/metadata.json")]
+)
+def test_record3d_with_empty_metadata_is_not_taken_for_plain_photos(tmp_path, export, name):
+    export(tmp_path)
+    write(tmp_path / name, "")
+    with pytest.raises(InputError, match=f"{name} is not JSON"):
         open_capture(tmp_path)
 
 
@@ -367,6 +408,13 @@ def colmap(folder):
     write_text_model(posed(folder / "images"), folder)
 
 
+def listed_run(folder):
+    write_trajectory(folder / "groundtruth.txt", photos := posed(folder / "rgb"), STAMPS)
+    write(folder / "camera.txt", str(CAMERA))
+    for name in ("rgb.txt", "depth.txt"):
+        write(folder / name, "".join(row(t, f"rgb/{p.name}") for t, p in zip(STAMPS, photos, strict=True)))
+
+
 def transforms(folder):
     write_transforms(folder / "transforms.json", posed(folder / "images"))
 
@@ -385,6 +433,15 @@ def transforms(folder):
         (rtabmap_robot_poses_by_id, "scan_poses.txt"),
         (euroc, "mav0/cam0/sensor.yaml"),
         (kitti, "calib.txt"),
+        (kitti, "poses.txt"),
+        (listed_run, "rgb.txt"),
+        (listed_run, "depth.txt"),
+        (seven_scenes, "TestSplit.txt"),
+        (seven_scenes, "seq-02/frame-000000.pose.txt"),
+        (twelve_scenes, "info.txt"),
+        (twelve_scenes, "split.txt"),
+        (cambridge, "reconstruction.nvm"),
+        (cambridge, "dataset_test.txt"),
     ],
 )
 def test_any_text_gives_poses_or_a_refusal_that_names_the_capture(tmp_path, export, name):

@@ -132,6 +132,15 @@ def test_damaged_photo_is_left_out_though_the_file_gives_no_size(file, photos):
     assert_same(read_capture(file), photos[1:])
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, None])
+def test_frame_that_the_tracker_lost_is_left_out(file, photos, value):
+    lost = {"transform_matrix": [[value] * 4] * 4}
+    write_transforms(file, photos, per_frame=lambda photo: lost if photo is photos[0] else {})
+    capture = read_capture(file)
+    assert_same(capture, photos[1:])
+    assert capture.notes == ("Left out, because their transform_matrix is not finite: a.jpg.",)
+
+
 def test_test_filenames_stay_out_of_the_map(file, photos):
     write_transforms(file, photos, test_filenames=["images/b.jpg"])
     assert_same(read_capture(file), [photos[0], *photos[2:]])

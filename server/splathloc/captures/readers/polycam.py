@@ -1,6 +1,7 @@
 """Polycam's raw export, as the README of its polyform tools describes it."""
 
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, list_files, list_images, some
 from splathloc.captures.images.photos import first_size
 from splathloc.captures.readers.arkit import fields_of, pinhole
+from splathloc.captures.readers.frames import TRIED, read_each
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.text import mentions, read_json
@@ -31,7 +33,9 @@ def read(keyframes: Path, request: Request) -> Listing:
     """The corrected images and their optimised poses if the app made them, and otherwise ARKit's."""
     prefix = "corrected_" if _has(keyframes, "corrected_") else ""
     root = keyframes / f"{prefix}images"
-    photos = [_photo(path) for path in list_files(keyframes / f"{prefix}cameras", {".json"})]
+    files = list_files(keyframes / f"{prefix}cameras", {".json"})
+    frames, notes = read_each({f"{path.stem}.jpg": path for path in files}, _photo)
+    photos = list(frames.values())
     finder = Finder(root)
     if prefix and (images := [path for photo in photos if (path := finder.find(photo.name))]):
         mask = _border_mask(*first_size(images), request)
@@ -41,9 +45,10 @@ def read(keyframes: Path, request: Request) -> Listing:
     capture = capture.noted(
         "Polycam's corrected images are used, at its optimised poses. The uncorrected ones are not."
         if prefix
-        else "The export holds no corrected cameras, so the poses are ARKit's, which may drift."
+        else "The export holds no corrected cameras, so the poses are ARKit's, which may drift.",
+        *notes,
     )
-    posed = {Path(photo.name).stem for photo in photos}
+    posed = {path.stem for path in files}
     if unposed := [name for name in list_images(keyframes / "images") if Path(name).stem not in posed]:
         capture = capture.noted(f"Left out, because {prefix}cameras has no pose for them: {some(unposed)}.")
     return Listing(capture, Origin(_CONVENTION), root)
@@ -51,8 +56,8 @@ def read(keyframes: Path, request: Request) -> Listing:
 
 def _has(folder: Path, prefix: str) -> bool:
     cameras = folder / f"{prefix}cameras"
-    first = next(cameras.glob("[0-9]*.json"), None) if (folder / f"{prefix}images").is_dir() else None
-    return first is not None and (folder.name == "keyframes" or mentions(first, "t_00"))
+    files = islice(cameras.glob("[0-9]*.json"), TRIED) if (folder / f"{prefix}images").is_dir() else ()
+    return any(folder.name == "keyframes" or mentions(file, "t_00") for file in files)
 
 
 def _photo(path: Path) -> PosedPhoto:

@@ -38,6 +38,7 @@ class Listing:
     measure_depth: bool = False  # the format does not give the unit of its depth images
     fixes: Fixes | None = None  # where on Earth the photos were taken, if not by their EXIF
     every_photo: bool = False  # the format is meant to list all the photos in their folders
+    explained: Sequence[str] = ()  # photos that it lists, and that the reader has left out with a note
 
 
 @dataclass(frozen=True)

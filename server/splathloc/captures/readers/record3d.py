@@ -1,5 +1,6 @@
 """Record3D's .r3d files, and its export as EXR and JPG."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,14 @@ from splathloc.captures.files import Finder
 from splathloc.captures.images.depth import millimetres
 from splathloc.captures.images.float_images import read_exr, read_lzfse
 from splathloc.captures.readers.arkit import fields_of, pinhole
+from splathloc.captures.readers.frames import read_each
 from splathloc.captures.readers.reader import Listing, Request, Unposed
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.text import mentions, read_json, unit_pose
 from splathloc.captures.trajectory import spaced, spacing_notes
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
+from splathloc.geometry.pose import Pose
 
 _CONVENTION = Convention(OPENGL, order="xyzw")
 _LAYOUTS = {"metadata": "rgbd", "metadata.json": "rgb"}
@@ -32,22 +35,26 @@ def find(path: Path) -> list[Path]:
         if file.name in _LAYOUTS
         and file.is_file()
         and file.with_name(_LAYOUTS[file.name]).is_dir()
-        and (file.name == "metadata" or mentions(file, "poses"))
+        and (file.name == "metadata" or mentions(file, "poses") or any(file.parent.glob("depth/*.exr")))
     ][:1]
 
 
 def read(path: Path, request: Request) -> Listing | Unposed:
     fields, root = read_json(path), path.with_name(_LAYOUTS[path.name])
     with fields_of(path):
-        poses = [unit_pose((w, x, y, z), (tx, ty, tz)) for x, y, z, w, tx, ty, tz in fields["poses"]]
+        rows = {f"{index}.jpg": row for index, row in enumerate(fields["poses"])}
+    posed, notes = read_each(rows, lambda row: _pose(row, path))
+    names, poses = list(posed), list(posed.values())
+    with fields_of(path):
         lenses = fields.get("perFrameIntrinsicCoeffs") or []
-        if len(lenses) != len(poses):
-            lenses = [[fields["K"][place] for place in (0, 4, 6, 7)]] * len(poses)  # K is written by columns
+        if len(lenses) != len(rows):
+            lenses = [[fields["K"][place] for place in (0, 4, 6, 7)]] * len(rows)  # K is written by columns
+        lens_of = dict(zip(rows, lenses, strict=True))
         photos = [
             PosedPhoto(
-                f"{index}.jpg",
+                names[index],
                 root,
-                pinhole((fields["w"], fields["h"]), lenses[index]),
+                pinhole((fields["w"], fields["h"]), lens_of[names[index]]),
                 _CONVENTION.camera_from_world(poses[index]),
             )
             for index in spaced(poses)
@@ -71,4 +78,10 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         depth = Finder(path.with_name("depth"))
         files = [(depth.find(f"{stem}.exr"), None) for stem in stems]
         capture = with_depth(photos, files, request, lambda file: millimetres(read_exr(file)))
-    return Listing(capture.noted(*spacing_notes(len(photos), len(poses))), Origin(_CONVENTION), root)
+    return Listing(capture.noted(*notes, *spacing_notes(len(photos), len(poses))), Origin(_CONVENTION), root)
+
+
+def _pose(row: Sequence[float], path: Path) -> Pose:
+    with fields_of(path):
+        x, y, z, w, tx, ty, tz = row
+        return unit_pose((w, x, y, z), (tx, ty, tz))

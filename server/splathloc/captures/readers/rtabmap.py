@@ -7,6 +7,7 @@ import numpy as np
 
 from splathloc.captures.calibration import find_camera_file, read_camera, read_mounting
 from splathloc.captures.files import Finder, list_images
+from splathloc.captures.readers.frames import read_each
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.readers.timed import TimedPhoto, along
@@ -31,14 +32,19 @@ def read(path: Path, request: Request) -> Listing:
     if not names:
         raise InputError(f"{root} holds no photos. Export with --images.")
     notes = list(file.notes)
-    cameras = [request.camera or read_camera(_calibration(path, name), note=notes.append) for name in names]
+    cameras, faults = read_each(
+        {name: name for name in names},
+        lambda name: request.camera or read_camera(_calibration(path, name), note=notes.append),
+    )
+    notes += faults
     trajectory = file.trajectory
     if not path.name.endswith(_CAMERA_POSES):
-        own = _own_calibration(path, names[0])
+        own = _own_calibration(path, next(iter(cameras)))
         if own and (mounting := read_mounting(own)):
             trajectory = trajectory.mounted(mounting)
             notes.append(f"{path.name} holds the robot's poses, so the camera's local_transform is applied.")
-    timed = [TimedPhoto(*each) for each in zip(names, _times(names, file, path), cameras, strict=True)]
+    times = dict(zip(names, _times(names, file, path), strict=True))
+    timed = [TimedPhoto(name, times[name], camera) for name, camera in cameras.items()]
     posed = along(trajectory, timed, path)
     depth, confidence = Finder(_beside(path, "depth")), Finder(_beside(path, "confidence"))
     capture = with_depth(

@@ -9,6 +9,7 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, image_folders, list_files, some
 from splathloc.captures.images.photos import SUFFIXES, first_size
 from splathloc.captures.readers.arkit import fields_of, pinhole
+from splathloc.captures.readers.frames import TRIED, read_each
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.text import mentions, read_json
@@ -22,8 +23,8 @@ _POSE = "cameraPoseARFrame"
 
 
 def find(path: Path) -> list[Path]:
-    firsts = (min(folder.glob("frame_*.json"), default=None) for folder in (path, path / "optimized_poses"))
-    return [path] if any(first and mentions(first, _POSE) for first in firsts) else []
+    firsts = (sorted(folder.glob("frame_*.json"))[:TRIED] for folder in (path, path / "optimized_poses"))
+    return [path] if any(mentions(file, _POSE) for file in chain(*firsts)) else []
 
 
 def read(folder: Path, request: Request) -> Listing:
@@ -36,12 +37,13 @@ def read(folder: Path, request: Request) -> Listing:
     else:
         raise InputError(f'{folder} holds poses, but no frame_*.jpg. Share the scan as "All Data".')
     files = {image: poses / f"{image.stem}.json" for image in images}
-    # A damaged photo is left out later, and until then has another one's size.
-    photos = [
-        _photo(image, first_size(chain([image], images)), file, folder / file.name)
-        for image, file in files.items()
-        if file.is_file()
-    ]
+
+    def photo(image: Path) -> PosedPhoto:
+        size = first_size(chain([image], images))  # a damaged photo is left out later, whatever its size
+        return _photo(image, size, files[image], folder / files[image].name)
+
+    frames, notes = read_each({image.name: image for image, file in files.items() if file.is_file()}, photo)
+    photos = list(frames.values())
     finder = Finder(folder)
     numbers = [Path(photo.name).stem.removeprefix("frame_") for photo in photos]
     capture = with_depth(
@@ -51,7 +53,7 @@ def read(folder: Path, request: Request) -> Listing:
         capture = capture.noted("The poses are the app's optimised ones.")
     if unposed := [image.name for image, file in files.items() if not file.is_file()]:
         capture = capture.noted(f"Left out, because {poses} has no pose for them: {some(unposed)}.")
-    return Listing(capture, Origin(_CONVENTION), root)
+    return Listing(capture.noted(*notes), Origin(_CONVENTION), root)
 
 
 def _photo(image: Path, size: tuple[int, int], file: Path, original: Path) -> PosedPhoto:
