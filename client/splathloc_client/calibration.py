@@ -88,6 +88,8 @@ def from_file(
     """`image_size` is asked if the file gives none, as ORB-SLAM2's for one camera do not."""
     text = read_text(path)
     lines = [line for raw in text.split("\n") if (line := raw.partition("#")[0].strip())]
+    if not text.strip():
+        raise ValueError(f"{path} is empty.")
     try:
         if lines and _COLMAP_LINE.fullmatch(lines[0]):
             return from_string(_pick(_colmap_cameras(lines), name))

@@ -130,6 +130,15 @@ def test_position_of_a_photo_without_a_pose_is_mentioned(tmp_path, capture):
     assert "lost.jpg" in moved.notes[-1]
 
 
+def test_row_of_totals_does_not_put_the_positions_on_one_line(tmp_path, capture):
+    centres = CENTRES + np.array([500_000, 4_100_000, 0])
+    moved = positions(tmp_path, [*centres, centres.sum(0)], [*NAMES, "Total"]).applied(capture)
+    np.testing.assert_allclose(
+        [p.camera_from_world.inverse().translation for p in moved.photos], centres, atol=1e-6
+    )
+    assert "Total" in moved.notes[-1]
+
+
 @pytest.mark.parametrize(
     ("centres", "names", "message"),
     [

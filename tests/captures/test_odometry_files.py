@@ -2,9 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
 
 from splathloc.captures.odometry_files import read_odometry
 from splathloc.errors import InputError
+from tests.captures.damage import SEEDED, assert_read_or_refused, damaged
 
 
 @pytest.fixture
@@ -41,6 +43,7 @@ def test_a_name_is_found_however_much_of_its_path_the_file_gives(read, text):
     ("text", "message"),
     [
         ("", "holds no pose"),
+        ("name,tx,ty,tz,qx,qy,qz\na.jpg,1,2,3,0,0.6,0", "no column named qw"),
         ("0 0 0 0 0 0 1\n1 0 0 0 0 0 1", "no first column"),
         ("a.jpg 0 0 x 0 0 0 1", "line 1: expected `name tx .* but found 'a.jpg 0"),
         ("a.jpg 0 0 0 0 0 0 2", "line 1: its quaternion has length 2"),
@@ -50,3 +53,13 @@ def test_a_name_is_found_however_much_of_its_path_the_file_gives(read, text):
 def test_a_bad_file_is_named_with_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@SEEDED
+@given(damaged(["a.jpg 1 2 3 0.6 0 0 0.8\nb.jpg 0 0 0 0 0 0 1", "1.5 1 2 3 0.6 0 0 0.8\n2.5 0 0 0 0 0 0 1"]))
+def test_any_text_gives_odometry_or_a_refusal_that_names_the_file(tmp_path, text):
+    def pose(path):
+        found = read_odometry(path).at(1.5, "a.jpg", None)
+        return found.matrix if found else []
+
+    assert_read_or_refused(pose, tmp_path / "odometry.txt", text)

@@ -5,12 +5,14 @@ import numpy as np
 import pycolmap
 import pytest
 import yaml
+from hypothesis import given
 
 from splathloc.captures.calibration import read_mounting
 from splathloc.captures.rigs.files import RigCamera, read_rigs
 from splathloc.captures.rigs.instants import group
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step
+from tests.captures.damage import SEEDED, assert_read_or_refused, damaged
 from tests.captures.forms import camchain, write_image
 
 RIG_FROM = [Pose.identity(), from_step([0.2, 0, 0.1, 0, 0.4, 0]), from_step([-0.1, 0.3, 0, 0.2, -1, 0.1])]
@@ -88,6 +90,15 @@ def test_rigs_txt_is_read_as_colmap_writes_it_and_its_images_give_the_prefixes(t
         "".join(f"{n} 1 0 0 0 0 0 0 {n} {name}/a.jpg\n\n" for n, name in names)
     )
     assert [camera.prefix for camera in read_rigs(tmp_path / "rigs.txt")[0]] == ["front/", "side/", "back/"]
+
+
+@SEEDED
+@given(damaged([yaml.safe_dump(chain()), json.dumps(config()), "1 2 CAMERA 1 CAMERA 2 1 1 0 0 0 0.25 0 0\n"]))
+def test_any_text_gives_a_rig_or_a_refusal_that_names_the_file(tmp_path, text):
+    def poses(path):
+        return [camera.rig_from_camera.matrix for rig in read_rigs(path) for camera in rig]
+
+    assert_read_or_refused(poses, tmp_path / "rig.txt", text)
 
 
 def without(cameras, key):

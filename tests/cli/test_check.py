@@ -56,6 +56,9 @@ def test_video_is_counted_by_its_frames(tmp_path):
     assert run("check", tmp_path).stdout.split()[:2] == ["Capture", "video"]
     with pytest.raises(InputError, match=r"ends at 0\.5s, before 9s"):
         check(video, "--distance", "0s", "9s", 1)
+    (tmp_path / "known.txt").write_text("0s 0 0 0\n0.1s 1 0 0\n0.2s 2 0 0\n")
+    with pytest.raises(InputError, match="on one line"):
+        check(video, "--positions", tmp_path / "known.txt")
 
 
 @pytest.mark.parametrize(

@@ -210,7 +210,8 @@ def test_one_of_several_cameras_must_be_named(read, text, name):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "has no camera_matrix"),
+        ("", "is empty"),
+        ("image_width: 640", "has no camera_matrix"),
         ("a: [", "not YAML"),
         ("<a><b></a>", "not XML"),
         (VINS.replace("PINHOLE", "SCARAMUZZA"), "'SCARAMUZZA' is not supported"),

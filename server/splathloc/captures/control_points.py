@@ -69,8 +69,6 @@ class Positions:
                 f"{path} gives {len(by_name)} positions, and a frame needs three. "
                 "Each row takes a name and three plain numbers, such as -33.45."
             )
-        if datum is None:
-            _check_spread(np.array(list(by_name.values())), path)
         return cls(path, by_name, tuple(notes), datum)
 
     @property
@@ -81,6 +79,11 @@ class Positions:
         if len(self.names) - len(unknown := _unknown(self.names, photos)) < 3:
             raise InputError(
                 f"{self.path} names {some(unknown)}, without {lack}. It can name {some(photos)}."
+            )
+        if self.datum is None:  # a row that is no photo's, such as a spreadsheet's total, may lie anywhere
+            unused = set(unknown)
+            _check_spread(
+                np.array([xyz for name, xyz in self.by_name.items() if name not in unused]), self.path
             )
 
     def applied(self, capture: Capture) -> Capture:
@@ -101,7 +104,6 @@ class Positions:
         names = [name for name in self.names if spelling(name) in centres]
         source = np.array([centres[spelling(name)] for name in names])
         target = np.array([self.by_name[name] for name in names])
-        _check_spread(target, self.path)
         similarity = fit_similarity(source, target)
         if similarity is None:
             raise InputError(f"the photos in {self.path} were taken at one spot. Name some far apart.")

@@ -134,6 +134,9 @@ def _layout(table: Table, rows: Sequence[Sequence[str]], path: Path) -> _Layout:
         filled = np.isfinite(values).all(1) & values[:, 3:].any(1)
         if layout.fits(values[filled]).sum() > 0.9 * filled.sum():
             return layout
+    named = table.columns(_NAMES, len(_POSE) - 1)
+    if len(absent := [role for role in _POSE if role not in named]) == 1:
+        raise InputError(f"{path} has no column named {absent[0]}. Its header must name those of `{_TUM}`.")
     return layouts[0]
 
 

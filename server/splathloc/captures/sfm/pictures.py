@@ -102,6 +102,8 @@ def _video(path: Path, unposed: Unposed, control_points: ControlPoints | None) -
             raise InputError(f"{name}: a frame of a video is named by its time, such as 12.4s.")
         if float(name[:-1]) > seconds + 0.5:
             raise InputError(f"{path} ends at {seconds:.1f}s, before {name}.")
+    if control_points:
+        control_points.check_names(control_points.names)  # for positions that lie on one line
     photo = next(read_frames(path)).photo(64, unposed.camera)
     if unposed.camera:
         fit_grid(photo, unposed.camera, str(path))
