@@ -86,9 +86,13 @@ class Cluster:
 
 @pytest.fixture(scope="package")
 def _isolated():
+    """Set up before Ray and torn down after it, so that the last check covers whichever tests ran."""
     if not os.environ.get("SPLATHLOC_TEST_CLUSTER"):
         pytest.skip("starts Ray, which needs a network namespace of its own: run make test-cluster")
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "Ray must not start beside a real network"
+    yield
+    names, counts = (line.split() for line in Path("/proc/net/snmp").read_text().splitlines()[:2])
+    assert dict(zip(names, counts, strict=True))["OutNoRoutes"] == "0", "something tried to leave loopback"
 
 
 @pytest.fixture(scope="package")
