@@ -158,3 +158,4 @@ def test_old_connections_move_to_a_new_server_and_no_frame_is_lost(server, maps,
         finally:
             moved.set()
         assert [result.id for result in results.result()] == sent
+        assert not metric(old, "splathloc_requests_total", reason="unavailable"), "ageing is no failure"

@@ -21,7 +21,7 @@ from splathloc.service.compute.workers import Admission, Lane
 from splathloc.service.maps.choice import Choice
 from splathloc.service.rpc.auth import Access, Authenticator, Metadata
 from splathloc.service.rpc.inbox import Arrival, Inbox
-from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal
+from splathloc.service.rpc.refusal import Aged, DeviceLost, Refusal, as_refusal
 from splathloc.service.rpc.requests import MAX_ID
 from splathloc.service.rpc.responses import Answer, write_response
 from splathloc.service.settings import MEGABYTE, ServeSettings
@@ -177,6 +177,8 @@ class Service:
             gone = Refusal(StatusCode.CANCELLED, "the caller cancelled, or its deadline passed.")
             self._recorded(method, gone, request_id)
             raise
+        except Aged:
+            raise
         except Exception as error:
             raise self._recorded(method, as_refusal(error), request_id) from None
         finally:
@@ -191,7 +193,7 @@ class Service:
             raise Refusal(StatusCode.RESOURCE_EXHAUSTED, message)
         inbox = Inbox(frames, self._admission)
         self._inboxes.add(inbox)
-        aged = Refusal(StatusCode.UNAVAILABLE, "the stream has reached max_connection_age_seconds.")
+        aged = Aged(StatusCode.UNAVAILABLE, "the stream has reached max_connection_age_seconds.")
         age = (self._settings.max_connection_age_seconds or math.inf) * random.uniform(*_STREAM_AGES)
         timer = asyncio.get_running_loop().call_later(age, inbox.interrupt, aged)
         try:

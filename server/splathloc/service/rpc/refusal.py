@@ -25,6 +25,10 @@ class DeviceLost(Refusal):
     """Ends a batch or a stream as a whole: its other images must go to another server, or to none."""
 
 
+class Aged(Refusal):
+    """Ends a sound stream so that its client connects again. It is not counted as a failure."""
+
+
 def as_refusal(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
         return error
