@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from splathloc.service.process import running_server
 from splathloc_client import Client, Frame, Unavailable
@@ -121,6 +123,8 @@ def test_server_that_loses_its_gpu_exits_and_each_kind_of_call_goes_elsewhere(
         grpc.insecure_channel(faulty.address) as channel,
         ThreadPoolExecutor(3) as pool,
     ):
+        health = HealthStub(channel).Watch(HealthCheckRequest(), timeout=120)
+        assert next(health).status == HealthCheckResponse.SERVING
         calls = [
             pool.submit(lambda: [client.localize(photo.path, room.camera)]),
             pool.submit(client.localize_batch, [photo.path], room.camera),
@@ -129,6 +133,7 @@ def test_server_that_loses_its_gpu_exits_and_each_kind_of_call_goes_elsewhere(
         assert LocalizerStub(channel).Localize.future(pb.LocalizeRequest()).details() == DEVICE_LOST
         for call in calls:
             assert_at(*call.result(), photo)
+        assert next(health).status == HealthCheckResponse.NOT_SERVING
         assert faulty.process.wait(60) == 1
         assert len(faulty.events("device_lost")) == 4
 
