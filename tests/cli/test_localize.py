@@ -15,6 +15,7 @@ from splathloc.captures.images.photos import read_photo
 from splathloc.captures.pose_files import tum_line
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step, separation
+from splathloc.scenes.store import read_manifest
 from splathloc.service.process import running_server
 from tests.captures.bags import camera_info, image, write_bag
 from tests.captures.forms import camchain, write_image, write_video
@@ -79,6 +80,14 @@ def test_json_and_pose_file_hold_the_localized_images_alone(room, where, tmp_pat
         name, *values = line.split()
         assert name == photo.name
         assert_at(Pose.from_quaternion(values[:4], values[4:]).inverse(), photo)
+
+
+def test_json_names_the_maps_frame_with_or_without_a_pose(room, room_map, where, tmp_path):
+    images = room.query_photos[3].path, write_image(tmp_path / "blank.png", (320, 240))
+    flags = [*where, *(["--scene", "room"] if "--server" in where else []), "--camera", room.camera, "--json"]
+    found, blank = lines(run("localize", *images, *flags).stdout)
+    assert (found["localized"], blank["localized"]) == (True, False)
+    assert found["map_frame_id"] == blank["map_frame_id"] == read_manifest(room_map).scene.frame_id
 
 
 def test_folder_is_tracked_in_time_order_into_a_trajectory(room, where, tmp_path):

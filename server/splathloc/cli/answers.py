@@ -55,6 +55,7 @@ class Answer:
     seconds: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)
     scene: str | None = None
+    map_frame_id: str | None = None  # an older server sends none
     fix: Fix | None = None
     reason: str | None = None
     error: str | None = None
@@ -167,6 +168,7 @@ def _fields(answer: Answer) -> dict[str, object]:
         "name": answer.shot.name,
         "localized": bool(answer.fix),
         "scene": answer.scene,
+        "map_frame_id": answer.map_frame_id,
     }
     if fix := answer.fix:
         fields |= _pose_fields(fix.world_from_camera, fix.covariance) | {

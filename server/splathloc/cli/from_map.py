@@ -81,8 +81,9 @@ class FromMap:
         state = (
             OdometryState(status.value, result.world_from_odometry, result.odometry_scale) if status else None
         )
+        timed = shot, seconds, stages, self.scene, self.pipeline.scene.info.frame_id
         if isinstance(result, NotLocalized):
-            return Answer(shot, seconds, stages, self.scene, reason=result.reason.value, odometry=state)
+            return Answer(*timed, reason=result.reason.value, odometry=state)
         fix = Fix(
             result.world_from_camera,
             result.covariance,
@@ -95,7 +96,7 @@ class FromMap:
             result.geopose,
             result.geopose_accuracy,
         )
-        return Answer(shot, seconds, stages, self.scene, fix, odometry=state)
+        return Answer(*timed, fix, odometry=state)
 
 
 def _read(shot: Shot) -> tuple[Photo, str]:

@@ -122,7 +122,8 @@ def _answer(shot: Shot, result: remote.Result) -> Answer:
         return Answer(shot, error=f"{shot.name}: {result.error}")
     if result.error:
         raise result.error
-    timed = shot, result.total_seconds, result.stage_seconds, result.scene or None
+    scene, frame_id = result.scene or None, result.map_frame_id or None
+    timed = shot, result.total_seconds, result.stage_seconds, scene, frame_id
     if result.world_from_camera is None or result.covariance is None:
         return Answer(*timed, reason=result.reason, odometry=_odometry(result))
     fix = Fix(
