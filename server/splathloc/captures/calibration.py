@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -51,6 +51,15 @@ def parse_camera(text: str, note: Note = to_stderr, images: Sequence[Path] = ())
 def parse_mounting(text: str) -> Pose | None:
     """body_from_camera, if `text` names a file that holds one."""
     return read_mounting(*named) if (named := _file_and_name(text)) else None
+
+
+def files_of_camera(text: str) -> Iterator[Path]:
+    """Those that `parse_camera` reads: VINS-Fusion's configuration names a second."""
+    if named := _file_and_name(text):
+        yield (path := named[0])
+        if path.is_file() and _holds(path, _VINS_FUSION):
+            with suppress(KeyError, ValueError):
+                yield path.parent / str(parse(read_text(path))["cam0_calib"])
 
 
 def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iterable[Path] = ()) -> Camera:

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
@@ -49,6 +49,17 @@ def list_images(folder: Path) -> list[str]:
             Path(parent, file).relative_to(folder).as_posix() for file in files if _has_suffix(file, SUFFIXES)
         ]
     return sorted(names, key=lambda name: (natural_order(name), name))
+
+
+def files_below(folder: Path) -> Iterator[Path]:
+    """Also in linked folders, each of which is entered once."""
+    seen = set()
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
+        else:
+            seen.add(real)
+            yield from (Path(parent, file) for file in files)
 
 
 def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from splathloc.captures.archive import is_archive, unpack
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import ControlPoints, Distance, is_geographic
-from splathloc.captures.files import some
+from splathloc.captures.files import files_below, some
 from splathloc.captures.gps import Fixes, read_fixes
 from splathloc.captures.images.depth import with_depth_unit, with_usable_depth
 from splathloc.captures.images.photos import SUFFIXES
@@ -138,6 +138,18 @@ def open_capture(
         fixes = listing.fixes or read_fixes((photo.name, photo.path) for photo in capture.photos)
     capture = _placed(with_up(capture, next(iter(sources.values())).up), control_points, unit, fixes)
     return Opened(kind, request.folder, capture, None, workspace)
+
+
+def files_of_capture(path: Path) -> Iterator[Path]:
+    """All in the capture's folder, and its poses wherever they lie. It reads no photo and unpacks nothing."""
+    yield path
+    if not path.exists() or is_archive(path):
+        return
+    with _naming_files(path):
+        path, sources = _locate(path, Workspace())
+        yield from sources
+        if BAG not in sources.values() or path.is_dir():
+            yield from files_below(_capture_folder(path))
 
 
 def _placed(capture: Capture, given: ControlPoints | None, unit: str | None, fixes: Fixes) -> Capture:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from splathloc.cli.outputs import map_files, refuse_overwriting
 from splathloc.errors import InputError
 
 
@@ -15,6 +16,7 @@ def export(
     """Write a map's Gaussians as a standard 3DGS PLY, which splat viewers open."""
     if output.suffix.lower() != ".ply":
         raise InputError(f"{output} does not end in .ply, the only format that export writes.")
+    refuse_overwriting([("export", output)], map_files(map_folder))
 
     from splathloc.scenes.export import export_ply
     from splathloc.scenes.store import open_map, read_manifest

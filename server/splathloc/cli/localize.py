@@ -9,6 +9,7 @@ import typer
 
 from splathloc.cli import options
 from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weights, with_server
+from splathloc.cli.outputs import map_files, refuse_overwriting
 from splathloc.errors import InputError
 
 _MAP_ONLY = ("preset", "config", "device", "overlay")
@@ -112,14 +113,15 @@ def localize(
     if not 0 < timeout <= 1e6:
         raise InputError("--timeout must be a positive number of seconds.")
 
-    from splathloc.captures.calibration import parse_camera
+    from splathloc.captures.calibration import files_of_camera, parse_camera
     from splathloc.captures.odometry_files import read_odometry
+    from splathloc.captures.rigs.files import files_of_rig
     from splathloc.cli.answers import report
     from splathloc.cli.hints import Hints, parse_near
     from splathloc.cli.odometry_shots import with_odometry
     from splathloc.cli.rig_recordings import rig_takes
     from splathloc.cli.rig_shots import RigFile
-    from splathloc.cli.shots import list_takes
+    from splathloc.cli.shots import bag_files, image_files, list_takes
 
     hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps))
     calibration = None if camera is None else parse_camera(camera, images=images)
@@ -129,6 +131,20 @@ def localize(
         takes = list_takes(images, calibration, topic or (), track_loose=bool(odometry))
     if trajectory and len(takes) > 1:
         raise InputError("--trajectory takes one folder, one video, one bag, or image files alone.")
+    outputs = [("--poses", poses), ("--trajectory", trajectory)]
+    if overlay:
+        from splathloc.cli.overlays import overlay_files
+
+        outputs += [("--overlay", path) for path in overlay_files(overlay, takes)]
+    inputs = chain(
+        [*images, odometry, config, token_file, tls_ca, tls_cert, tls_key],
+        image_files(takes),
+        bag_files(images),
+        files_of_camera(camera) if camera else (),
+        files_of_rig(rig) if rig else (),
+        map_files(map_folder, weights) if map_folder else (),
+    )
+    refuse_overwriting(outputs, inputs)
     reported = read_odometry(odometry) if odometry else None
     for note in chain(*(take.notes for take in takes), reported.notes if reported else ()):
         print(note, file=sys.stderr)

@@ -1,13 +1,28 @@
 """`localize --overlay`: one picture for each image."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from splathloc.captures.files import plain_name
+from splathloc.cli.shots import Take, listed_shots
 from splathloc.errors import InputError
 from splathloc.evaluation.illustration import Illustrator
 from splathloc.evaluation.overlay import as_jpeg
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import Result
+
+_SUFFIX = ".overlay.jpg"
+
+
+def overlay_files(folder: Path, takes: Sequence[Take]) -> Iterator[Path]:
+    """Those that a run may write over. For recordings, that is any which is named like a frame's."""
+    yield from (_file(folder, shot.name) for shot in listed_shots(takes))
+    if not all(isinstance(take.shots, list) for take in takes):
+        yield from folder.rglob(f"*@*s{_SUFFIX}")
+
+
+def _file(folder: Path, name: str) -> Path:
+    return folder / f"{plain_name(name)}{_SUFFIX}"
 
 
 class Overlays:
@@ -20,7 +35,7 @@ class Overlays:
 
     def write(self, name: str, query: Query, result: Result) -> None:
         """The name gains a suffix, so the folder may be the one that holds the images."""
-        path = self._folder / f"{plain_name(name)}.overlay.jpg"
+        path = _file(self._folder, name)
         picture = as_jpeg(self._illustrator.illustrate(query, result).pixels)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from splathloc.captures.bags.bag import is_bag, open_bag
+from splathloc.captures.bags.bag import BAG_SUFFIXES, files_of, is_bag, open_bag
 from splathloc.captures.bags.images import IMAGE_KINDS, decode_image, find_camera
 from splathloc.captures.files import natural_order, plain_name
 from splathloc.captures.images.photos import Photo, fit_grid, oriented
@@ -90,6 +90,23 @@ def sort_inputs(
         shots = [Shot(distinct(path, name), time, path, camera) for (path, name), time in timed]
         takes.append(Take(shots, tracked=track_loose or index > 0 or not loose, notes=notes))
     return takes, [(path, distinct(path, path.name)) for path in recordings]
+
+
+def image_files(takes: Iterable[Take]) -> Iterator[Path]:
+    """Of every camera. No recording is decoded."""
+    for shot in listed_shots(takes):
+        yield from (view.image for view in (shot, *shot.others) if isinstance(view.image, Path))
+
+
+def listed_shots(takes: Iterable[Take]) -> Iterator[Shot]:
+    """Those of image files. A recording's are known only as it is read."""
+    return (shot for take in takes if isinstance(take.shots, list) for shot in take.shots)
+
+
+def bag_files(paths: Iterable[Path]) -> Iterator[Path]:
+    """Without whatever else lies in a bag's folder."""
+    for bag in filter(is_bag, paths):
+        yield from (f for f in files_of(bag) if f.name == "metadata.yaml" or BAG_SUFFIXES & {*f.suffixes})
 
 
 def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple[dict[Path, str], list[str]]:

@@ -47,9 +47,19 @@ class RigCamera:
 Rig = list[RigCamera]  # the reference camera comes first
 
 
+def files_of_rig(path: Path) -> list[Path]:
+    """Those that `read_rigs` reads."""
+    beside = ("cameras.txt", "images.txt") if path.is_file() and _content(path)[:1].isdigit() else ()
+    return [path, *map(path.with_name, beside)]
+
+
+def _content(path: Path) -> str:
+    return re.sub(r"(?m)^\s*#.*", "", read_text(path)).lstrip()
+
+
 def read_rigs(path: Path) -> list[Rig]:
     """Those with two cameras or more. COLMAP's files may hold several."""
-    text = re.sub(r"(?m)^\s*#.*", "", read_text(path)).lstrip()
+    text = _content(path)
     if text.startswith("[") or (path.suffix.lower() == ".json" and not text.startswith("{")):
         rigs = _rig_config(path)
     elif text[:1].isdigit():
