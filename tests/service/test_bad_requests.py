@@ -40,6 +40,10 @@ BAD = {
     "unknown model": (Frame(JPEG, Camera("é\n" * 9000, 320, 240, (1, 2, 3))), "camera.model"),
     "zero size": (Frame(JPEG, Camera("PINHOLE", 0, 240, (300, 300, 160, 120))), "camera.width"),
     "other aspect": (Frame(JPEG, "PINHOLE 320 320 300 300 160 160"), "camera"),
+    "long quaternion": (
+        Frame(JPEG, odometry_from_camera=Pose(np.zeros(3), np.ones(4))),
+        "odometry_from_camera.orientation has length 2",
+    ),
     "zero quaternion": (Frame(JPEG, prior=Pose(np.zeros(3), np.zeros(4))), "prior.orientation"),
     "nan position": (Frame(JPEG, prior=Pose(np.full(3, math.nan), np.eye(4)[3])), "prior.position"),
     "zero gravity": (Frame(JPEG, gravity=(0, 0, 0)), "gravity"),

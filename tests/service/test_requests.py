@@ -1,11 +1,14 @@
+import re
+
 import cv2
 import numpy as np
 import pytest
 
 from splathloc.errors import InputError
-from splathloc.service.rpc.requests import read_query
+from splathloc.service.rpc.requests import read_query, read_resumed
 from splathloc_client import Frame, RawImage, View
 from splathloc_client.frames import write_request
+from splathloc_client.v1 import localizer_pb2 as pb
 
 WIDTH, HEIGHT = 12, 8
 # Flat 2x2 blocks, which 4:2:0 chroma keeps.
@@ -52,3 +55,42 @@ def test_the_limit_on_pixels_holds_for_all_the_views_together():
     assert len(read_query(fitting, max_pixels=1000).other_views) == 1
     with pytest.raises(InputError, match=r"other_views\[1\]\.image brings the request to"):
         read_query(too_many, max_pixels=1000)
+
+
+XYZW = np.array([1, -2, 3, 4]) / np.sqrt(30)
+STRICT = [
+    "rig_from_camera",
+    "odometry_from_camera",
+    "other_views[0].rig_from_camera",
+    "resume.world_from_odometry",
+]
+
+
+def rotations_read(field, xyzw):
+    """Every rotation that the server takes from a request with this quaternion in one field."""
+    camera, still = "PINHOLE 12 8 12 12 6 4", np.eye(4)
+    frame = Frame(RGB, camera, prior=still, other_views=[View(RGB, camera, still)])
+    request = write_request(frame, None, None, False)
+    resumed = request.resume.world_from_odometry
+    resumed.covariance.extend(np.eye(6).ravel())
+    messages = [request.rig_from_camera, request.odometry_from_camera, request.other_views[0].rig_from_camera]
+    for name, pose in zip([*STRICT, "prior"], [*messages, resumed, request.prior], strict=True):
+        values = xyzw if name == field else (0, 0, 0, 1)
+        pose.orientation.CopyFrom(pb.Quaternion(**dict(zip("xyzw", values, strict=True))))
+    query = read_query(request, max_pixels=1000)
+    poses = query.prior, query.odometry_from_camera, query.other_views[0].camera_from_view
+    return [pose.rotation for pose in (*poses, read_resumed(request).pose)]
+
+
+@pytest.mark.parametrize("length", [0.001, 0.95, 1.05, 1e300])
+@pytest.mark.parametrize("field", STRICT)
+def test_quaternion_far_from_unit_length_is_refused_except_in_a_prior(field, length):
+    with pytest.raises(InputError, match=rf"^{re.escape(field)}\.orientation has length .*, not 1"):
+        rotations_read(field, length * XYZW)
+    np.testing.assert_allclose(rotations_read("prior", length * XYZW), rotations_read("prior", XYZW))
+
+
+@pytest.mark.parametrize("rounded", [XYZW.astype(np.float32), XYZW.round(3), -XYZW.round(2)])
+@pytest.mark.parametrize("field", STRICT)
+def test_rounded_quaternion_is_accepted(field, rounded):
+    np.testing.assert_allclose(rotations_read(field, rounded), rotations_read(field, XYZW), atol=0.02)

@@ -1,5 +1,7 @@
 """From a request on the wire to a checked query."""
 
+import math
+
 import cv2
 import numpy as np
 
@@ -15,6 +17,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 MAX_ID = 256  # characters
 _MAX_PARAMS = 64
 _ROUNDING = 1e-6  # of a covariance's largest entry, which may have passed through float32
+_UNIT_SLACK = 0.02  # of a quaternion's length, which rounding to two decimals changes by up to 0.01
 # Bytes a pixel in the first plane, and OpenCV's conversion to RGB.
 _FORMATS = {
     pb.PIXEL_FORMAT_RGB: (3, None),
@@ -33,9 +36,10 @@ def read_query(request: pb.LocalizeRequest, max_pixels: int) -> Query:
         raise InputError(f"other_views has {others} views. A request's limit is {MAX_VIEWS}, with `image`.")
     given = request.HasField
     camera = _camera(request.camera) if given("camera") else None
-    prior, rig_from_camera, odometry_from_camera = (
+    prior = _pose(request.prior, "prior", any_length=True) if given("prior") else None
+    rig_from_camera, odometry_from_camera = (
         _pose(getattr(request, field), field) if given(field) else None
-        for field in ("prior", "rig_from_camera", "odometry_from_camera")
+        for field in ("rig_from_camera", "odometry_from_camera")
     )
     photo = _photo(request.image, "image", max_pixels)
     pixels, views = photo.width * photo.height, []
@@ -110,14 +114,22 @@ def _camera(camera: pb.Camera) -> Camera:
     return Camera(camera.model, camera.width, camera.height, tuple(camera.params))
 
 
-def _pose(pose: pb.Pose | pb.UncertainPose, name: str) -> Pose:
+def _pose(pose: pb.Pose | pb.UncertainPose, name: str, *, any_length: bool = False) -> Pose:
+    """With `any_length`, a quaternion far from unit length is normalized too, as clients of 0.1.0 expect."""
     position, turn = _vector(pose.position), pose.orientation
     if not (np.abs(position) < MAX_LENGTH).all():
         raise InputError(f"{name}.position must be three finite numbers, each under {MAX_LENGTH:g}.")
+    wxyz = turn.w, turn.x, turn.y, turn.z
     try:
-        return Pose.from_quaternion((turn.w, turn.x, turn.y, turn.z), position)
+        found = Pose.from_quaternion(wxyz, position)
     except InputError as error:
         raise InputError(f"{name}.orientation: {error}") from None
+    if not any_length and abs((length := math.hypot(*wxyz)) - 1) > _UNIT_SLACK:
+        raise InputError(
+            f"{name}.orientation has length {length:.3g}, not 1. Send a unit quaternion, "
+            "with all of x, y, z and w set."
+        )
+    return found
 
 
 def _direction(vector: pb.Vector3) -> np.ndarray:
