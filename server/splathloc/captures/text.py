@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from splathloc.errors import InputError
-from splathloc.geometry.pose import Pose
+from splathloc.geometry.pose import MAX_LENGTH, Pose
 from splathloc_client import text
 
 
@@ -69,6 +69,13 @@ def numbers(fields: Sequence[str], count: int) -> list[float]:
     if len(values) != count or not all(map(math.isfinite, values)):
         raise ValueError
     return values
+
+
+def coordinates(xyz: Sequence[float]) -> tuple[float, ...]:
+    """Refuses those so large that a distance would overflow."""
+    if (largest := max(map(abs, xyz))) >= MAX_LENGTH:
+        raise InputError(f"it has a coordinate of {largest:.3g}, and the limit is {MAX_LENGTH:g}.")
+    return tuple(xyz)
 
 
 def unit_pose(wxyz: Sequence[float], translation: Sequence[float]) -> Pose:

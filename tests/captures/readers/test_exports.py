@@ -1,18 +1,22 @@
 """The exports of scanning apps, of RTAB-Map and of the robotics data sets, all from the same poses."""
 
 import json
+import re
 import shutil
 import sys
+import warnings
+from functools import partial
 
 import av
 import cv2
 import lzfse
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.images.video import read_frames
+from splathloc.captures.pose_files import tum_line
 from splathloc.captures.read import open_capture, read_capture
 from splathloc.demo.room import mapping_poses, write_text_model
 from splathloc.errors import InputError
@@ -457,4 +461,64 @@ def test_any_text_gives_poses_or_a_refusal_that_names_the_capture(tmp_path, expo
     def check(text):
         assert_read_or_refused(poses, tmp_path / "scan" / name, text, naming=tmp_path)
 
+    check()
+
+
+def colmap_with_points(folder):
+    colmap(folder)
+    points = "".join(row(i, 0.5 * i, -1.5, 2, 9, 9, 9, 0.5, 1, i, 2, i, 4, i) for i in (1, 2, 3))
+    write(folder / "sparse/0/points3D.txt", f"# 3D point list\n{points}")
+
+
+def colmap_with_test_list(folder):
+    colmap_with_points(folder)
+    write(folder / "sparse/0/list_test.txt", 'a.jpg\n"images/c.jpg" 1 2 3\n')
+
+
+def timed_kitti(folder):
+    kitti(folder)
+    times = [f"{index / 10:e}" for index in range(4)]
+    write(folder / "times.txt", "".join(map(row, times)))
+    rows = zip(times, WORLD_FROM_CAMERA, strict=True)
+    write(folder / "poses.txt", "".join(tum_line(float(time), pose) for time, pose in rows))
+
+
+def with_sfm_lists(dataset, folder):
+    for name, part in zip(("train", "test"), dataset(folder), strict=True):
+        rows = (row(p.name, *p.camera_from_world.wxyz, *p.camera_from_world.translation, 52.6) for p in part)
+        write(folder / f"scene_{name}.txt", "".join(rows))
+
+
+@pytest.mark.parametrize(
+    ("export", "name", "split"),
+    [
+        (colmap_with_points, "sparse/0/points3D.txt", "mapping"),
+        (colmap_with_test_list, "sparse/0/list_test.txt", "mapping"),
+        (colmap_with_test_list, "sparse/0/list_test.txt", "queries"),
+        (timed_kitti, "times.txt", "mapping"),
+        (partial(with_sfm_lists, seven_scenes), "scene_train.txt", "mapping"),
+        (partial(with_sfm_lists, twelve_scenes), "scene_test.txt", "queries"),
+    ],
+)
+def test_any_list_gives_finite_points_cameras_and_poses_or_a_refusal(tmp_path, export, name, split):
+    export(tmp_path)
+    good = (tmp_path / name).read_text()
+
+    def values(_):
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            capture = read_capture(tmp_path, split=split)
+        parts = [
+            np.r_[p.camera_from_world.matrix.ravel(), p.camera.params, capture.points[p.seen_points].ravel()]
+            for p in capture.photos
+        ]
+        return np.square(np.concatenate(parts))  # as every distance does
+
+    @SEEDED
+    @given(damaged([good]))
+    @example(re.sub(r"\S+( 52.6| 9 9 9)", r"1e300\1", good))  # a last coordinate
+    @example(re.sub(r"(seq|frame)-", r"\1-" + "9" * 5000, good, count=1))  # more digits than int() takes
+    def check(text):
+        assert_read_or_refused(values, tmp_path / name, text, naming=tmp_path)
+
+    assert values(good).any()
     check()

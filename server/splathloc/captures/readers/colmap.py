@@ -19,7 +19,7 @@ import pycolmap
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.readers.datasets import is_dataset
 from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.text import numbers, read_lines, unit_pose
+from splathloc.captures.text import coordinates, numbers, read_lines, unit_pose
 from splathloc.captures.verification.conventions import Convention
 from splathloc.captures.verification.origin import Origin
 from splathloc.errors import InputError
@@ -161,7 +161,7 @@ def _text_points(path: Path) -> Iterator[_Point]:
             fields = line.text.partition("#")[0].split()
             if len(fields) < 8 or len(fields) % 2:
                 raise ValueError
-            yield _Point(tuple(numbers(fields[1:4], 3)), tuple(map(int, fields[8::2])))
+            yield _Point(coordinates(numbers(fields[1:4], 3)), tuple(map(int, fields[8::2])))
 
 
 class _Cursor:
@@ -223,4 +223,4 @@ def _binary_points(path: Path) -> Iterator[_Point]:
     with _binary(path) as (cursor, records):
         for _ in records:
             *position, length = cursor.take("8x3d11xQ")
-            yield _Point(tuple(numbers(position, 3)), cursor.take(f"{2 * length}I")[::2])
+            yield _Point(coordinates(numbers(position, 3)), cursor.take(f"{2 * length}I")[::2])

@@ -1,7 +1,7 @@
 """7-Scenes, 12-Scenes and Cambridge Landmarks as published: their poses, and their test splits."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -12,7 +12,7 @@ from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import list_images, some
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.text import numbers, read_lines, read_text, unit_pose
+from splathloc.captures.text import coordinates, numbers, read_lines, read_text, unit_pose
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -20,6 +20,7 @@ from splathloc.geometry.pose import Pose
 _KINECT = Camera("SIMPLE_PINHOLE", 640, 480, (525, 320, 240))
 _CAMBRIDGE_SIZE = (1920, 1080)
 _CAMBRIDGE_MAX_DISTANCE = 1e4  # metres; a few of its cameras were placed far outside the town
+_COUNT = r"\d{1,18}(?!\d)"  # int() raises on thousands of digits
 
 
 def is_dataset(folder: Path) -> bool:
@@ -97,15 +98,21 @@ def _in_test_sequences(path: Path, names: Sequence[str]) -> list[str]:
             sequences.add(int(re.sub(r"(?i)^seq(uence)?[- ]?", "", line.text)))
     if not sequences:
         raise InputError(f"{path} names no sequence.")
-    return [n for n in names if (found := re.search(r"(?i)seq-(\d+)", n)) and int(found[1]) in sequences]
+    return _numbered(names, "seq", sequences)
 
 
 def _in_first_sequence(path: Path, names: Sequence[str]) -> list[str]:
-    span = re.search(r"(?im)^\s*sequence0\b.*start\s*=\s*(\d+)\s*;\s*end\s*=\s*(\d+)\s*\]", read_text(path))
+    pattern = rf"(?im)^\s*sequence0\b.*start\s*=\s*({_COUNT})\s*;\s*end\s*=\s*({_COUNT})\s*\]"
+    span = re.search(pattern, read_text(path))
     if not span:
         raise InputError(f"{path} has no line like `sequence0 [frames=357] [start=0 ; end=356]`.")
     frames = range(int(span[1]), int(span[2]) + 1)
-    return [n for n in names if (found := re.search(r"(?i)frame-(\d+)", n)) and int(found[1]) in frames]
+    return _numbered(names, "frame", frames)
+
+
+def _numbered(names: Sequence[str], word: str, among: Container[int]) -> list[str]:
+    pattern = re.compile(rf"(?i){word}-({_COUNT})")
+    return [name for name in names if (found := pattern.search(name)) and int(found[1]) in among]
 
 
 def _read_info(path: Path) -> Camera:
@@ -128,7 +135,7 @@ def _read_reference(path: Path, sensor: Camera) -> Iterator[PosedPhoto]:
             name, *fields = line.text.rsplit(maxsplit=8)
             *pose, focal = numbers(fields, 8)
             camera = Camera("SIMPLE_PINHOLE", width, height, (focal, width / 2, height / 2))
-            yield PosedPhoto(name, Path(name), camera, unit_pose(pose[:4], pose[4:]))
+            yield PosedPhoto(name, Path(name), camera, unit_pose(pose[:4], coordinates(pose[4:])))
 
 
 def _read_pose_files(folder: Path, camera: Camera) -> Capture:
