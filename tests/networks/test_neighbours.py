@@ -22,7 +22,10 @@ def unit_vectors(*shape, seed):
 def test_fused_matching_equals_the_full_matrix_of_the_same_integers(isa, a_count, b_count, channels):
     a, b = unit_vectors(a_count, channels, seed=0), unit_vectors(b_count, channels, seed=1)
     rounded = [((254 * vectors + 127.5).floor() - 127).clamp(-127, 127) for vectors in (a, b)]
-    np.testing.assert_array_equal(mutual_nearest(a, b, isa), mutual_maxima(rounded[0] @ rounded[1].T))
+    expected = mutual_maxima(rounded[0] @ rounded[1].T)
+    np.testing.assert_array_equal(mutual_nearest(a, b, isa), expected)
+    np.testing.assert_array_equal(mutual_nearest(rounded[0].to(torch.int8), b, isa), expected)
+    np.testing.assert_array_equal(mutual_nearest(a, rounded[1].to(torch.int8), isa), expected)
 
 
 @pytest.mark.parametrize("match", [mutual_nearest, dual_softmax])

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -43,20 +43,20 @@ def registered_in(
         return Overlap(**work.load(name))
 
     capture = found.capture(settings.seed)
-    whole = replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
+    whole = cache(lambda: replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture))))
     overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
     try:
         try:
             registered = register_capture(capture, overlap, old.info)
             # A contradiction may be a moved object, but SfM that has lost many photos is the likelier cause.
-            suspect = len(registered.anchors) < len(overlap.photos) and len(whole.photos) > enough
-            if not (suspect and len(overlap_of(whole, every_photo=True).photos) > enough):
+            suspect = len(registered.anchors) < len(overlap.photos) and len(whole().photos) > enough
+            if not (suspect and len(overlap_of(whole(), every_photo=True).photos) > enough):
                 return registered
         except NotRegistered:
             if not overlap.is_most:
                 raise
         adjust = partial(adjusted, info=old.info, device=device, weights=weights)
-        return posed_by_map(whole, overlap_of(whole, every_photo=True), old.info, adjust)
+        return posed_by_map(whole(), overlap_of(whole(), every_photo=True), old.info, adjust)
     except NotRegistered as cause:
         clear(work.folder)
         raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -27,9 +27,9 @@ class Rectification:
     roll: float = 0.0  # degrees
     correction: LensCorrection | None = None
 
-    @cached_property
+    @property
     def pinhole_from_camera(self) -> Pose:
-        return from_step([0, 0, 0, 0, 0, math.radians(self.roll)])
+        return _rolled(self.roll)
 
     def resembles(self, other: "Rectification") -> bool:
         """Whether they differ at most in lens corrections that move no pixel by a quarter of a cell."""
@@ -131,3 +131,8 @@ def _sources(plan: Rectification, width: int, height: int) -> tuple[np.ndarray, 
     dense = dense[_MAP_STEP : _MAP_STEP + pinhole.height, _MAP_STEP : _MAP_STEP + pinhole.width].copy()
     covered = cv2.inRange(dense, (-0.6, -0.6), (width - 0.4, height - 0.4)) > 0
     return dense, None if covered.all() else covered
+
+
+@lru_cache(maxsize=32)
+def _rolled(degrees: float) -> Pose:
+    return from_step([0, 0, 0, 0, 0, math.radians(degrees)])

@@ -15,12 +15,23 @@ _BLOCK = 1 << 22  # scores held at once. The whole matrix of two large images wo
 
 
 def mutual_nearest(a: Tensor, b: Tensor, isa: str | None = None) -> np.ndarray:
-    """(M, 2) indices into (A, C) and (B, C). On the CPU, one fused pass in 8-bit integers."""
+    """(M, 2) indices into (A, C) and (B, C). On the CPU, one fused pass in 8-bit integers.
+
+    Either set may be int8 already, as a map's landmarks are.
+    """
     if a.device.type != "cpu" or len(b) > MAX_TARGETS:
-        return _mutual_in_blocks(a, b)
+        return _mutual_in_blocks(a.float(), b.float())  # the scale of a whole set changes no maximum
     partners = np.empty(len(a), np.int32)
-    kernels.load(isa).mutual_nearest(array(a), array(b), partners, torch.get_num_threads())
+    kernels.load(isa).mutual_nearest(_bytes(a, isa), _bytes(b, isa), partners, torch.get_num_threads())
     return _pairs(partners)
+
+
+def _bytes(vectors: Tensor, isa: str | None) -> np.ndarray:
+    if vectors.dtype == torch.int8:
+        return vectors.contiguous().numpy()
+    rounded = np.empty(vectors.shape, np.int8)
+    kernels.load(isa).quantise(array(vectors), rounded)
+    return rounded
 
 
 def dual_softmax(a: Tensor, b: Tensor) -> np.ndarray:

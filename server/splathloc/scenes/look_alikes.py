@@ -10,10 +10,10 @@ from torch import Tensor
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import PosedCamera, isotropic, ransac
-from splathloc.kernels.solver import polish
+from splathloc.kernels.solver import polish, reprojection_errors
 from splathloc.networks.neighbours import mutual_nearest
 from splathloc.scenes.index import ViewIndex
-from splathloc.scenes.scene_map import LANDMARK_STEPS, Landmarks, Twins, Views
+from splathloc.scenes.scene_map import Landmarks, Twins, Views
 
 _ELSEWHERE = 0.3, 45.0  # scene depths or degrees between two keyframes
 _SIMILAR = 200  # views
@@ -27,12 +27,12 @@ class KeyframePoints:
     """One keyframe's landmarks."""
 
     points: np.ndarray  # (M, 3)
-    features: Tensor  # (M, C) of unit length
+    features: Tensor  # (M, C) int8
 
     @classmethod
     def from_stored(cls, points: np.ndarray, features: Tensor) -> Self:
         count = int(features.any(1).sum())
-        return cls(points[:count].astype(float), features[:count] / LANDMARK_STEPS)
+        return cls(points[:count].astype(float), features[:count])
 
 
 def twin_pose(camera_from_map: Pose, focal: float, own: KeyframePoints, other: KeyframePoints) -> Pose | None:
@@ -42,7 +42,8 @@ def twin_pose(camera_from_map: Pose, focal: float, own: KeyframePoints, other: K
     camera = PosedCamera(camera_from_map, Pinhole(1, 1, focal, focal, 0, 0))
     ours, theirs = mutual_nearest(own.features, other.features).T
     matches = isotropic(camera.project(own.points[ours]), other.points[theirs], 1.5)
-    matches = matches[camera.errors(matches) > 4 * _THRESHOLD]  # the rest show the very same surface
+    errors = reprojection_errors(matches.pixels, matches.points, camera)
+    matches = matches[errors > 4 * _THRESHOLD]  # the rest show the very same surface
     twin = ransac(matches, camera.pinhole, _THRESHOLD)
     if twin is None or twin.inliers < _MIN_INLIERS:
         return None

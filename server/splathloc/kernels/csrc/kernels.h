@@ -108,9 +108,11 @@ void adam_step(float* values, const float* gradient, float* mean, float* square,
 
 constexpr int MAX_MATCH_CHANNELS = 512;
 constexpr size_t MAX_MATCH_TARGETS = 1 << 15;
-// For each row of `a`, the row of `b` that is its mutual nearest neighbour, or -1.
-void mutual_nearest(const float* a, size_t a_count, const float* b, size_t b_count, int channels,
+constexpr float MATCH_STEPS = 254;  // to the unit; components beyond a half are rare, and are clipped
+// For each row of `a`, the row of `b` that is its mutual nearest neighbour, or -1. Bytes count MATCH_STEPS.
+void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
                     int32_t* partners, int threads);
+void quantise(const float* components, size_t count, int8_t* bytes);
 
 constexpr int PATCH = 16;
 struct Plane { const float* pixels; int width, height; };

@@ -7,7 +7,6 @@
 
 namespace {
 
-constexpr float STEPS = 254;    // to the unit; components beyond a half are rare, and are clipped
 constexpr int INDEX_BITS = 13;  // a score takes 18 bits, and the vector that it came from the rest
 constexpr int LAST_INDEX = (1 << INDEX_BITS) - 1;  // indices count down from it, so the first of equals wins
 constexpr int ROWS = LANES == 16 ? 8 : 4, VECTORS = 2;  // the block of scores held in registers
@@ -25,14 +24,11 @@ INLINE Ints multiply_add(Ints sum, Ints a, Ints b) { return add_short_products(s
 constexpr int PER_LANE = 4 / sizeof(Component);
 
 // Writes one vector as `words` 32-bit words, `stride` apart, and returns the sum of its components.
-INLINE int quantise(const float* vector, int channels, int words, int offset, int32_t* to, int stride) {
+INLINE int pack(const int8_t* vector, int channels, int words, int offset, int32_t* to, int stride) {
     Component components[MAX_MATCH_CHANNELS];
     int sum = 0;
 #pragma omp simd reduction(+ : sum)
-    for (int i = 0; i < channels; i++) {
-        const int value = int(clamped(vector[i] * STEPS, -127.0f, 127.0f) + 127.5f) - 127;
-        components[i] = Component(value + offset), sum += value;
-    }
+    for (int i = 0; i < channels; i++) components[i] = Component(vector[i] + offset), sum += vector[i];
     std::fill(components + channels, components + words * PER_LANE, Component(offset));
     for (int word = 0; word < words; word++) std::memcpy(to + word * stride, components + word * PER_LANE, 4);
     return sum;
@@ -40,7 +36,12 @@ INLINE int quantise(const float* vector, int channels, int words, int offset, in
 
 }  // namespace
 
-void mutual_nearest(const float* a, size_t a_count, const float* b, size_t b_count, int channels,
+void quantise(const float* components, size_t count, int8_t* bytes) {
+#pragma omp simd
+    for (size_t i = 0; i < count; i++) bytes[i] = int(clamped(components[i] * MATCH_STEPS, -127.0f, 127.0f) + 127.5f) - 127;
+}
+
+void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
                     int32_t* partners, int threads) {
     std::fill_n(partners, a_count, -1);
     if (!a_count || !b_count) return;
@@ -55,15 +56,15 @@ void mutual_nearest(const float* a, size_t a_count, const float* b, size_t b_cou
 #pragma omp for
         for (size_t v = 0; v < vectors; v++)
             for (int lane = 0; lane < LANES; lane++)
-                corrections[v][lane] = -OFFSET * quantise(b + std::min(v * LANES + lane, b_count - 1) * channels, channels,
-                                                          words, 0, (int32_t*)&packed[v * words] + lane, LANES);
+                corrections[v][lane] = -OFFSET * pack(b + std::min(v * LANES + lane, b_count - 1) * channels, channels,
+                                                      words, 0, (int32_t*)&packed[v * words] + lane, LANES);
         std::vector<Ints> own_best(vectors, INT_MIN - Ints{});
 #pragma omp for schedule(dynamic, 8) nowait
         for (size_t first = 0; first < a_count; first += ROWS) {
             int32_t rows[MAX_MATCH_CHANNELS / PER_LANE][ROWS];
             Ints best[ROWS];
             for (int r = 0; r < ROWS; r++) {
-                quantise(a + std::min(first + r, a_count - 1) * channels, channels, words, OFFSET, &rows[0][r], ROWS);
+                pack(a + std::min(first + r, a_count - 1) * channels, channels, words, OFFSET, &rows[0][r], ROWS);
                 best[r] = INT_MIN - Ints{};
             }
             for (size_t v = 0; v < vectors; v += VECTORS) {

@@ -6,7 +6,13 @@ namespace {
 using Doubles = Array<const double>;
 using Lens = std::array<double, 4>;  // fx, fy, cx, cy
 
-void match(In a, In b, Array<int32_t> partners, int threads) {
+void to_bytes(In vectors, Array<int8_t> bytes) {
+    const size_t count = extent(vectors, 0, "vectors"), channels = extent(vectors, 1, "vectors");
+    nb::gil_scoped_release unlocked;
+    quantise(checked(vectors, {count, channels}, "vectors"), count * channels, checked(bytes, {count, channels}, "bytes"));
+}
+
+void match(Array<const int8_t> a, Array<const int8_t> b, Array<int32_t> partners, int threads) {
     const size_t a_count = extent(a, 0, "a"), b_count = extent(b, 0, "b"), channels = extent(a, 1, "a");
     require(channels > 0 && channels <= MAX_MATCH_CHANNELS && b_count <= MAX_MATCH_TARGETS, "b");
     nb::gil_scoped_release unlocked;
@@ -181,6 +187,7 @@ void describe(In features, In positions, Out descriptors, int threads) {
 }  // namespace
 
 void bind_matching(nb::module_& m) {
+    m.def("quantise", to_bytes, arg("vectors"), arg("bytes"));
     m.def("mutual_nearest", match, arg("a"), arg("b"), arg("partners"), arg("threads"));
     m.def("align_patches", align, arg("from"), arg("to"), arg("centres"), arg("guesses"), arg("iterations"),
           arg("fits"), arg("threads"));

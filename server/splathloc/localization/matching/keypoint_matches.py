@@ -36,7 +36,11 @@ class KeypointMatches:
 
     def inliers(self, at: PosedCamera) -> np.ndarray:
         """The distinct query keypoints that fit."""
-        return np.flatnonzero(np.bincount(self.keypoints[self.errors(at) < INLIER]))
+        return self.distinct(self.errors(at) < INLIER)
+
+    def distinct(self, chosen: np.ndarray) -> np.ndarray:
+        """The query keypoints of the `chosen` matches, once each."""
+        return np.flatnonzero(np.bincount(self.keypoints[chosen]))
 
     def near(self, at: PosedCamera, reach: float = 1.0) -> "KeypointMatches":
         return self[self.errors(at) < reach * _NEAR]

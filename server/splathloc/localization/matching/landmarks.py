@@ -48,14 +48,14 @@ class LandmarkMatcher:
         pixels = self.pixels(keyframe)
         pixels = pixels - pixels.min(0, initial=np.inf) + 1
         width, height = (np.ceil(pixels.max(0, initial=1)) + 1).astype(int).tolist()
-        stored = Keypoints(
-            torch.from_numpy(pixels).float().to(self._device), self.features(keyframe), (width, height)
-        )
+        descriptors = self.features(keyframe) / LANDMARK_STEPS
+        stored = Keypoints(torch.from_numpy(pixels).float().to(self._device), descriptors, (width, height))
         own, theirs = self._lightglue.pairs(view.keypoints.strongest(count), stored).T
         return self._matches(view, own, keyframe, theirs)
 
     def features(self, keyframe: int) -> Tensor:
-        return self._features[keyframe, : self._counts[keyframe]] / LANDMARK_STEPS
+        """(M, C) int8, as stored."""
+        return self._features[keyframe, : self._counts[keyframe]]
 
     def points(self, keyframe: int) -> np.ndarray:
         return self._landmarks.points[keyframe, : self._counts[keyframe]].astype(float)

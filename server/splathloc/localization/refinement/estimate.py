@@ -1,5 +1,6 @@
 """What refinement hands to acceptance."""
 
+import math
 from dataclasses import dataclass
 
 from splathloc.geometry.pose import Pose
@@ -21,6 +22,7 @@ class Estimate:
     free_focal: bool
     observations: tuple[Observation, ...] = ()  # of the candidate's view, and then of a rig's others
     unaided: "Estimate | None" = None  # the same before the other views joined in
+    typical_error: float = math.inf  # of the finest level's patches, in its pixels
     triangulated: bool = True  # whether the map's landmarks are, and so check the splats' depth
 
     @property

@@ -146,7 +146,8 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
 
 
 def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches) -> Support:
-    inliers, errors = view.keypoint_pixels[matches.inliers(at)], matches.errors(at)
+    errors = matches.errors(at)
+    inliers = view.keypoint_pixels[matches.distinct(errors < INLIER)]
     confirmed = np.bincount(_tiles(view, inliers), minlength=_TILES**2) > 0
     strongest = view.keypoint_pixels[: min(_STRONGEST, len(view.keypoint_pixels) // 2 + 1)]
     return Support(

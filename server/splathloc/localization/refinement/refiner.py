@@ -116,7 +116,7 @@ class Refiner:
                 break
             if not blurred and estimate.evidence.patches.agreement < candidate.needs:
                 return replace(estimate, settled=False)
-            if not finest or _is_sharp(estimate.observations[0].levels[0], estimate.aligned):
+            if not finest or estimate.typical_error < _SHARP:
                 finest, top = 0, 1 if estimate.correction < 1 else 2
             smear = smear or blurred
             try:
@@ -158,7 +158,7 @@ class Refiner:
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
         estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
-        return replace(estimate, triangulated=self._triangulated), _looks_blurred(levels)
+        return replace(estimate, typical_error=error, triangulated=self._triangulated), _looks_blurred(levels)
 
 
 def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamera | None:
@@ -201,7 +201,3 @@ def _allowed_parallax(typical_error: float, off_path: bool) -> float:
 def _settled(rendered: PosedCamera, aligned: PosedCamera, points: np.ndarray, max_parallax: float) -> bool:
     motion, parallax = image_motion(rendered, aligned, points)
     return motion < _SETTLED_MOTION and parallax < max_parallax
-
-
-def _is_sharp(finest: Alignment, aligned: PosedCamera) -> bool:
-    return finest.typical_error(aligned) < _SHARP
