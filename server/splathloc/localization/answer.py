@@ -15,7 +15,7 @@ from splathloc.scenes.manifest import PoseMisfit, SceneInfo
 
 # Beside keypoints, patches are discounted as far as the render fails, which leaves the evidence's covariance
 # too wide. The verdict takes it so. An answer scales it by these factors, at these agreements of the patches.
-_AGREEMENTS, _CALIBRATIONS = (0.4, 0.8), (0.3, 1.0)
+_AGREEMENTS, _CALIBRATIONS = (0.4, 0.8), (0.15, 1.0)
 # Of a good calibration that the map has not been able to check. An estimated one is no better.
 _FOCAL_SIGMA = 0.005
 _EXIF_SIGMA = 0.025  # of the mapping camera's, when only EXIF says that the photo has it
