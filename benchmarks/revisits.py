@@ -84,7 +84,7 @@ def retrieval(bench: Bench) -> None:
 
 
 def crossed(bench: Bench) -> None:
-    """Each walk's photos, by day and by night, in the other walk's map. None may get a pose."""
+    """Each walk's photos in the other walk's map, and every revisit's mirrored. None may get a pose."""
 
     def rows() -> Iterator[list[object]]:
         for name in _present(bench, _WALKS):
@@ -94,8 +94,11 @@ def crossed(bench: Bench) -> None:
             ):
                 summary = bench.score(pipeline, bench.queries(other))
                 yield [name, other, f"{summary.localized} of {summary.queries}"]
+        for name in _present(bench, TOLERANCES):
+            summary = bench.score(bench.pipeline(name), bench.queries(name, "mirrored"))
+            yield [map_of(name), f"{name}, mirrored", f"{summary.localized} of {summary.queries}"]
 
-    print_table("Poses given to photos of the other walk", ["Map", "Photos", "Poses"], rows())
+    print_table("Poses given to photos of the other walk, or mirrored", ["Map", "Photos", "Poses"], rows())
 
 
 def tally(outcomes: Sequence[Outcome], tolerance: tuple[float, float]) -> tuple[int, int, int]:

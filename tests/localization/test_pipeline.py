@@ -14,11 +14,13 @@ from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Deadline, Query
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.query.view import QueryView
+from splathloc.localization.refinement import patch_alignment, refiner
 from splathloc.localization.results import NotLocalized, Route, Stage
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.tracking.track import Track
 from splathloc.networks.lightglue import LightGlueMatcher
+from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import Views
 from splathloc.scenes.store import load_map
 from tests.localization.checks import assert_at, query_of
@@ -111,6 +113,28 @@ def test_a_pose_is_refused_if_the_mirror_image_fits_better(pipeline, room, monke
     clean = pipeline.prepare(query_of(photo), Stopwatch()).own.upright
     monkeypatch.setattr(QueryView, "mirrored", lambda *_: clean)
     assert pipeline.localize(query).reason is Reason.RENDER_DISAGREES
+
+
+def test_a_pose_found_upside_down_is_held_to_the_upright_mirror_image_too(pipeline, room, monkeypatch):
+    photo = room.query_photos[5]
+    shot = Shot(read_photo(photo.path).pixels, photo.camera, photo.camera_from_world)
+    hidden = occluded(shot, np.random.default_rng(0)).pixels
+    query = Query(Photo.from_array(np.ascontiguousarray(hidden[::-1, ::-1])), photo.camera)
+    assert not isinstance(pipeline.localize(query), NotLocalized)
+    clean, mirrored = pipeline.prepare(query_of(photo), Stopwatch()).own.upright, QueryView.mirrored
+    monkeypatch.setattr(QueryView, "mirrored", lambda view: mirrored(view) if view.plan.roll else clean)
+    assert pipeline.localize(query).reason is Reason.RENDER_DISAGREES
+
+
+@pytest.mark.parametrize(("pixels", "level"), [(0.1, 0), (1.0, 1)])
+def test_poses_that_misfit_halve_the_render(pipeline, room, device, monkeypatch, pixels, level):
+    monkeypatch.setattr(patch_alignment, "_MIN_LEVEL_SIDE", 30)  # or so small an image has too few levels
+    monkeypatch.setattr(refiner, "_SHARP", 0)  # the room's true poses give a fit that would earn full size
+    info = pipeline.scene.info
+    misfit = PoseMisfit(orbit=0, forward=0, aim=pixels / info.focal, roll=0)
+    scene = replace(pipeline.scene, info=info.model_copy(update={"pose_misfit": misfit}))
+    own = Pipeline(scene, device=device)
+    assert own.explain(own.prepare(query_of(room.query_photos[5]), Stopwatch())).level == level
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def ransac_near(
 def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:
     """With a wrong focal length one plane fits and the rest look like outliers, so descent cannot fix it."""
     errors = reprojection_errors(found.pixels, found.points, start)
-    best, most = start, _CLEARLY_MORE * np.count_nonzero(errors < _FOCAL_THRESHOLD)
+    best, most = start, _CLEARLY_MORE * int(np.count_nonzero(errors < _FOCAL_THRESHOLD))
     for zoom in _ZOOMS:
         pinhole = replace(start.pinhole, fx=start.pinhole.fx * zoom, fy=start.pinhole.fy * zoom)
         solved = ransac_near(found, start.camera_from_map, pinhole, _FOCAL_THRESHOLD)

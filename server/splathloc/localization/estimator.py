@@ -57,14 +57,27 @@ class Estimator:
         self, query: PreparedQuery, estimate: Estimate
     ) -> tuple[Estimate | None, list[Estimate], list[Estimate]]:
         """As far as the estimate is in doubt: another focal length, the mirror image, and single views."""
-        mirrored, singles = [], []
-        if doubts_handedness(estimate, outdoors=self._info.open_sky):
-            mirrored = self._retrieval.mirrored(estimate.candidate, query.free_focal)
+        doubted = doubts_handedness(estimate, outdoors=self._info.open_sky)
+        mirrored, singles = self._mirrored(query, estimate) if doubted else [], []
         for view in doubted_views(estimate):
             if any(view is image.upright for image in query.present):
                 singles += self._retrieval.alone(view)
         zoomed = self._zoomed(estimate, query.request.tracking)
         return zoomed, self._unaided(query, mirrored), self._unaided(query, singles)
+
+    def _mirrored(self, query: PreparedQuery, estimate: Estimate) -> list[Candidate]:
+        """At the pose's roll, and upright: a mirrored photo that is turned over can pass for a true one."""
+        own = estimate.candidate
+        turned = [
+            image.upright
+            for image in query.present
+            if image.mount is own.view.mount and image.upright.plan.roll != own.view.plan.roll
+        ]
+        return [
+            replace(found, level=estimate.level)
+            for view in (own.view, *turned)
+            for found in self._retrieval.mirrored(own, view.mirrored(), query.free_focal)
+        ]
 
     def _zoomed(self, joint: Estimate, tracking: Tracking | None) -> Estimate | None:
         """Of the leading view. A rig's others hold the pose, and so can clear its focal length of doubt."""

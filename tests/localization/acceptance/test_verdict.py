@@ -85,6 +85,13 @@ def test_the_mirror_image_wins_only_if_it_is_credible_and_has_more_inliers():
     assert judge(own, mirrored=[estimate(inliers=600, settled=False, agreement=0.99)]) != ACCEPTED
 
 
+def test_patches_that_confirm_no_pose_do_not_outvote_the_mirror_images_keypoints():
+    own = estimate(agreement=0.15, inliers=170, keypoints=keypoints(165))
+    assert judge(own) == ACCEPTED
+    assert judge(own, mirrored=[estimate(agreement=0.15, inliers=110, keypoints=keypoints(205))]) != ACCEPTED
+    assert judge(own, mirrored=[estimate(agreement=0.15, inliers=250, keypoints=keypoints(120))]) == ACCEPTED
+
+
 def test_a_loose_fit_is_compared_with_other_places_and_a_track_when_it_is_due():
     assert doubts_place(estimate(agreement=0.6, near=True), None)
     assert not doubts_place(estimate(agreement=0.6, near=True), Tracking.FOLLOW)

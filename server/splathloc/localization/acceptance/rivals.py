@@ -161,6 +161,8 @@ def loses_to_mirrored(estimate: Estimate, mirrored: Estimate) -> bool:
     own, rival = estimate.evidence, mirrored.evidence
     counts = [(rival.patches.inliers, own.patches.inliers)]
     if own.keypoints and rival.keypoints:
+        if evidence_kind(estimate) is EvidenceKind.KEYPOINTS:
+            counts = []  # patches that confirm no pose are mostly chance
         counts.append((rival.keypoints.inliers, own.keypoints.inliers))
     credible = not objection(mirrored) or rival.patches.agreement > max(
         own.patches.agreement, _TRACK_BEYOND_DOUBT

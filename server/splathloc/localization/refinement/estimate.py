@@ -26,6 +26,11 @@ class Estimate:
     triangulated: bool = True  # whether the map's landmarks are, and so check the splats' depth
 
     @property
+    def level(self) -> int:
+        """The finest that its patches were aligned at: 0 is full size, and 1 is half."""
+        return self.observations[0].levels[0].level
+
+    @property
     def alone(self) -> "Estimate":
         return self.unaided or self
 

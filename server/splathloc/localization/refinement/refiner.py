@@ -36,6 +36,7 @@ _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
 _AS_GOOD = 0.9  # of the inliers
 _HARMLESS_MISFIT = 0.25  # pixels
+_SMEARING_MISFIT = 0.6  # pixels, from which a render has no true detail beyond half size
 _SAME_FOCAL = 0.025  # the log of a factor
 _LOST = 0.02  # by which a free focal length lowers the agreement when its search has gone astray
 
@@ -49,6 +50,7 @@ class Refiner:
         # Splats average photos whose poses disagree. Landmarks stay true to the keyframes nearest the query.
         misfit = info.pose_misfit.aim * info.focal if info.pose_misfit else 0.0
         self._keypoint_weight = max(1.0, misfit / _HARMLESS_MISFIT) ** 2
+        self._level = int(misfit >= _SMEARING_MISFIT)
 
     def refine(self, candidate: Candidate, free_focal: bool, earlier: Sequence[Estimate] = ()) -> Estimate:
         """Work is saved if one of the `earlier` estimates has already got to the same pose."""
@@ -69,7 +71,7 @@ class Refiner:
 
     def with_free_focal(self, estimate: Estimate) -> Estimate | None:
         """None if the estimate's keypoints keep the focal length that it has."""
-        candidate, camera = estimate.candidate, estimate.camera
+        candidate, camera = replace(estimate.candidate, level=estimate.level), estimate.camera
         if matches := candidate.keypoints:
             with candidate.view.stopwatch.stage(Stage.SOLVE):
                 start = solve_keypoints(matches, ransac_over_focals(matches.plain, camera), True)
@@ -107,8 +109,9 @@ class Refiner:
 
     def _aligned(self, candidate: Candidate, camera: PosedCamera, free_focal: bool) -> Estimate:
         """After rounds of patch alignment."""
+        level = self._level if candidate.level is None else candidate.level
         # No match backs a prior, so its first round reaches further, and is drawn small.
-        finest, top = (1, 3) if candidate.near else (0, 1)
+        finest, top = (1, 3) if level or candidate.near else (0, 1)
         estimate, blurred = self._round(candidate, camera, finest, top, free_focal)
         smear = False
         for _ in range(self._settings.rounds - 1):
@@ -116,7 +119,7 @@ class Refiner:
                 break
             if not blurred and estimate.evidence.patches.agreement < candidate.needs:
                 return replace(estimate, settled=False)
-            if not finest or estimate.typical_error < _SHARP:
+            if not finest or _needs_full_size(candidate, estimate.typical_error):
                 finest, top = 0, 1 if estimate.correction < 1 else 2
             smear = smear or blurred
             try:
@@ -154,7 +157,7 @@ class Refiner:
         correction = image_distance(levels[0].start, aligned, points) / 2**finest
         allowed = _allowed_parallax(error, off_path=bool(keypoints))
         settled = _settled(render.camera, _on_level(aligned, finest), points, allowed)
-        settled &= not (finest and error < _SHARP)
+        settled &= not (finest and _needs_full_size(candidate, error))
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
         estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
@@ -170,6 +173,11 @@ def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamer
         if comparable and len(candidate.keypoints.inliers(estimate.camera)) >= _AS_GOOD * candidate.inliers:
             return estimate.camera
     return None
+
+
+def _needs_full_size(candidate: Candidate, typical_error: float) -> bool:
+    """After a round at half size."""
+    return typical_error < _SHARP if candidate.level is None else candidate.level == 0
 
 
 def _polished(view: QueryView, consensus: Consensus, free_focal: bool) -> PosedCamera:

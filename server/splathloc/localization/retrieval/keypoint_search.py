@@ -14,7 +14,7 @@ from splathloc.scenes.scene_map import Views
 _WORTH_REFINING = 20  # distinct inliers
 _SCALES = 0.55, 1.7  # for a camera much nearer to things than the mapping one was, or much further
 _LIGHTGLUE_PLACES = 2
-_MIRRORED_KEYFRAMES = 4
+_MIRRORED_KEYFRAMES = 8
 _CONTENDS = 0.7  # of a pose's inliers, for its mirror image
 
 
@@ -77,7 +77,7 @@ class KeypointSearch:
         return _noted(self._places.compare(view, [], poses, free_focal), [])
 
     def rival_of(self, own: Candidate, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
-        ranked = self._keyframes(self._ranking.nearest(mirrored, _MIRRORED_KEYFRAMES))
+        ranked = self._ranked(mirrored)[:_MIRRORED_KEYFRAMES]
         found = self._places.compare(mirrored, ranked, [], free_focal)[:1]
         return [rival for rival in found if rival.inliers > _CONTENDS * own.inliers]
 

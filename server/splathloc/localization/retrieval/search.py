@@ -26,7 +26,7 @@ from splathloc.scenes.scene_map import SceneMap
 
 _WORTH_REFINING = 12  # inliers; the verdict, not this, keeps false poses out
 _PROMISING = 30  # inliers, which photos of other places seldom reach
-_PLAIN = 0.45  # of the matches are inliers where the render alone will settle the pose
+_PLAIN = 0.55  # of the matches are inliers where the render alone will settle the pose
 _MAY_BE_PLAIN = 0.6  # an agreement from which more rounds may make keypoints needless
 _LIKELY_ROLLS = 3
 _CONTENDS = 0.5  # of a pose's inliers, for its mirror image
@@ -125,9 +125,8 @@ class Retrieval:
         """At places that are already known."""
         return self._keypoints.around(view, poses, free_focal) if self._keypoints else []
 
-    def mirrored(self, own: Candidate, free_focal: bool) -> list[Candidate]:
-        """For the query's mirror image, by the means that found `own`, if it comes near enough to contend."""
-        view = own.view.mirrored()
+    def mirrored(self, own: Candidate, view: QueryView, free_focal: bool) -> list[Candidate]:
+        """For a `view` of the mirror image, by the means that found `own`, if it contends."""
         rivals, by_keypoints = self.alone(view), self._keypoints if own.keypoints else None
         theirs = max((rival.inliers for rival in rivals), default=0)
         if by_keypoints is None:
