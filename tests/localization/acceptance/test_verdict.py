@@ -124,6 +124,12 @@ def test_a_close_fit_does_not_lose_to_a_worse_place_for_having_needed_no_keypoin
     assert choose_place([worse, close], tracked=False) is close
 
 
+def test_keypoints_do_not_beat_a_place_that_was_solved_without_them():
+    matched = estimate(agreement=0.7, tiles=tiles(70), keypoints=keypoints(tiles=tiles(70)))
+    assert choose_place([matched, estimate(x=1, agreement=0.7, tiles=tiles(70))], tracked=False) is None
+    assert choose_place([matched, estimate(x=1, agreement=0.4, tiles=tiles(40))], tracked=False) is matched
+
+
 def test_only_a_credible_pose_elsewhere_is_a_rival():
     best = estimate()
     assert choose_place([best, estimate(x=0.05, agreement=0.9)], tracked=False) is best

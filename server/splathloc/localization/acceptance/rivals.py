@@ -99,10 +99,13 @@ def doubted_views(estimate: Estimate) -> list[QueryView]:
 
 
 def beats(estimate: Estimate, rival: Estimate) -> bool:
-    """Whether it confirms clearly more of the tiles on which the two differ."""
+    """Whether it confirms clearly more of the tiles on which the two differ.
+
+    A rival that was solved without keypoints may have as many, so only patches can beat it.
+    """
     own, other = estimate.evidence, rival.evidence
     leads = own.patches.tiles - other.patches.tiles
-    if not (_needs_no_keypoints(own) or _needs_no_keypoints(other)):
+    if other.keypoints and not _needs_no_keypoints(own):
         leads = np.r_[leads, _keypoint_tiles(own) - _keypoint_tiles(other)]
     won, lost = int(np.sum(leads > 0.5)), int(np.sum(leads < -0.5))
     return won - lost > _SIGNIFICANT * math.sqrt(won + lost) and won >= _LOPSIDED * lost
