@@ -10,7 +10,7 @@ from splathloc.demo.room import write_text_model
 from splathloc.errors import InputError
 from tests.captures.bags import camera_info, image, write_bag
 from tests.captures.forms import CAMERA, posed, write_image, write_trajectory, write_video
-from tests.captures.readers.test_exports import kitti
+from tests.captures.readers.exports import kitti
 from tests.cli.commands import run
 from tests.frozen import frozen_copy
 
