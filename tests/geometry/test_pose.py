@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from splathloc import InputError, Pose
-from splathloc.geometry.pose import MapFrame, from_step, separation
+from splathloc.geometry.pose import MapFrame, from_step, separation, to_step
 
 steps = st.lists(st.floats(-3, 3), min_size=6, max_size=6).map(np.array)
 poses = steps.map(from_step)
@@ -53,3 +53,12 @@ def test_separation_is_between_the_camera_centres():
 def test_a_matrix_that_is_no_pose_is_refused(matrix):
     with pytest.raises(InputError):
         Pose.from_matrix(matrix)
+
+
+@pytest.mark.parametrize("angle", [0, 1e-9, 0.5, 2.5, np.pi - 1e-7])
+@pytest.mark.parametrize("axis", [*np.eye(3), (-0.6, 0.48, 0.64)])
+def test_the_quaternion_and_the_step_are_scipys(axis, angle):
+    turn = Rotation.from_rotvec(angle * np.array(axis))
+    pose = Pose(turn.as_matrix(), np.ones(3))
+    np.testing.assert_allclose(pose.wxyz, turn.as_quat(canonical=True, scalar_first=True), atol=1e-14)
+    np.testing.assert_allclose(to_step(pose), [1, 1, 1, *turn.as_rotvec()], atol=1e-14)

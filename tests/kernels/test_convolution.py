@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import torch
 
-from splathloc.kernels.convolution import IntegerLayer, as_bytes, rectified_plane
+from splathloc.kernels.convolution import IntegerLayer, rectified_plane
 
 pytestmark = pytest.mark.kernels
 RANDOM = np.random.default_rng(0)
 
 
 def planes(words):
-    return as_bytes(words).transpose(0, 3, 1, 2).reshape(-1, *words.shape[1:])
+    return words[..., None].view(np.uint8).transpose(0, 3, 1, 2).reshape(-1, *words.shape[1:])
 
 
 def plain(inputs, weights, biases, **options):

@@ -3,7 +3,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from splathloc.kernels.keypoints import likeliest_pixels, sample_descriptors
+from splathloc.kernels.keypoints import likeliest_pixels, normalise, sample_descriptors
 from splathloc.networks.interfaces import Encoding
 from splathloc.networks.xfeat import strongest_keypoints
 from splathloc.networks.xfeat_integer import fused_keypoints
@@ -30,3 +30,11 @@ def test_numbers_out_of_range_stay_inside_the_arrays(isa, value):
     assert ((pixels >= 0) & (pixels < 64)).all()
     descriptors = sample_descriptors(np.ones((2, 3, 4), np.float32), np.full((5, 2), value, np.float32), isa)
     np.testing.assert_allclose(descriptors, 0.5, rtol=1e-5)
+
+
+def test_vectors_get_unit_length_and_a_zero_one_stays(isa):
+    vectors = np.random.default_rng(0).normal(size=(30, 41, 19)).astype(np.float32)
+    vectors[0, 0] = 0
+    expected = F.normalize(torch.tensor(vectors), dim=2)
+    normalise(vectors, isa)
+    np.testing.assert_allclose(vectors, expected, atol=1e-6)

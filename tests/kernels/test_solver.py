@@ -6,6 +6,7 @@ import pytest
 from splathloc.geometry.pose import Pose, from_step, separation
 from splathloc.geometry.solver import LinearSystem, PosedCamera, isotropic, ransac
 from splathloc.kernels.solver import (
+    errors_across_edges,
     normal_matrices,
     polish,
     ransac_near,
@@ -98,3 +99,10 @@ def test_matches_that_fix_nothing_give_no_pose(isa, value, count):
 def test_a_focal_length_that_is_far_off_is_found():
     wrong = PosedCamera(TRUTH.camera_from_map, replace(TRUTH.pinhole, fx=375, fy=390))
     assert ransac_over_focals(noisy(0.3), wrong).pinhole.fx == pytest.approx(500, rel=0.01)
+
+
+def test_an_error_along_a_patchs_edge_does_not_count(isa):
+    points = matches(0).points[:3]
+    found = isotropic(TRUTH.project(points) + np.array([3.0, 4]), points, 0.7)
+    found.whitening[1:] = [[2, 0, 0], [0.8, -0.6, 0]]  # across x, and across the offset's own direction
+    np.testing.assert_allclose(errors_across_edges(found, TRUTH, isa), [5, 3 * 2**0.5, 0], atol=1e-9)

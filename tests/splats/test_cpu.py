@@ -66,6 +66,16 @@ def test_a_grey_render_misses_at_most_a_hundredth_of_the_references_light(render
     np.testing.assert_allclose(actual.depth, expected.depth, atol=0.01 * furthest)
 
 
+def test_leaving_out_faint_edges_saves_work_and_changes_little(renderer):
+    gaussians, exact = random_gaussians(), viewpoint(160, 120)
+    (whole, work), (rough, less) = (
+        renderer.forward(list(gaussians.tensors().values()), None, view, False)
+        for view in (exact, dataclasses.replace(exact, faintest=1 / 32))
+    )
+    assert less.pairs < 0.8 * work.pairs
+    assert relative_error(rough[0], whole[0]) < 0.02
+
+
 @pytest.mark.parametrize("degree", [0, 3])
 @pytest.mark.parametrize("outputs", [OUTPUTS, *[(name,) for name in OUTPUTS]], ids="+".join)
 def test_gradients_equal_the_reference(renderer, degree, outputs):

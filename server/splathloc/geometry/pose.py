@@ -1,5 +1,6 @@
 """Rigid transforms, and the scaled frame in which a map is stored."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -46,7 +47,17 @@ class Pose:
 
     @property
     def wxyz(self) -> np.ndarray:
-        return Rotation.from_matrix(self.rotation).as_quat(canonical=True, scalar_first=True)
+        """With w >= 0. By hand, since SciPy's call overhead shows in a tracked frame."""
+        (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = self.rotation.tolist()
+        # The rows of 4 q q^T. That with the largest diagonal gives q with the least rounding.
+        rows = (
+            (1 + xx + yy + zz, zy - yz, xz - zx, yx - xy),
+            (zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx),
+            (xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy),
+            (yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz),
+        )
+        row = rows[max(range(4), key=lambda index: rows[index][index])]
+        return np.array(row) / math.copysign(math.hypot(*row), row[0])
 
     @property
     def matrix(self) -> np.ndarray:
@@ -77,7 +88,11 @@ def from_step(step: ArrayLike) -> Pose:
 
 def to_step(pose: Pose) -> np.ndarray:
     """(6,) the inverse of `from_step`."""
-    return np.r_[pose.translation, Rotation.from_matrix(pose.rotation).as_rotvec()]
+    wxyz = pose.wxyz
+    sine = math.hypot(*wxyz[1:])
+    return np.concatenate(
+        [pose.translation, wxyz[1:] * (2 * math.atan2(sine, wxyz[0]) / sine if sine else 0)]
+    )
 
 
 def adjoint(target_from_source: Pose) -> np.ndarray:

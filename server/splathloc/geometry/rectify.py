@@ -46,17 +46,36 @@ class Rectification:
 
         `pixels` may be any resolution of the camera's image.
         """
-        pinhole, lens = self.pinhole, self.camera.pinhole
-        nearest = interpolation == cv2.INTER_NEAREST
+        size = self.source_size(*pixels.shape[1::-1])
+        shrunk = resized(pixels, *size, nearest=interpolation == cv2.INTER_NEAREST)
+        if self.only_resizes:
+            return shrunk, None
+        dense = cv2.resize(self.sources(*size), None, fx=_MAP_STEP, fy=_MAP_STEP)[_MAP_STEP:, _MAP_STEP:]
+        dense = dense[: self.pinhole.height, : self.pinhole.width]
+        covered = cv2.inRange(dense, (-0.6, -0.6), (size[0] - 0.4, size[1] - 0.4)) > 0
+        image = cv2.remap(shrunk, dense, None, interpolation, borderMode=cv2.BORDER_REPLICATE)
+        return image, None if covered.all() else covered
+
+    @property
+    def only_resizes(self) -> bool:
         straight = not (self.roll or self.correction) and is_straight(self.camera)
-        if straight and pinhole == lens.resized(pinhole.width, pinhole.height):
-            return _resized(pixels, pinhole.width, pinhole.height, nearest), None
-        # Shrink first, with averaging: the warp itself would alias.
-        width = min(pixels.shape[1], max(2, round(lens.width * pinhole.fx / lens.fx)))
-        height = min(pixels.shape[0], max(2, round(lens.height * pinhole.fy / lens.fy)))
-        sources, covered = _sources(self, width, height)
-        shrunk = _resized(pixels, width, height, nearest)
-        return cv2.remap(shrunk, sources, None, interpolation, borderMode=cv2.BORDER_REPLICATE), covered
+        return straight and self.pinhole == self.camera.pinhole.resized(
+            self.pinhole.width, self.pinhole.height
+        )
+
+    def source_size(self, width: int, height: int) -> tuple[int, int]:
+        """To which a photo of this size is brought first, with averaging: the warp itself would alias."""
+        pinhole, lens = self.pinhole, self.camera.pinhole
+        if self.only_resizes:
+            return pinhole.width, pinhole.height
+        return (
+            min(width, max(2, round(lens.width * pinhole.fx / lens.fx))),
+            min(height, max(2, round(lens.height * pinhole.fy / lens.fy))),
+        )
+
+    def sources(self, width: int, height: int) -> np.ndarray:
+        """(h, w, 2) where every fourth pixel lies in a `width` x `height` photo, in OpenCV's convention."""
+        return _sources(self, width, height)
 
 
 def rectification(
@@ -88,7 +107,7 @@ def _narrowed(pinhole: Pinhole) -> Pinhole:
     return Pinhole(width, height, pinhole.fx, pinhole.fy, cx, cy)
 
 
-def _resized(pixels: np.ndarray, width: int, height: int, nearest: bool) -> np.ndarray:
+def resized(pixels: np.ndarray, width: int, height: int, *, nearest: bool = False) -> np.ndarray:
     if pixels.shape[:2] == (height, width):
         return pixels
     smooth = cv2.INTER_AREA if width <= pixels.shape[1] and height <= pixels.shape[0] else cv2.INTER_CUBIC
@@ -104,9 +123,8 @@ def is_straight(camera: Camera) -> bool:
     return bool(np.abs(through_lens - pixels).max() < _STRAIGHT)
 
 
-@lru_cache(maxsize=64)
-def _sources(plan: Rectification, width: int, height: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """(H, W, 2) positions in a `width` x `height` photo, in OpenCV's convention, and which are inside it."""
+@lru_cache(maxsize=256)
+def _sources(plan: Rectification, width: int, height: int) -> np.ndarray:
     pinhole = plan.pinhole
     # One sample beyond each edge, so that every pixel is interpolated.
     xs, ys = (
@@ -116,21 +134,21 @@ def _sources(plan: Rectification, width: int, height: int) -> tuple[np.ndarray, 
     rays = plan.pinhole_from_camera.inverse().apply(pinhole.lift(grid, np.ones(len(grid))))
     if plan.correction:
         rays[:, :2] = plan.correction.apply(rays[:, :2])
-    lens = to_colmap(plan.camera)
-    sources = lens.img_from_cam(rays)
+    lens = plan.camera.pinhole
+    sources = lens.project(rays) if is_straight(plan.camera) else _through_lens(plan.camera, rays)
+    scaled = (sources * (width / lens.width, height / lens.height) - 0.5).clip(-1e4, 3e4)
+    return scaled.astype(np.float32).reshape(len(ys), len(xs), 2)
+
+
+def _through_lens(camera: Camera, rays: np.ndarray) -> np.ndarray:
+    """(M, 2) pixels, far outside the photo where the model has none."""
+    lens, centre = to_colmap(camera), (camera.pinhole.cx, camera.pinhole.cy)
+    pixels = lens.img_from_cam(rays)
     # A polynomial lens model folds back outside the range that it was fitted on.
-    centre = plan.camera.pinhole.cx, plan.camera.pinhole.cy
-    outwards = np.sum((lens.img_from_cam(rays * (1.01, 1.01, 1)) - sources) * (sources - centre), 1) >= 0
+    outwards = np.sum((lens.img_from_cam(rays * (1.01, 1.01, 1)) - pixels) * (pixels - centre), 1) >= 0
     slopes = np.hypot(rays[:, 0], rays[:, 1])
-    sources[slopes >= slopes[~outwards].min(initial=np.inf)] = -1e4
-    scaled = np.nan_to_num(sources * (width / lens.width, height / lens.height) - 0.5, nan=-1e4).clip(
-        -1e4, 3e4
-    )
-    coarse = scaled.astype(np.float32).reshape(len(ys), len(xs), 2)
-    dense = cv2.resize(coarse, None, fx=_MAP_STEP, fy=_MAP_STEP, interpolation=cv2.INTER_LINEAR)
-    dense = dense[_MAP_STEP : _MAP_STEP + pinhole.height, _MAP_STEP : _MAP_STEP + pinhole.width].copy()
-    covered = cv2.inRange(dense, (-0.6, -0.6), (width - 0.4, height - 0.4)) > 0
-    return dense, None if covered.all() else covered
+    pixels[slopes >= slopes[~outwards].min(initial=np.inf)] = -1e4
+    return np.nan_to_num(pixels, nan=-1e4)
 
 
 @lru_cache(maxsize=32)

@@ -77,8 +77,3 @@ def rectified_plane(
     filters = weights.astype(np.float32).reshape(4, 9), biases.astype(np.float32)
     kernels.load(isa).convolve_plane(padded, *filters, out, torch.get_num_threads())
     return out
-
-
-def as_bytes(words: np.ndarray) -> np.ndarray:
-    """(..., 4), sharing the memory."""
-    return words[..., None].view(np.uint8)

@@ -21,3 +21,8 @@ def sample_descriptors(features: np.ndarray, positions: np.ndarray, isa: str | N
     descriptors = np.empty((len(positions), features.shape[2]), np.float32)
     kernels.load(isa).sample_descriptors(features, positions, descriptors, torch.get_num_threads())
     return descriptors
+
+
+def normalise(vectors: np.ndarray, isa: str | None = None) -> None:
+    """Scales contiguous (..., C) float32 vectors to unit length, in place."""
+    kernels.load(isa).normalise(vectors.reshape(-1, vectors.shape[-1]), torch.get_num_threads())

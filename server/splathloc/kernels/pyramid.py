@@ -1,11 +1,11 @@
 """Grey images at several sizes, filtered for patch alignment."""
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
 from splathloc.kernels import loader as kernels
+from splathloc.kernels.resampling import shrunk_plane
 
 
 def grey_plane(image: Tensor) -> np.ndarray:
@@ -42,13 +42,7 @@ class Pyramid:
 
     def __getitem__(self, level: int) -> np.ndarray:
         while len(self._greys) <= level:
-            self._greys.append(_halved(self._greys[-1]))
+            self._greys.append(shrunk_plane(self._greys[-1], 2))
         if level not in self._filtered:
             self._filtered[level] = band_passed(self._greys[level])
         return self._filtered[level]
-
-
-def _halved(plane: np.ndarray) -> np.ndarray:
-    """Means of 2x2 pixels, so that positions halve exactly. An odd last row or column is dropped."""
-    height, width = plane.shape[0] // 2, plane.shape[1] // 2
-    return cv2.resize(plane[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)

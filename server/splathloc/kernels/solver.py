@@ -44,6 +44,13 @@ def reprojection_errors(
     return errors
 
 
+def errors_across_edges(found: Correspondences, at: PosedCamera, isa: str | None = None) -> np.ndarray:
+    """(M,) in pixels. A slide along a patch's own edge does not count."""
+    errors = np.empty(len(found))
+    kernels.load(isa).errors_across_edges(tuple(vars(found).values()), *camera_arguments(at), errors)
+    return errors
+
+
 def whitening_with_slack(
     points: np.ndarray, slack: np.ndarray, at: PosedCamera, sigma: float, isa: str | None = None
 ) -> np.ndarray:

@@ -5,9 +5,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from splathloc.kernels.convolution import IntegerLayer, as_bytes, rectified_plane
-from splathloc.kernels.keypoints import likeliest_pixels, sample_descriptors
+from splathloc.kernels.convolution import IntegerLayer, rectified_plane
+from splathloc.kernels.keypoints import likeliest_pixels, normalise, sample_descriptors
 from splathloc.kernels.pyramid import grey_plane
+from splathloc.kernels.resampling import add_enlarged, shrunk_plane
 from splathloc.networks.interfaces import Encoding, Keypoints
 from splathloc.networks.xfeat import KEYPOINT_THRESHOLD, STRIDE, folded_model
 from splathloc.splats.renderer import CELL
@@ -57,17 +58,14 @@ class IntegerXFeatEncoder:
     def _encoded(self, image: Tensor) -> Encoding:
         eighth = _through(self._eighth, self._quarter(grey_plane(image)))
         sixteenth = _through(self._sixteenth, eighth)
-        deepest = _through(self._thirty_second, sixteenth)
-        for total, *deeper in zip(*map(as_bytes, (eighth, sixteenth, deepest)), strict=True):
-            for each in deeper:
-                cv2.add(total, cv2.resize(each, total.shape[1::-1]), dst=total)
+        add_enlarged(eighth, sixteenth, _through(self._thirty_second, sixteenth))
         rows, columns = (-(-side // CELL) for side in image.shape[1:])
         fused = np.ascontiguousarray(_through(self._fusion, eighth)[:, :rows, :columns])
         features, heat = (
             self._features.linear(fused),
             self._saliency.linear(_through(self._heat, fused))[..., 0],
         )
-        features *= 1 / np.sqrt(np.einsum("yxc,yxc->yx", features, features)[..., None] + 1e-20)
+        normalise(features)
         return Encoding(
             image, torch.from_numpy(features), torch.from_numpy(1 / (1 + np.exp(-heat.clip(-50))))
         )
@@ -80,7 +78,7 @@ class IntegerXFeatEncoder:
             padded, weights / deviation, biases - weights.sum((1, 2, 3)) * mean / deviation
         )
         quarter = _through(self._block1, stem)
-        small = cv2.resize(padded[1:-1, 1:-1], quarter.shape[:0:-1], interpolation=cv2.INTER_AREA)
+        small = shrunk_plane(padded, 4, border=1)
         levels = np.rint((small - mean) / (deviation * _GREY_STEP)).astype(np.int32).clip(-255, 255)
         skipped = np.maximum(levels, 0) | np.maximum(-levels, 0) << 8 | 255 << 16
         return np.concatenate([quarter, skipped[None].view(np.uint32)])

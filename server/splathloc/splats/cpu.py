@@ -85,7 +85,7 @@ class CpuRenderer(Renderer):
 
 def _arguments(viewpoint: Viewpoint) -> tuple[np.ndarray, tuple[float, ...], int, int]:
     pinhole = viewpoint.pinhole
-    lens = pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy, viewpoint.near, viewpoint.far
+    lens = pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy, viewpoint.near, viewpoint.far, viewpoint.faintest
     return viewpoint.camera_from_map.matrix.astype(np.float32), lens, pinhole.width, pinhole.height
 
 

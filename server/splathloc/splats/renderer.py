@@ -28,6 +28,8 @@ class Viewpoint:
     # Gaussians are drawn if the depth of their centre lies between these.
     far: float = 1e10
     near: float = 0.01
+    # A back end may leave a Gaussian out wherever its alpha is below this. The default is exact.
+    faintest: float = 1 / 255
 
 
 @dataclass(frozen=True)

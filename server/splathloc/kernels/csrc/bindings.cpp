@@ -27,17 +27,18 @@ Images<Float> images_from(const std::array<Optional<Float>, 4>& a, const Viewpoi
             checked(a[3], {size_t(view.rows()), size_t(view.columns()), channels}, "feature map")};
 }
 
-Viewpoint viewpoint_from(const In& camera_from_map, std::array<float, 6> lens, size_t width, size_t height) {
+Viewpoint viewpoint_from(const In& camera_from_map, std::array<float, 7> lens, size_t width, size_t height) {
     require(width > 0 && height > 0 && width <= MAX_SIDE && height <= MAX_SIDE, "the image");
     require(lens[4] > 0, "near");
-    Viewpoint view{{}, {}, lens[0], lens[1], lens[2], lens[3], lens[4], lens[5], int(width), int(height)};
+    require(lens[6] >= 1e-3f, "faintest");
+    Viewpoint view{{}, {}, lens[0], lens[1], lens[2], lens[3], lens[4], lens[5], lens[6], int(width), int(height)};
     const float* pose = checked(camera_from_map, {4, 4}, "camera_from_map");
     for (int i = 0; i < 3; i++) std::copy_n(pose + 4 * i, 3, view.rotation[i]), view.translation[i] = pose[4 * i + 3];
     return view;
 }
 
 void render(Workspace& work, std::array<In, 6> arrays, Optional<const float> bounds, In camera_from_map,
-            std::array<float, 6> lens, size_t width, size_t height, std::array<Optional<float>, 4> outputs, int threads) {
+            std::array<float, 7> lens, size_t width, size_t height, std::array<Optional<float>, 4> outputs, int threads) {
     const Gaussians gaussians = gaussians_from(arrays, bounds);
     const Viewpoint view = viewpoint_from(camera_from_map, lens, width, height);
     require(outputs[0] && outputs[1] && outputs[2], "an output");
@@ -49,7 +50,7 @@ void render(Workspace& work, std::array<In, 6> arrays, Optional<const float> bou
 }
 
 void render_grey(Workspace& work, std::array<In, 6> arrays, Optional<const float> bounds, In camera_from_map,
-                 std::array<float, 6> lens, size_t width, size_t height, Out planes, int threads) {
+                 std::array<float, 7> lens, size_t width, size_t height, Out planes, int threads) {
     const Gaussians gaussians = gaussians_from(arrays, bounds);
     const Viewpoint view = viewpoint_from(camera_from_map, lens, width, height);
     float* out = checked(planes, {3, height, width}, "planes");

@@ -35,6 +35,7 @@ struct Gaussians : GaussianArrays<const float> {
 struct Viewpoint {
     float rotation[3][3], translation[3];  // camera_from_map
     float fx, fy, cx, cy, near, far;
+    float faintest;  // a splat is left out of the tiles in which its alpha stays below this
     int width, height;
 
     int columns() const { return (width + TILE - 1) / TILE; }
@@ -122,6 +123,14 @@ struct PatchFit { float x, y, correlation, xx, xy, yy, from_contrast, to_contras
 void align_patches(Plane from, Plane to, const int32_t* centres, const float* guesses, size_t count,
                    int iterations, PatchFit* fits, int threads);
 
+template <class Byte>
+struct Bytes { Byte* pixels; int width, height; };
+constexpr int WARP_STEP = 4;  // as in rectify.py
+constexpr int warp_samples(int side) { return side / WARP_STEP + 3; }
+// `sources` holds an x and a y for each of warp_samples rows and columns. `in` is at least 2x2.
+void warp(Bytes<const uint8_t> in, const float* sources, Bytes<uint8_t> out, bool* covered, int threads);
+// By a factor of 2 or 4, and without the border.
+void shrink(Plane in, int border, int factor, float* out, int threads);
 void band_pass(Plane in, float* out, int threads);
 // The rounded mean of each pixel's three channels.
 void mean_of_channels(const uint8_t* pixels, size_t count, uint8_t* grey);
@@ -139,6 +148,8 @@ size_t align_level(const RenderedLevel&, const QueryLevel&, int stride, int iter
 
 struct Correspondences { const double *pixels, *points, *whitening, *weights; size_t count; };
 void reprojection_errors(const double* pixels, const double* points, size_t count, const Camera&, double* errors);
+// Likewise, but a slide along a patch's own edge does not count.
+void errors_across_edges(const Correspondences&, const Camera&, double* errors);
 // Moves the camera by one reweighted solve for each scale of the loss, over the correspondences within `reach`
 // pixels of it, unless they are fewer than `fewest`. The seventh unknown is the log of a zoom.
 void polish(const Correspondences&, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
@@ -166,6 +177,10 @@ struct Layer { const int8_t* weights; const float *scales, *biases; int outputs,
 void convolve(Activations<const uint32_t> in, const Layer&, uint32_t* words, float* values, int threads);
 // Four 3x3 filters, from a plane with a border of one pixel to words. Their width is a multiple of 16.
 void convolve_plane(Plane padded, const float* weights, const float* biases, uint32_t* words, int threads);
+// Adds activations of half and a quarter the size, enlarged bilinearly. The sums stop at 255.
+void add_enlarged(Activations<uint32_t> total, const uint32_t* half, const uint32_t* quarter, int threads);
+// Scales each vector to unit length.
+void normalise(float* vectors, size_t count, int channels, int threads);
 
 // A cell has a logit for each of its pixels and one for none, `stride` after those of the cell before.
 void likeliest_pixels(const float* logits, size_t cells, int stride, float* shares, int32_t* pixels, int threads);

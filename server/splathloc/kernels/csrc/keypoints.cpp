@@ -53,3 +53,15 @@ void sample_descriptors(const float* features, int rows, int columns, int channe
         for (int i = 0; i < channels; i++) out[i] *= scale;
     }
 }
+
+void normalise(float* vectors, size_t count, int channels, int threads) {
+#pragma omp parallel for schedule(dynamic, 512) num_threads(threads)
+    for (size_t index = 0; index < count; index++) {
+        float *vector = vectors + index * channels, sum = 1e-20f;
+#pragma omp simd reduction(+ : sum)
+        for (int i = 0; i < channels; i++) sum += vector[i] * vector[i];
+        const float factor = 1 / std::sqrt(sum);
+#pragma omp simd
+        for (int i = 0; i < channels; i++) vector[i] *= factor;
+    }
+}

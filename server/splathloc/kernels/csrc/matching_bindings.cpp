@@ -47,6 +47,45 @@ void mean(Array<const uint8_t> pixels, Array<uint8_t> grey) {
     mean_of_channels(checked(pixels, {height, width, 3}, "pixels"), height * width, checked(grey, {height, width}, "grey"));
 }
 
+template <class Byte>
+Bytes<Byte> bytes_from(const Array<Byte>& image, const char* name) {
+    const size_t height = extent(image, 0, name), width = extent(image, 1, name);
+    require(width <= 2 * MAX_SIDE && height <= 2 * MAX_SIDE, name);
+    return {checked(image, {height, width}, name), int(width), int(height)};
+}
+
+void warp_bytes(Array<const uint8_t> grey, In sources, Array<uint8_t> warped, Array<bool> covered, int threads) {
+    const auto in = bytes_from(grey, "grey");
+    const auto out = bytes_from(warped, "warped");
+    require(in.width >= 2 && in.height >= 2, "grey");
+    nb::gil_scoped_release unlocked;
+    warp(in, checked(sources, {size_t(warp_samples(out.height)), size_t(warp_samples(out.width)), 2}, "sources"), out,
+         checked(covered, {size_t(out.height), size_t(out.width)}, "covered"), team(threads));
+}
+
+void shrink_plane(In plane, int border, int factor, Out small, int threads) {
+    const Plane in = plane_from(plane, "plane");
+    require((factor == 2 || factor == 4) && border >= 0 && border <= std::min(in.width, in.height) / 2, "factor or border");
+    auto side = [&](int whole) { return size_t((whole - 2 * border) / factor); };
+    nb::gil_scoped_release unlocked;
+    shrink(in, border, factor, checked(small, {side(in.height), side(in.width)}, "small"), team(threads));
+}
+
+void fuse(Array<uint32_t> total, Array<const uint32_t> half, Array<const uint32_t> quarter, int threads) {
+    const size_t groups = extent(total, 0, "total"), height = extent(total, 1, "total"), width = extent(total, 2, "total");
+    require(groups <= 256 && width > 0 && height % 4 == 0 && width % 4 == 0 && height <= MAX_SIDE && width <= MAX_SIDE, "total");
+    nb::gil_scoped_release unlocked;
+    add_enlarged({checked(total, {groups, height, width}, "total"), int(groups), int(height), int(width)},
+                 checked(half, {groups, height / 2, width / 2}, "half"), checked(quarter, {groups, height / 4, width / 4}, "quarter"), team(threads));
+}
+
+void to_unit_length(Out vectors, int threads) {
+    const size_t count = extent(vectors, 0, "vectors"), channels = extent(vectors, 1, "vectors");
+    require(channels <= 4096, "vectors");
+    nb::gil_scoped_release unlocked;
+    normalise(checked(vectors, {count, channels}, "vectors"), count, channels, team(threads));
+}
+
 Camera camera_from(const Doubles& pose, Lens lens) {
     Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
     std::copy_n(checked(pose, {4, 4}, "a pose"), 12, &camera.pose[0][0]);
@@ -101,6 +140,11 @@ void reproject(Doubles pixels, Doubles points, Doubles pose, Lens lens, Array<do
     const size_t count = extent(pixels, 0, "pixels");
     reprojection_errors(checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"), count, camera_from(pose, lens),
                         checked(errors, {count}, "errors"));
+}
+
+void across_edges(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, Array<double> errors) {
+    const Correspondences found = correspondences_from(arrays);
+    errors_across_edges(found, camera_from(pose, lens), checked(errors, {found.count}, "errors"));
 }
 
 void whiten(Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> whitening) {
@@ -193,6 +237,11 @@ void bind_matching(nb::module_& m) {
           arg("fits"), arg("threads"));
     m.def("band_pass", filter, arg("grey"), arg("filtered"), arg("threads"));
     m.def("mean_of_channels", mean, arg("pixels"), arg("grey"));
+    m.def("warp", warp_bytes, arg("grey"), arg("sources"), arg("warped"), arg("covered"), arg("threads"));
+    m.def("shrink", shrink_plane, arg("plane"), arg("border"), arg("factor"), arg("small"), arg("threads"));
+    m.def("add_enlarged", fuse, arg("total"), arg("half"), arg("quarter"), arg("threads"));
+    m.def("normalise", to_unit_length, arg("vectors"), arg("threads"));
+    m.def("errors_across_edges", across_edges, nb::arg("found"), arg("pose"), nb::arg("lens"), arg("errors"));
     m.def("grid_length", [](int side, int stride) { return grid_length(side, std::max(1, stride)); });
     m.def("align_level", level, arg("render"), arg("render_size"), arg("render_pose"), nb::arg("render_lens"), nb::arg("solid"),
           arg("query"), arg("query_size"), arg("query_pose"), nb::arg("query_lens"), arg("covered").none(), arg("stride"),

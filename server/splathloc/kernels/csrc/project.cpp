@@ -7,7 +7,7 @@
 
 namespace {
 
-constexpr float BLUR = 0.3f, MAX_SIGMAS = 3.33f, LOG2_255 = 7.99435344f;
+constexpr float BLUR = 0.3f, MAX_SIGMAS = 3.33f;
 
 // A run of up to LANES Gaussians. Lanes past the last one repeat it.
 struct Group {
@@ -46,11 +46,11 @@ struct Group {
 struct Lens {
     const Viewpoint& view;
     float low[2], high[2];  // the range of x / z and y / z in the Jacobian
-    float eye[3];
+    float eye[3], log_faintest;
     // A Gaussian at p whose largest scale is s can only be seen if normal . p + offset + slack * s >= 0.
     struct { float normal[3], offset, slack; } planes[6];
 
-    explicit Lens(const Viewpoint& v) : view(v) {
+    explicit Lens(const Viewpoint& v) : view(v), log_faintest(std::log2(v.faintest)) {
         const float focal[2] = {v.fx, v.fy}, centre[2] = {v.cx, v.cy};
         const int size[2] = {v.width, v.height};
         for (int axis = 0; axis < 2; axis++) {
@@ -210,10 +210,10 @@ void project_group(const Gaussians& gaussians, Group group, const Lens& lens, Pa
     Floats x = view.fx * p.slope_x + view.cx, y = view.fy * p.slope_y + view.cy;
     Floats xx = p.xx + BLUR, yy = p.yy + BLUR, inverse = 1.0f / p.determinant;
     Floats opacity = p.opacity * root(p.sharp_determinant * inverse), log_opacity = log2_of(opacity);
-    Floats limit = (log_opacity + LOG2_255 + 1e-3f) * (2 / LOG2E);  // alpha is 1/255 at this squared distance
+    Floats limit = (log_opacity - lens.log_faintest + 1e-3f) * (2 / LOG2E);  // the squared distance at which it fades out
     Floats half_width = root(limit * xx), half_height = root(limit * yy);
     // Written so that a NaN anywhere hides the Gaussian.
-    Ints seen = (p.depth >= view.near) & (p.depth <= view.far) & (opacity >= 1 / 255.0f) & (p.determinant < 1e30f) &
+    Ints seen = (p.depth >= view.near) & (p.depth <= view.far) & (opacity >= view.faintest) & (p.determinant < 1e30f) &
                 (x + half_width > 0.5f) & (x - half_width < float(view.columns() * TILE) - 0.5f) &
                 (y + half_height > 0.5f) & (y - half_height < float(view.rows() * TILE) - 0.5f);
     if (!any(seen)) return;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <utility>
@@ -35,6 +36,18 @@ INLINE Vector load(const void* from) {
 
 template <class Vector>
 INLINE void store(void* to, Vector v) { std::memcpy(to, &v, sizeof v); }
+
+// The words that start `at` times STRIDE bytes after `from`.
+template <int STRIDE>
+INLINE Ints gather(const void* from, Ints at) {
+#if defined(__AVX512F__)
+    return Ints(_mm512_mask_i32gather_epi32(_mm512_setzero_si512(), -1, __m512i(at), from, STRIDE));
+#else
+    Ints v;
+    UNROLL for (int lane = 0; lane < LANES; lane++) v[lane] = load<int32_t>(static_cast<const char*>(from) + ptrdiff_t(at[lane]) * STRIDE);
+    return v;
+#endif
+}
 
 INLINE Floats all(float x) { return x - Floats{}; }
 

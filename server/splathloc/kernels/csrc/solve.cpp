@@ -69,10 +69,16 @@ public:
 
 INLINE double along(const double* row, const double* vector) { return row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2]; }
 
-INLINE double squared_error(const Camera& at, const double* pixel, const double* point) {
+struct Offset { double dx, dy; };
+
+INLINE Offset offset(const Camera& at, const double* pixel, const double* point) {
     const double inverse = 1 / greater(along(at.pose[2], point) + at.pose[2][3], 1e-9);
-    const double dx = (along(at.pose[0], point) + at.pose[0][3]) * inverse * at.fx + at.cx - pixel[0];
-    const double dy = (along(at.pose[1], point) + at.pose[1][3]) * inverse * at.fy + at.cy - pixel[1];
+    return {(along(at.pose[0], point) + at.pose[0][3]) * inverse * at.fx + at.cx - pixel[0],
+            (along(at.pose[1], point) + at.pose[1][3]) * inverse * at.fy + at.cy - pixel[1]};
+}
+
+INLINE double squared_error(const Camera& at, const double* pixel, const double* point) {
+    const auto [dx, dy] = offset(at, pixel, point);
     return dx * dx + dy * dy;
 }
 
@@ -96,6 +102,15 @@ void move(Camera& camera, const double* step) {
 void reprojection_errors(const double* pixels, const double* points, size_t count, const Camera& at, double* errors) {
 #pragma omp simd
     for (size_t i = 0; i < count; i++) errors[i] = std::sqrt(squared_error(at, pixels + 2 * i, points + 3 * i));
+}
+
+void errors_across_edges(const Correspondences& found, const Camera& at, double* errors) {
+#pragma omp simd
+    for (size_t i = 0; i < found.count; i++) {
+        const auto [dx, dy] = offset(at, found.pixels + 2 * i, found.points + 3 * i);
+        const double a = found.whitening[3 * i], b = found.whitening[3 * i + 1], c = found.whitening[3 * i + 2];
+        errors[i] = std::sqrt(2 * ((a * dx + b * dy) * (a * dx + b * dy) + c * dy * c * dy) / (a * a + b * b + c * c));
+    }
 }
 
 void whiten_keypoints(const double* points, const double* slack, size_t count, const Camera& at, double sigma, double* whitening) {

@@ -15,21 +15,11 @@ constexpr float EDGE = 1 / 25.0f;  // samples count less as their grey differs f
 // Inverse depth is affine across the image of a plane.
 struct Surface { float inverse_depth, along_x, along_y; };
 
-INLINE Ints gather(const uint32_t* from, Ints at) {
-#if defined(__AVX512F__)
-    return Ints(_mm512_mask_i32gather_epi32(_mm512_setzero_si512(), -1, __m512i(at), from, 4));
-#else
-    Ints v;
-    UNROLL for (int lane = 0; lane < LANES; lane++) v[lane] = from[at[lane]];
-    return v;
-#endif
-}
-
 // Bilinear, at positions that count pixel centres from 0.
 INLINE Floats sample(const StereoImage& image, Floats x, Floats y) {
     x = clamped(x, all(0), all(image.width - 1)), y = clamped(y, all(0), all(image.height - 1));
     const Ints left = __builtin_convertvector(x, Ints), top = __builtin_convertvector(y, Ints);
-    const Ints quad = gather(image.quads, top * image.width + left);
+    const Ints quad = gather<4>(image.quads, top * image.width + left);
     auto byte = [&](int i) { return __builtin_convertvector(quad >> 8 * i & 255, Floats); };
     const Floats fx = x - __builtin_convertvector(left, Floats), fy = y - __builtin_convertvector(top, Floats);
     const Floats upper = byte(0) + fx * (byte(1) - byte(0)), lower = byte(2) + fx * (byte(3) - byte(2));

@@ -1,5 +1,7 @@
 """The limits within which a pose is believed."""
 
+import math
+
 import numpy as np
 
 from splathloc.localization.refinement.estimate import Estimate
@@ -31,7 +33,7 @@ def objection(estimate: Estimate) -> Reason | None:
         )
     position, rotation = np.sqrt(evidence.covariance.diagonal().reshape(2, 3).sum(1))
     # Splats draw what is far away at almost any depth. With nothing else to go by, the limit shrinks instead.
-    allowance = np.clip(evidence.depth, 1, _FAR) if estimate.triangulated else 1 / max(1.0, evidence.depth)
+    allowance = min(max(evidence.depth, 1.0), _FAR) if estimate.triangulated else 1 / max(1.0, evidence.depth)
     if not (position < _MAX_SIGMA * allowance and rotation < _MAX_ANGULAR_SIGMA):
         return Reason.WEAK_MATCHES
     return None
@@ -55,7 +57,7 @@ def _objection_of_patches(estimate: Estimate) -> Reason | None:
     pinhole, own = estimate.aligned.pinhole, estimate.evidence.patches
     if estimate.evidence.is_hopeless:
         return Reason.NO_SIMILAR_VIEW
-    field = 2 * np.degrees(np.arctan(np.hypot(pinhole.width, pinhole.height) / (2 * pinhole.fx)))
+    field = 2 * math.degrees(math.atan(math.hypot(pinhole.width, pinhole.height) / (2 * pinhole.fx)))
     if own.agreement < np.interp(field, _FIELDS, _MIN_AGREEMENTS) or own.inlier_ratio < _MIN_INLIER_RATIO:
         return Reason.RENDER_DISAGREES
     if own.inliers < _MIN_INLIERS or own.spread < _MIN_SPREAD:

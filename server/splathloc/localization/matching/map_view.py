@@ -1,7 +1,7 @@
 """Renders of the map, with what matching needs from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ SOLID = 0.6  # the alpha from which a pixel shows a mapped surface
 _REACH = 2.0  # how much further than the nearest mapping views the renderer looks
 _CLOSEST = 0.15  # of their median depth
 _NEAREST_VIEWS = 16
+_FAINTEST = 1 / 32  # for alignment: it saves a quarter of a render's time, and moves no pose
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class MapRenderer:
         return list(map(MapView, viewpoints, renders, encodings))
 
     def grey_view(self, camera_from_map: Pose, pinhole: Pinhole) -> GreyView:
-        viewpoint = self._clipped(camera_from_map, pinhole)
+        viewpoint = replace(self._clipped(camera_from_map, pinhole), faintest=_FAINTEST)
         return GreyView(viewpoint, self._renderer.render_grey(self._gaussians, viewpoint), self._open_sky)
 
     def _clipped(self, camera_from_map: Pose, pinhole: Pinhole) -> Viewpoint:

@@ -11,6 +11,7 @@ from splathloc.geometry.correction import LensCorrection, same_lens
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import Rectification, is_straight, rectification
 from splathloc.localization.query.near import Region
+from splathloc.localization.query.pixels import Pixels
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.query.view import Mount, QueryEncoder, QueryView, working_zoom
@@ -76,7 +77,7 @@ class PreparedImage:
         self.last_renders = query.last_renders
         photo, mapping_camera = query.photo.unmirrored(), info.mapping_camera
         orientation, self.camera = fit_grid(photo, camera, query.name)
-        self._pixels = oriented(photo.pixels, orientation)
+        self._pixels = Pixels(oriented(photo.pixels, orientation))
         self._correction = None
         if info.lens_correction and same_lens(self.camera, mapping_camera):
             self._correction = LensCorrection(*info.lens_correction)

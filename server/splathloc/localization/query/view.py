@@ -13,8 +13,9 @@ from torch import Tensor
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import Rectification
-from splathloc.kernels.pyramid import Pyramid, grey_bytes
+from splathloc.kernels.pyramid import Pyramid
 from splathloc.localization.query.near import Region
+from splathloc.localization.query.pixels import Pixels
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import Stage
 from splathloc.networks.interfaces import Encoder, Encoding, Keypoints, halved, zoomed_keypoints
@@ -55,7 +56,7 @@ class QueryView:
 
     def __init__(
         self,
-        pixels: np.ndarray,
+        pixels: Pixels,
         plan: Rectification,
         mount: Mount,
         encoder: QueryEncoder,
@@ -69,7 +70,7 @@ class QueryView:
         self._keypoints: Keypoints | None = None
         self._zoomed: dict[float, Keypoints] = {}
         with stopwatch.stage(Stage.PREPARE):
-            self._grey, self.covered = plan.apply(grey_bytes(pixels), cv2.INTER_LINEAR)
+            self._grey, self.covered = pixels.grey(plan)
 
     def in_photo(self, pixels: np.ndarray) -> np.ndarray:
         """Where (M, 2) of its pixels lie in the photo, as shares of the width and the height."""
@@ -80,7 +81,7 @@ class QueryView:
     def mirrored(self) -> "QueryView":
         """What it would be if the photo had been mirrored on its way here."""
         plan = replace(self.plan, roll=-self.plan.roll)
-        return QueryView(cv2.flip(self._pixels, 1), plan, self.mount, self._encoder, self.stopwatch)
+        return QueryView(self._pixels.mirrored(), plan, self.mount, self._encoder, self.stopwatch)
 
     @cached_property
     def is_blank(self) -> bool:
@@ -148,7 +149,7 @@ class QueryView:
     def _image(self) -> Tensor:
         if not self._encoder.colour:
             return torch.from_numpy(self.pyramid.grey).to(self._encoder.device).expand(3, -1, -1)
-        colour = self.plan.apply(self._pixels, cv2.INTER_LINEAR)[0]
+        colour = self._pixels.colour(self.plan)
         return torch.from_numpy(np.stack(cv2.split(colour))).to(self._encoder.device) / 255
 
 

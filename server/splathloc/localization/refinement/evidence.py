@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from splathloc.geometry.rig_solver import steps_of
-from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, solve_normal
+from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, middle, solve_normal
 from splathloc.kernels.solver import normal_matrices
 from splathloc.localization.matching.keypoint_matches import INLIER, KeypointMatches
 from splathloc.localization.query.request import MAX_VIEWS
@@ -107,7 +107,7 @@ def weigh(observations: Sequence[Observation], free_focal: bool) -> Evidence:
         patches=_together([each.patches for each in observations]),
         keypoints=_together(keypoints) if keypoints else None,
         covariance=with_focal[:6, :6] if free_focal else _covariance(normals, noise, 6),
-        depth=float(np.median(z)) if len(z) else 1.0,
+        depth=middle(z, 1.0),
         zoom=float(solve_normal(total, 7)[6]),
         zoom_sigma=float(np.sqrt(with_focal[6, 6])),
         step_per_zoom=np.linalg.solve(total[:6, :6] + RIDGE[:6, :6], total[:6, 6]),
@@ -139,8 +139,8 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
         inliers=int(inliers.sum()),
         inlier_ratio=inliers.sum() / max(1, finest.alike.sum()),
         agreement=float(confirmed.sum() / (tested.sum() + 1e-9)),
-        spread=_spread(halved.found.pixels[agreeing], at, 3),
-        error=float(np.median(errors[inliers])) * 2**finest.level if inliers.any() else np.inf,
+        spread=_spread(halved.found.pixels.compress(agreeing, 0), at, 3),
+        error=middle(errors[inliers]) * 2**finest.level,
         tiles=_in_rig(view, confirmed / np.where(tested > _MIN_TEXTURE, tested, np.nan)),
     )
 
@@ -155,7 +155,7 @@ def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches
         inlier_ratio=len(inliers) / np.count_nonzero(np.bincount(matches.keypoints)),
         agreement=float(confirmed[_tiles(view, strongest)].mean()),
         spread=_spread(inliers, at, 2),
-        error=float(np.median(errors[errors < INLIER])) if len(inliers) else np.inf,
+        error=middle(errors[errors < INLIER]),
         tiles=_in_rig(view, confirmed),
     )
 

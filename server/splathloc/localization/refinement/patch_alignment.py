@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 
 from splathloc.geometry.camera import Pinhole
-from splathloc.geometry.solver import Correspondences, PosedCamera
+from splathloc.geometry.solver import Correspondences, PosedCamera, middle
 from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level
 from splathloc.kernels.pyramid import Pyramid
-from splathloc.kernels.solver import polish
+from splathloc.kernels.solver import errors_across_edges, polish
 from splathloc.localization.matching.map_view import SOLID, GreyView
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.motion_blur import smeared_like
@@ -44,13 +44,11 @@ class Alignment:
         return self.correlation > _MIN_CORRELATION
 
     def errors(self, at: PosedCamera) -> np.ndarray:
-        """(M,) in pixels of this level. A slide along a patch's own edge does not count."""
-        dx, dy = at.project(self.found.points).T - self.found.pixels.T
-        a, b, c = self.found.whitening.T
-        return np.sqrt(2 * ((a * dx + b * dy) ** 2 + (c * dy) ** 2) / (a * a + b * b + c * c)) / 2**self.level
+        """(M,) in pixels of this level."""
+        return errors_across_edges(self.found, at) / 2**self.level
 
     def typical_error(self, at: PosedCamera) -> float:
-        return float(np.median(self.errors(at)[self.alike])) if self.alike.any() else np.inf
+        return middle(self.errors(at)[self.alike])
 
 
 def shrunk(pinhole: Pinhole, level: int) -> Pinhole:
