@@ -24,6 +24,7 @@ from splathloc.localization.query.prepared import PreparedQuery, cameras_to_try,
 from splathloc.localization.query.request import Deadline, Query
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.query.view import QueryEncoder, QueryView, encode_together
+from splathloc.localization.refinement.averaging import averaged
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.refiner import Refiner
 from splathloc.localization.refinement.rolling_shutter import unrolled
@@ -121,6 +122,8 @@ class Pipeline:
             if not contest.stands_out(best):
                 return Reason.WEAK_MATCHES
             verdict = judge(best, *self.estimator.rivals(query, best))
+            if not verdict.objection and (earlier := contest.earlier_solutions(best)):
+                best = averaged(unrolled(best), list(map(unrolled, earlier)))
             if verdict.final:
                 return verdict.objection or contest.by_first_route(best)
             contest.dismiss(verdict)

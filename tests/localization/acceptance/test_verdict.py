@@ -16,7 +16,7 @@ from splathloc.localization.acceptance.verdict import Verdict, choose_place, jud
 from splathloc.localization.query.request import Tracking
 from splathloc.localization.results import Route
 from splathloc.scenes.manifest import PoseMisfit
-from tests.localization.acceptance.estimates import estimate, keypoints, tiles
+from tests.localization.acceptance.estimates import estimate, keypoints, sigmas, tiles
 
 ACCEPTED = Verdict(None, final=True)
 
@@ -182,6 +182,23 @@ def test_few_keypoints_must_stand_out_from_every_other_place(winner, other, stan
     )
     contest.enter([best])
     assert contest.stands_out(best) == stands_out
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason", "counts"),
+    [
+        ({}, Reason.WEAK_MATCHES, True),
+        ({"x": 1.0}, Reason.WEAK_MATCHES, False),
+        ({"agreement": 0.1}, Reason.WEAK_MATCHES, False),
+        ({}, Reason.FOCAL_MISMATCH, False),
+    ],
+    ids=["too uncertain", "elsewhere", "unconfirmed", "the wrong focal length"],
+)
+def test_a_solution_that_was_only_too_uncertain_joins_a_later_one(changes, reason, counts):
+    contest, earlier = contest_without_hints(), estimate(covariance=sigmas(0.03, 0.1), **changes)
+    contest.enter([earlier])
+    contest.dismiss(Verdict(reason, final=False))
+    assert contest.earlier_solutions(estimate(x=0.02)) == [earlier] * counts
 
 
 def test_a_place_that_an_earlier_step_dismissed_still_counts_against_few_keypoints():

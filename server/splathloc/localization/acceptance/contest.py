@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from splathloc.localization.acceptance.hints import contradiction
 from splathloc.localization.acceptance.rivals import doubts_place, is_one_of_many
-from splathloc.localization.acceptance.rules import objection
+from splathloc.localization.acceptance.rules import is_confirmed, objection
 from splathloc.localization.acceptance.verdict import Verdict, choose_place, leader
 from splathloc.localization.query.prepared import PreparedQuery
 from splathloc.localization.refinement.estimate import Estimate
@@ -20,6 +20,7 @@ class Contest:
         self.estimates: list[Estimate] = []
         self.objections: list[Reason] = []
         self._places: list[Candidate] = []  # that keypoints have matched, at any step
+        self._imprecise: list[Estimate] = []  # that were dismissed only for their uncertainty
 
     def enter(self, estimates: Iterable[Estimate]) -> None:
         """One that contradicts the caller's hints can neither win nor make another ambiguous."""
@@ -51,7 +52,15 @@ class Contest:
 
     def dismiss(self, verdict: Verdict) -> None:
         self.objections += filter(None, [verdict.objection])
+        if verdict.objection is Reason.WEAK_MATCHES:
+            self._imprecise += filter(is_confirmed, self.estimates)
         self.estimates = []
+
+    def earlier_solutions(self, winner: Estimate) -> list[Estimate]:
+        """Of the winner's place and camera."""
+        if winner.free_focal or winner.unaided:
+            return []
+        return [each for each in self._imprecise if same_place(each.camera_from_map, winner.camera_from_map)]
 
     def by_first_route(self, winner: Estimate) -> Estimate:
         """A prior that a search has only confirmed still counts as the way that the place was found."""

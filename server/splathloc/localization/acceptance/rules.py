@@ -39,6 +39,11 @@ def objection(estimate: Estimate) -> Reason | None:
     return None
 
 
+def is_confirmed(estimate: Estimate) -> bool:
+    """Whether the image bears out the place, however uncertain the pose."""
+    return keypoints_confirm(estimate) or not _objection_of_patches(estimate)
+
+
 def evidence_kind(estimate: Estimate) -> EvidenceKind:
     """Of a pose that is accepted."""
     if not keypoints_confirm(estimate):

@@ -1,5 +1,7 @@
 """The steps of a search that match keypoints with the mapping photos' own."""
 
+import math
+
 from splathloc.geometry.pose import Pose
 from splathloc.localization.matching.keypoint_matches import KeypointMatches
 from splathloc.localization.matching.landmarks import LandmarkMatcher
@@ -16,6 +18,7 @@ _SCALES = 0.55, 1.7  # for a camera much nearer to things than the mapping one w
 _LIGHTGLUE_PLACES = 2
 _MIRRORED_KEYFRAMES = 8
 _CONTENDS = 0.7  # of a pose's inliers, for its mirror image
+_SIGNIFICANT = 3.0  # standard deviations of a sign test
 
 
 class KeypointSearch:
@@ -77,15 +80,33 @@ class KeypointSearch:
         return _noted(self._places.compare(view, [], poses, free_focal), [])
 
     def rival_of(self, own: Candidate, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
-        ranked = self._ranked(mirrored)[:_MIRRORED_KEYFRAMES]
-        found = self._places.compare(mirrored, ranked, [], free_focal)[:1]
-        return [rival for rival in found if rival.inliers > _CONTENDS * own.inliers]
+        return [
+            rival
+            for rival in self._best_place(mirrored, free_focal)
+            if rival.inliers > _CONTENDS * own.inliers and not _clearly_more(own, rival)
+        ]
+
+    def rule_out_mirror(self, own: Candidate, mirrored: QueryView, free_focal: bool) -> bool:
+        """For a pose that was found without keypoints."""
+        ours = self.around(own.view, [own.camera_from_map], free_focal)
+        return any(
+            _clearly_more(each, rival) for each in ours for rival in self._best_place(mirrored, free_focal)
+        )
+
+    def _best_place(self, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
+        return self._places.compare(mirrored, self._ranked(mirrored)[:_MIRRORED_KEYFRAMES], [], free_focal)[
+            :1
+        ]
 
     def _ranked(self, view: QueryView) -> list[int]:
         return self._keyframes(self._ranking.at_both_sizes(view))[: self._settings.compared_keyframes]
 
     def _keyframes(self, views: list[int]) -> list[int]:
         return list(dict.fromkeys(self._keyframe_of_view[views].tolist()))
+
+
+def _clearly_more(own: Candidate, rival: Candidate) -> bool:
+    return own.inliers - rival.inliers > _SIGNIFICANT * math.sqrt(own.inliers + rival.inliers)
 
 
 def _noted(found: list[Candidate], tried: list[Candidate]) -> list[Candidate]:

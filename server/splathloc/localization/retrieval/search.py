@@ -130,7 +130,10 @@ class Retrieval:
         rivals, by_keypoints = self.alone(view), self._keypoints if own.keypoints else None
         theirs = max((rival.inliers for rival in rivals), default=0)
         if by_keypoints is None:
-            return rivals if theirs > min(_CONTENDS * own.inliers, self._settings.strong_inliers) else []
+            contends = theirs > min(_CONTENDS * own.inliers, self._settings.strong_inliers)
+            if contends and self._keypoints:  # they cost less than the rival's renders, and often settle it
+                contends = not self._keypoints.rule_out_mirror(own, view, free_focal)
+            return rivals if contends else []
         ours = strongest(self._until_strong(self._quickly(own.view, _TURNED_CANDIDATES))).inliers
         clearly_worse = ours >= 2 * _PROMISING and theirs < _CONTENDS * ours
         return [] if clearly_worse else by_keypoints.rival_of(own, view, free_focal)
