@@ -12,6 +12,7 @@ import json
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -130,6 +131,16 @@ def localize(
     return results
 
 
+def seconds_of(model: Path, photos: Sequence[PosedPhoto], features: str, reach: float | None) -> list[float]:
+    """For a worker process, which keeps its front end from call to call."""
+    return [seconds for _, seconds in localize(model, photos, _front_end(features), reach).values()]
+
+
+@cache
+def _front_end(features: str) -> FrontEnd:
+    return FRONT_ENDS[features]()
+
+
 def _solve(photo: PosedPhoto, views: Sequence[dict[str, np.ndarray]], front_end: FrontEnd) -> Pose | None:
     query, found = front_end.extract(photo.path), []
     for view in views:
@@ -158,7 +169,7 @@ def main() -> None:
     command.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth query")
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2
-    recipe = FRONT_ENDS[arguments.features](), arguments.reach
+    recipe = _front_end(arguments.features), arguments.reach
     if arguments.command == "map":
         build(read_capture(arguments.capture).photos, arguments.model, *recipe)
     else:

@@ -82,16 +82,14 @@ class Bench:
         peak = _kept(model / "peak.json", lambda: measured(*command, *_recipe(scene, features)).peak_bytes)
         return model, Cost(float((model / "seconds.txt").read_text()), peak)
 
-    def baseline(self, scene: str, kind: str = PLAIN, *, again: bool = False) -> Summary:
-        outcomes = self.baseline_outcomes(scene, kind, again=again)
+    def baseline(self, scene: str, kind: str = PLAIN) -> Summary:
+        outcomes = self.baseline_outcomes(scene, kind)
         return summarise(outcomes, "m", read_manifest(self.map(scene)[0]).scene.scale)
 
-    def baseline_outcomes(
-        self, scene: str, kind: str = PLAIN, features: str = "sift", *, again: bool = False
-    ) -> list[Outcome]:
+    def baseline_outcomes(self, scene: str, kind: str = PLAIN, features: str = "sift") -> list[Outcome]:
         model = self.baseline_map(scene, features)[0]
         path = model / f"{scene}-{kind}-every-{self.every}.json"
-        if again or not path.exists():
+        if not path.exists():
             arguments = model, self._query_folder(scene, kind), path, "--every", self.every
             measured("benchmarks.baseline", "localize", *arguments, *_recipe(scene, features))
         results, outcomes = json.loads(path.read_text()), []
@@ -120,8 +118,12 @@ def map_of(scene: str) -> str:
     return scene.removesuffix("-night").removesuffix("-stream")
 
 
+def reach_of(scene: str) -> float | None:
+    return _LONG_WALKS.get(map_of(scene))
+
+
 def _recipe(scene: str, features: str) -> list[object]:
-    reach = _LONG_WALKS.get(map_of(scene))
+    reach = reach_of(scene)
     return ["--features", features, *(["--reach", reach] if reach else [])]
 
 

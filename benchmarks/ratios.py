@@ -5,15 +5,18 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.accuracy import foreign_photos
-from benchmarks.bench import Bench, map_of, print_table
+from benchmarks.baseline import seconds_of
+from benchmarks.bench import Bench, map_of, print_table, reach_of
 from benchmarks.speed import one_by_one
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
@@ -24,6 +27,7 @@ from splathloc_client import Client
 
 _REVISITS, _NIGHTS = ("garden", "arcade", "reichstag"), ("garden-night", "arcade-night")
 _VIDEO, _SMALL = "desk-stream", "fountain"
+_TURNS = 8
 _XFEAT_EVERY = 6  # it takes seconds for each query
 _BUSY_SECONDS = 300  # after which the busy process ends by itself
 
@@ -44,44 +48,55 @@ def ratios(bench: Bench) -> None:
         with (
             running_server(Path(store), "--device", bench.device) as server,
             Client(server.address) as client,
+            ProcessPoolExecutor(1, get_context("spawn")) as worker,  # outside our thread budget
         ):
-            rows = [row for name in names for row in _queries(bench, client, name)]
+            rows = [row for name in names for row in _queries(bench, client, worker, name)]
     rows += [
         _build(bench, name) for name in dict.fromkeys([bench.main, *_REVISITS, _SMALL]) if name in bench.names
     ]
     print_table("Speed against the baseline", ["What", "splathloc", "Baseline", "Ratio"], rows)
 
 
-def _queries(bench: Bench, client: Client, name: str) -> Iterator[Row]:
+def _queries(bench: Bench, client: Client, worker: Executor, name: str) -> Iterator[Row]:
     if name == _VIDEO:
         times = _ms(stream(client, map_of(name), _video(bench, name)))
-        rates = f"{1000 / np.median(times):.0f} a second at the median, {1000 / times.mean():.0f} over all"
+        rates = f"{1000 / np.median(times):.0f} a second at the median, {1000 / np.mean(times):.0f} over all"
         yield f"{name}, tracked frame", f"{np.median(times):.1f} ms", "", rates
         return
-    features = "xfeat" if name in _NIGHTS else "sift"
-    timed = replace(bench, every=max(bench.every, _XFEAT_EVERY)) if name in _NIGHTS else bench
-    baseline = np.median(_ms(timed.baseline_outcomes(name, features=features, again=True)))
+    ms = _in_turns(bench, client, worker, name)
+    medians = {what: np.median(times) for what, times in ms.items() if times}
 
-    def faster(what: str, ms: float) -> Row:
-        theirs = f"{baseline:.0f} ms" + " (XFeat)" * (features == "xfeat")
-        return f"{name}, {what}", f"{ms:.1f} ms", theirs, f"{baseline / ms:.1f}x its speed"
+    def faster(what: str, ours: float) -> Row:
+        theirs = f"{medians['baseline']:.0f} ms" + " (XFeat)" * (name in _NIGHTS)
+        return f"{name}, {what}", f"{ours:.1f} ms", theirs, f"{medians['baseline'] / ours:.1f}x its speed"
 
-    photos = _video(bench, name) if name == bench.main else bench.queries(name)
-    lone = _ms(one_by_one(client, map_of(name), photos))
-    yield faster("median", np.median(lone))
-    yield faster("95th percentile", np.quantile(lone, 0.95))
+    yield faster("median", medians["lone"])
+    yield faster("95th percentile", np.quantile(ms["lone"], 0.95))
     if name == bench.main:
-        yield faster("tracked frame", np.median(_ms(stream(client, name, photos))))
-        if foreign := foreign_photos(bench, name):
-            yield faster("refusal of a foreign photo", np.median(_ms(one_by_one(client, name, foreign))))
-        with _one_core_busy():
-            busy = np.median(_ms(one_by_one(client, name, photos)))
-        yield (
-            f"{name}, beside a busy process",
-            f"{busy:.1f} ms",
-            "",
-            f"{busy / np.median(lone):.1f}x the quiet time",
-        )
+        yield faster("tracked frame", medians["tracked"])
+        if "foreign" in medians:
+            yield faster("refusal of a foreign photo", medians["foreign"])
+        ratio = f"{medians['busy'] / medians['lone']:.1f}x the quiet time"
+        yield f"{name}, beside a busy process", f"{medians['busy']:.1f} ms", "", ratio
+
+
+def _in_turns(bench: Bench, client: Client, worker: Executor, name: str) -> dict[str, list[float]]:
+    """Milliseconds of each kind of query. The kinds take turns, because a machine's speed drifts."""
+    features, step = ("xfeat", _XFEAT_EVERY) if name in _NIGHTS else ("sift", 1)
+    model, ms = bench.baseline_map(name, features)[0], defaultdict(list)
+    photos = _video(bench, name) if name == bench.main else bench.queries(name)
+    foreign = foreign_photos(bench, name) if name == bench.main else []
+    for turn in range(min(_TURNS, len(photos))):
+        own = photos[turn::_TURNS]
+        timed = worker.submit(seconds_of, model, own[::step], features, reach_of(name))
+        ms["baseline"] += [1000 * seconds for seconds in timed.result()]
+        ms["lone"] += _ms(one_by_one(client, map_of(name), own))
+        if name == bench.main:
+            ms["tracked"] += _ms(stream(client, name, photos))
+            ms["foreign"] += _ms(one_by_one(client, name, foreign[turn::_TURNS]))
+            with _one_core_busy():
+                ms["busy"] += _ms(one_by_one(client, name, own))
+    return ms
 
 
 def _build(bench: Bench, name: str) -> Row:
@@ -95,8 +110,8 @@ def _video(bench: Bench, name: str) -> Sequence[PosedPhoto]:
     return photos[: math.ceil(len(photos) / bench.every)]
 
 
-def _ms(outcomes: Sequence[Outcome]) -> np.ndarray:
-    return 1000 * np.array([outcome.seconds for outcome in outcomes])
+def _ms(outcomes: Sequence[Outcome]) -> list[float]:
+    return [1000 * outcome.seconds for outcome in outcomes]
 
 
 @contextmanager
