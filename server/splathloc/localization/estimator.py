@@ -12,12 +12,12 @@ from splathloc.localization.acceptance.rivals import (
     loses_to_zoomed,
     shutter_explains,
 )
-from splathloc.localization.acceptance.rules import objection
+from splathloc.localization.acceptance.rules import is_confirmed, objection
 from splathloc.localization.query.prepared import PreparedQuery
 from splathloc.localization.query.request import Tracking
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.refiner import Refiner
-from splathloc.localization.refinement.rolling_shutter import zoom_beside_shutter
+from splathloc.localization.refinement.rolling_shutter import weighed_without_shutter, zoom_beside_shutter
 from splathloc.localization.retrieval.candidate import Candidate
 from splathloc.localization.retrieval.search import Retrieval
 from splathloc.scenes.manifest import SceneInfo
@@ -37,6 +37,8 @@ class Estimator:
             if len(query.images) > 1 and (candidate.keypoints or not estimate.evidence.is_hopeless):
                 companions = self._retrieval.companions(query, candidate, estimate.aligned.camera_from_map)
                 estimate = self._refiner.with_companions(estimate, companions)
+            if objection(estimate) and is_confirmed(estimate):
+                estimate = weighed_without_shutter(estimate)
             estimates.append(estimate)
         return estimates
 

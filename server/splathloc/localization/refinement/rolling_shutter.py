@@ -1,12 +1,13 @@
 """A rolling shutter stretches the image of a camera that nods, which looks like another focal length."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from splathloc.geometry.solver import LinearSystem, PosedCamera
 from splathloc.localization.refinement.estimate import Estimate
-from splathloc.localization.refinement.evidence import Observation
+from splathloc.localization.refinement.evidence import Observation, weigh
 from splathloc.localization.refinement.patch_alignment import LOSS_SCALE
 
 _SHOWS = 1.15  # times as many correspondences that fit
@@ -14,31 +15,64 @@ _SAMPLE, _MAY_SHOW = 300, 1.1  # a first look, at this many
 _SCALES = (24, 12, 6), (6, 3), (3, LOSS_SCALE, LOSS_SCALE)  # of the loss, for each linearization
 
 
+class _MidFrame(NamedTuple):
+    camera: PosedCamera
+    rate: np.ndarray  # (3,) the turn from the first row to the last
+    gain: float  # the factor by which that multiplies the correspondences that fit
+
+
 def zoom_beside_shutter(estimate: Estimate) -> float:
     """The log of the factor on the given focal length that fits best, once the shutter is allowed for."""
-    camera, _ = _at_mid_frame(estimate.observations[0], free_focal=True)
+    camera = _at_mid_frame(estimate.observations[0], free_focal=True).camera
     return float(np.log(camera.pinhole.fx / estimate.candidate.view.pinhole.fx))
 
 
 def unrolled(estimate: Estimate) -> Estimate:
     """With the pose at the middle row's time, if the shutter shows. The correction enters the covariance."""
+    fit = _if_it_shows(estimate)
+    return replace(estimate, camera=fit.camera) if fit else estimate
+
+
+def weighed_without_shutter(estimate: Estimate) -> Estimate:
+    """The same, and as certain as it is once the shutter no longer sets the image's regions at odds."""
+    if (fit := _if_it_shows(estimate)) is None:
+        return estimate
+    seen, lens = estimate.observations[0], fit.camera.pinhole
+
+    def straightened(pixels: np.ndarray) -> np.ndarray:
+        rays = lens.lift(pixels, np.ones(len(pixels)))
+        return lens.project(rays - _times(seen, pixels)[:, None] * np.cross(fit.rate, rays))
+
+    levels = [
+        replace(level, found=replace(level.found, pixels=straightened(level.found.pixels)))
+        for level in seen.levels
+    ]
+    matches = replace(seen.matches, pixels=straightened(seen.matches.pixels)) if seen.matches else None
+    covariance = weigh([Observation(seen.view, fit.camera, levels, matches)], estimate.free_focal).covariance
+    return replace(estimate, camera=fit.camera, evidence=replace(estimate.evidence, covariance=covariance))
+
+
+def _if_it_shows(estimate: Estimate) -> _MidFrame | None:
     if estimate.unaided or estimate.camera is not estimate.aligned:  # its pose is not its own patches'
-        return estimate
-    if _at_mid_frame(estimate.observations[0], free_focal=False, most=_SAMPLE)[1] < _MAY_SHOW:
-        return estimate
-    camera, gain = _at_mid_frame(estimate.observations[0], free_focal=False)
-    return replace(estimate, camera=camera) if gain > _SHOWS else estimate
+        return None
+    if _at_mid_frame(estimate.observations[0], free_focal=False, most=_SAMPLE).gain < _MAY_SHOW:
+        return None
+    fit = _at_mid_frame(estimate.observations[0], free_focal=False)
+    return fit if fit.gain > _SHOWS else None
 
 
-def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) -> tuple[PosedCamera, float]:
-    """Solved together with a rate of turn, over rows that lie along the photo's long side.
+def _times(seen: Observation, pixels: np.ndarray) -> np.ndarray:
+    """(M,) from -0.5 to 0.5, over rows that lie along the photo's long side."""
+    lens = seen.view.plan.camera
+    return seen.view.in_photo(pixels)[:, int(lens.width >= lens.height)] - 0.5
 
-    The number is by what factor that multiplies the correspondences that fit.
-    """
-    found, lens, camera = seen.correspondences(), seen.view.plan.camera, seen.at
+
+def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) -> _MidFrame:
+    """Solved together with a rate of turn."""
+    found, camera = seen.correspondences(), seen.at
     if most:
         found = found[np.arange(0, len(found), len(found) // most + 1)]
-    times = seen.view.in_photo(found.pixels)[:, int(lens.width >= lens.height)] - 0.5
+    times = _times(seen, found.pixels)
     unknowns, rate = 6 + free_focal, np.zeros(3)
     for scales in _SCALES:
         system = LinearSystem(found, camera)
@@ -52,4 +86,4 @@ def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) 
             step = np.linalg.solve(hessian, np.tensordot(weighted, system.rows[7], 2))
         camera, rate = camera.moved(step[:unknowns]), step[unknowns:]
     before = LinearSystem(found, seen.at).weights(np.zeros(6), LOSS_SCALE).sum()
-    return camera, float(weights.sum() / (before + 1e-9))
+    return _MidFrame(camera, rate, float(weights.sum() / (before + 1e-9)))

@@ -94,9 +94,8 @@ class KeypointSearch:
         )
 
     def _best_place(self, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
-        return self._places.compare(mirrored, self._ranked(mirrored)[:_MIRRORED_KEYFRAMES], [], free_focal)[
-            :1
-        ]
+        ranked = self._ranked(mirrored)[:_MIRRORED_KEYFRAMES]
+        return self._places.compare(mirrored, ranked, [], free_focal)[:1]
 
     def _ranked(self, view: QueryView) -> list[int]:
         return self._keyframes(self._ranking.at_both_sizes(view))[: self._settings.compared_keyframes]
