@@ -17,6 +17,7 @@ from splathloc.localization.results import EvidenceKind, Localized, Route, Stage
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import PoseMisfit
+from splathloc.scenes.scene_map import GUESSED_SIGMA
 from splathloc.scenes.store import load_map
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, next_door, shot
 
@@ -53,6 +54,22 @@ def test_keypoints_alone_give_a_pose_and_a_wider_covariance_when_the_render_is_u
     assert_near(result, POSES[1], 0.05, 1.0)
     assert result.evidence is EvidenceKind.KEYPOINTS
     assert np.trace(result.covariance) > np.trace(sharp.covariance)
+
+
+def test_guessed_depths_do_not_outvote_fewer_measured_ones(room_map, room, device):
+    """Two thirds of the landmarks agree on a room that is a metre further along."""
+    scene = load_map(room_map)
+    scene.gaussians.sh.copy_(scene.gaussians.sh.flip(0))
+    guessed = np.arange(scene.landmarks.points.shape[1]) % 3 > 0
+    scene.landmarks.points[:, guessed, 0] += 1 / scene.info.scale
+    scene.landmarks.depth_sigmas[:, guessed] = GUESSED_SIGMA
+    results = [
+        (Pipeline(scene, device=device).localize(shot(room.scenery, pose, room.camera)), pose)
+        for pose in POSES
+    ]
+    for result, pose in (placed := [each for each in results if isinstance(each[0], Localized)]):
+        assert_near(result, pose, 0.1, 2.0)
+    assert placed
 
 
 def test_another_room_gets_no_pose_at_night(pipeline, other_room):

@@ -13,6 +13,8 @@ from splathloc.scenes.manifest import SceneInfo
 from splathloc.splats.gaussians import Gaussians
 
 LANDMARK_STEPS = 254
+# The depth sigma that marks a landmark where no second photo or sensor has shaped the splats.
+GUESSED_SIGMA = 0.5
 
 
 @dataclass(frozen=True, eq=False)

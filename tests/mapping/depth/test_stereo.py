@@ -57,3 +57,10 @@ def test_degenerate_sources_agree_with_nothing(views, sparse, isa, value):
     source = replace(views[2], camera_from_map=Pose(np.eye(3), np.array([value, -value, 0])))
     with np.errstate(all="ignore"):
         assert not patch_match(views[VIEW], [source], sparse[VIEW], isa)[1].any()
+
+
+def test_a_pixel_counts_as_measured_beside_a_measured_cell_and_not_where_depth_was_filled_in():
+    weights = np.full((4, 6), 0.1, np.float32)
+    weights[3, 4] = 1
+    pixels = STEP * np.array([[4.5, 3.5], [3.1, 2.1], [2.9, 3.5], [6.2, 4.2]])
+    assert DepthGrid(weights, weights).measured_near(pixels).tolist() == [True, True, False, True]

@@ -19,6 +19,7 @@ class KeypointMatches:
     pixels: np.ndarray  # (M, 2) in the query
     points: np.ndarray  # (M, 3) in the map
     slack: np.ndarray  # (M, 3) one standard deviation of each point, along its keyframe's ray
+    measured: np.ndarray  # (M,) bool. The others have a guessed depth
 
     def __len__(self) -> int:
         return len(self.keypoints)
@@ -28,7 +29,8 @@ class KeypointMatches:
 
     @property
     def plain(self) -> Correspondences:
-        return isotropic(self.pixels, self.points, SIGMA)
+        """For RANSAC. Guessed depths are wrong together, and can agree on a pose that is metres off."""
+        return isotropic(*rows_of((self.pixels, self.points), self.measured), SIGMA)
 
     def errors(self, at: PosedCamera) -> np.ndarray:
         """(M,) in pixels."""

@@ -13,7 +13,7 @@ from splathloc.localization.matching.keypoint_matches import KeypointMatches
 from splathloc.localization.query.view import QueryView
 from splathloc.networks.interfaces import Keypoints, SparseMatcher
 from splathloc.networks.neighbours import mutual_nearest
-from splathloc.scenes.scene_map import LANDMARK_STEPS, Landmarks, Views
+from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks, Views
 
 _FIRST_LOOK = 640  # landmarks of a keyframe
 _CELL_SIGMA = 3.0  # pixels
@@ -70,5 +70,7 @@ class LandmarkMatcher:
     ) -> KeypointMatches:
         points = self._landmarks.points[keyframe, stored].astype(float)
         rays = points - self._views.centres[self.view_of_keyframe[keyframe]]
-        slack = rays * self._landmarks.depth_sigmas[keyframe, stored, None]
-        return KeypointMatches(own, view.keypoint_pixels[own], points, slack)
+        sigmas = self._landmarks.depth_sigmas[keyframe, stored]
+        return KeypointMatches(
+            own, view.keypoint_pixels[own], points, rays * sigmas[:, None], sigmas != GUESSED_SIGMA
+        )

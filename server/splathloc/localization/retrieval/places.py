@@ -152,7 +152,8 @@ class Places:
             if again := ransac_near(near.plain, camera.camera_from_map, view.pinhole, _THRESHOLD):
                 cameras.append(again.camera)
             cameras = [solve_keypoints(matches, each, False) for each in cameras]
-            camera = max(cameras, key=lambda each: len(matches.inliers(each)))
+            measured = matches[matches.measured]
+            camera = max(cameras, key=lambda each: len(measured.inliers(each)))
             if free_focal:
                 camera = solve_keypoints(matches, ransac_over_focals(matches.plain, camera), True)
         consensus = Consensus(camera, len(matches.inliers(camera)), matches.plain)

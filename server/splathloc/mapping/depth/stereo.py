@@ -45,6 +45,12 @@ class DepthGrid:
     def pixels(self) -> np.ndarray:
         return _cell_centres(*self.inverse.shape)
 
+    def measured_near(self, pixels: np.ndarray) -> np.ndarray:
+        """(M,) whether the cell of each of (M, 2) pixels was measured, or one that touches it."""
+        near = cv2.dilate((self.weights == 1).view(np.uint8), np.ones((3, 3), np.uint8))
+        x, y = (pixels // STEP).astype(int).clip(0, np.array(near.shape[::-1]) - 1).T
+        return near[y, x] > 0
+
 
 def _cell_centres(rows: int, columns: int) -> np.ndarray:
     """(h, w, 2) xy."""

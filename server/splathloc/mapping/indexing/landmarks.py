@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from splathloc.mapping.depth.stereo import choose_sources
+from splathloc.mapping.depth.stereo import DepthGrid, choose_sources
 from splathloc.mapping.depth.triangulation import Depths
 from splathloc.mapping.indexing.pose_misfit import Resections
 from splathloc.mapping.indexing.tracks import DetectedView, triangulate_keypoints
@@ -15,7 +15,7 @@ from splathloc.mapping.views import MappingView
 from splathloc.networks.interfaces import Encoder
 from splathloc.progress import track
 from splathloc.scenes.manifest import PoseMisfit
-from splathloc.scenes.scene_map import LANDMARK_STEPS, Landmarks
+from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
 
@@ -39,13 +39,14 @@ def find_landmarks(
             continue
         tracks = triangulate_keypoints(own, sources, _rendered_inverse_depths(gaussians, own))
         resections.add(own, sources, tracks)
-        kept = np.flatnonzero(tracks.inverse > 0)
-        kept = kept[np.argsort(tracks.sightings[kept] == 0, kind="stable")][:_KEPT]
+        kept, unseen, grid = np.flatnonzero(tracks.inverse > 0), tracks.sightings == 0, DepthGrid.of(own.view)
+        guessed = unseen & (grid is not None and ~grid.measured_near(own.pixels))
+        kept = kept[np.lexsort((guessed[kept], unseen[kept]))][:_KEPT]
         points[index, : len(kept)] = Depths(own.pixels[kept], 1 / tracks.inverse[kept]).points(own.view)
         features[index, : len(kept)] = (
             (own.descriptors.numpy()[kept] * LANDMARK_STEPS).round().clip(-127, 127)
         )
-        sigmas[index, : len(kept)] = tracks.sigmas[kept]
+        sigmas[index, : len(kept)] = np.where(guessed, GUESSED_SIGMA, tracks.sigmas)[kept]
     landmarks = Landmarks(
         points,
         torch.from_numpy(features),
