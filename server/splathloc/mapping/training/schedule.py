@@ -10,6 +10,7 @@ from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.views import MappingView
 
 _PIXELS_PER_GAUSSIAN = 14
+_LEAST_VIEWFULS = 2.5  # a smaller place gets as many Gaussians as this one
 # For each area that one photo covers. A small place gets more than the least, up to a total that grows with
 # the images' size, since finer images need the geometry settled more finely.
 _STEPS_PER_VIEWFUL = 120, 340
@@ -70,7 +71,9 @@ def plan(views: Sequence[MappingView], depths: Sequence[Depths], settings: Build
     least, most = np.multiply(_STEPS_PER_VIEWFUL, viewfuls)
     in_small_place = min(most, _SMALL_PLACE_STEPS * max(1, pixels / _USUAL_PIXELS))
     steps = max(settings.effort * least, settings.effort**0.5 * in_small_place)
-    gaussians = min(GAUSSIAN_LIMIT, settings.effort**0.5 * viewfuls * pixels / _PIXELS_PER_GAUSSIAN)
+    gaussians = min(
+        GAUSSIAN_LIMIT, settings.effort**0.5 * max(viewfuls, _LEAST_VIEWFULS) * pixels / _PIXELS_PER_GAUSSIAN
+    )
     paper = settings.schedule == "paper"
     return Schedule(
         settings.steps or max(1, round(steps)),

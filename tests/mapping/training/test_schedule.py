@@ -1,0 +1,17 @@
+from types import SimpleNamespace
+
+import pytest
+
+from splathloc.mapping.settings import BuildSettings
+from splathloc.mapping.training import schedule
+
+VIEWS = [SimpleNamespace(pinhole=SimpleNamespace(width=640, height=480))]
+
+
+def test_gaussians_follow_the_surface_area_down_to_a_floor(monkeypatch):
+    def gaussians(viewfuls):
+        monkeypatch.setattr(schedule, "coverage", lambda *_: viewfuls)
+        return schedule.plan(VIEWS, [], BuildSettings()).max_gaussians
+
+    assert gaussians(1.0) == gaussians(2.0)
+    assert gaussians(10.0) == pytest.approx(2 * gaussians(5.0), abs=1)
