@@ -63,6 +63,13 @@ def test_another_focal_length_wins_only_if_it_differs_and_fits_better(rival, ver
     assert judge(estimate(agreement=0.5), zoomed=estimate(**rival)) == verdict
 
 
+@pytest.mark.parametrize(("agreement", "final"), [(0.2, False), (0.5, True)])
+def test_a_few_keypoints_at_another_focal_length_do_not_end_the_search(agreement, final):
+    own = estimate(agreement=0.02, keypoints=keypoints(39, 0.13))
+    rival = estimate(focal=600, agreement=0.02, keypoints=keypoints(50, agreement))
+    assert judge(own, zoomed=rival) == Verdict(Reason.FOCAL_MISMATCH, final)
+
+
 @pytest.mark.parametrize(
     ("rival", "reason"),
     [

@@ -79,6 +79,13 @@ def fits_closely(estimate: Estimate) -> bool:
     return estimate.evidence.patches.agreement > _FOCAL_BEYOND_DOUBT
 
 
+def settles_focal(zoomed: Estimate) -> bool:
+    """Whether no other place could do better. A free focal length also lifts chance matches."""
+    own = zoomed.evidence.keypoints
+    sure = own is not None and keypoints_confirm(zoomed) and own.total_agreement >= _KEYPOINTS_BEYOND_DOUBT
+    return sure or fits_closely(zoomed)
+
+
 def doubts_handedness(estimate: Estimate, outdoors: bool = False) -> bool:
     """A facade is often so symmetric that no agreement rules out its mirror image."""
     # A mirror image would not fit a prior or a track, which come from where the camera really is.

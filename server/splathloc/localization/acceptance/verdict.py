@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from splathloc.localization.acceptance.rivals import (
     beats,
-    fits_closely,
     loses_to_mirrored,
     loses_to_single,
     loses_to_zoomed,
+    settles_focal,
     support,
 )
-from splathloc.localization.acceptance.rules import keypoints_confirm, objection
+from splathloc.localization.acceptance.rules import objection
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.results import Reason, Route
 from splathloc.localization.retrieval.candidate import same_place
@@ -78,7 +78,7 @@ def judge(
     `singles` are for views of a rig, each on its own.
     """
     if zoomed and loses_to_zoomed(estimate.alone, zoomed):
-        return Verdict(Reason.FOCAL_MISMATCH, final=fits_closely(zoomed) or keypoints_confirm(zoomed))
+        return Verdict(Reason.FOCAL_MISMATCH, final=settles_focal(zoomed))
     if any(loses_to_mirrored(estimate.alone, rival) for rival in mirrored):
         return Verdict(Reason.RENDER_DISAGREES, final=True)
     if any(loses_to_single(estimate, single) for single in singles):

@@ -30,7 +30,8 @@ class KeypointMatches:
     @property
     def plain(self) -> Correspondences:
         """For RANSAC. Guessed depths are wrong together, and can agree on a pose that is metres off."""
-        return isotropic(*rows_of((self.pixels, self.points), self.measured), SIGMA)
+        pixels, points = rows_of((self.pixels, self.points), self.measured)
+        return isotropic(pixels, points, SIGMA)
 
     def errors(self, at: PosedCamera) -> np.ndarray:
         """(M,) in pixels."""
