@@ -3,6 +3,7 @@
 from benchmarks.bench import PLAIN, Bench, median_error, percent, print_table
 from benchmarks.hard_queries import HARD
 
+_EVERY = 3  # query, since the paper's setups take seconds over a hard one
 # As the paper has them: LightGlue verifies every candidate, and every round matches afresh.
 _PAPER = {"verifier": "lightglue", "guided": False, "strong_inliers": 150, "rounds": 3}
 _RENDERING = {"landmarks": False, "guided": False}
@@ -19,9 +20,8 @@ _SETUPS: dict[str, dict[str, object]] = {
 
 
 def ablation(bench: Bench) -> None:
-    """Each part of the method, on and off. Slow: use --every."""
-    plain = bench.queries(bench.main, PLAIN)
-    kinds = [bench.queries(bench.main, kind) for kind in HARD]
+    """Each part of the method, on and off."""
+    plain, *kinds = (bench.queries(bench.main, kind)[::_EVERY] for kind in (PLAIN, *HARD))
 
     def row(label: str) -> list[object]:
         pipeline = bench.pipeline(bench.main, **_SETUPS[label])
