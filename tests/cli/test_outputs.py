@@ -141,3 +141,21 @@ def test_earlier_outputs_are_overwritten_even_among_the_inputs(room, frozen):
 
 def test_a_device_may_be_both_input_and_output():
     refuse_overwriting([("--poses", Path(os.devnull))], [Path(os.devnull)])
+
+
+@pytest.mark.usefixtures("frozen")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "localize q/images --map map --poses out.txt --trajectory q/../out.txt",
+        "eval map q --poses out.txt --report out.txt",
+    ],
+)
+def test_two_outputs_cannot_share_a_path(line):
+    with pytest.raises(InputError, match="would both write"):
+        run(*line.split())
+    assert not Path("out.txt").exists()
+
+
+def test_two_outputs_can_share_a_device():
+    refuse_overwriting([("--poses", Path(os.devnull)), ("--trajectory", Path(os.devnull))], [])

@@ -1,4 +1,4 @@
-"""Keeps a command from writing over its own inputs."""
+"""Keeps a command from writing over its own inputs, or one output over another."""
 
 import os
 import stat
@@ -12,7 +12,9 @@ _WEIGHTS = ("*.pt", "*.pth", "*.ckpt", "*.safetensors")
 
 def refuse_overwriting(outputs: Iterable[tuple[str, Path | None]], inputs: Iterable[Path | None]) -> None:
     """Each output comes with its flag. `inputs` is gone through only if an output exists."""
-    existing = {key: (flag, path) for flag, path in outputs if (key := _identity(path))}
+    named = [(flag, path) for flag, path in outputs if path]
+    _refuse_sharing(named)
+    existing = {key: (flag, path) for flag, path in named if (key := _identity(path))}
     for source in inputs if existing else ():
         if (key := _identity(source)) in existing:
             flag, path = existing[key]
@@ -30,6 +32,14 @@ def map_files(folder: Path, weights: Path | None = None) -> Iterator[Path]:
         yield from version.glob("*.safetensors")
     if weights:
         yield from (file for pattern in _WEIGHTS for file in weights.glob(pattern))
+
+
+def _refuse_sharing(outputs: Iterable[tuple[str, Path]]) -> None:
+    flags: dict[object, str] = {}
+    for flag, path in outputs:
+        key = _identity(path) if os.path.exists(path) else os.path.realpath(path)
+        if key and (other := flags.setdefault(key, flag)) != flag:
+            raise InputError(f"{other} and {flag} would both write {path}. Name another path for one.")
 
 
 def _identity(path: Path | None) -> tuple[int, int] | None:
