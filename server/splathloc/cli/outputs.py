@@ -37,7 +37,8 @@ def map_files(folder: Path, weights: Path | None = None) -> Iterator[Path]:
 def _refuse_sharing(outputs: Iterable[tuple[str, Path]]) -> None:
     flags: dict[object, str] = {}
     for flag, path in outputs:
-        key = _identity(path) if os.path.exists(path) else os.path.realpath(path)
+        exists = os.path.exists(path)  # noqa: PTH110 (Path.exists raises in a folder that cannot be read)
+        key = _identity(path) if exists else os.path.realpath(path)
         if key and (other := flags.setdefault(key, flag)) != flag:
             raise InputError(f"{other} and {flag} would both write {path}. Name another path for one.")
 
