@@ -16,7 +16,7 @@ from benchmarks.extension import extension
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
 from benchmarks.ratios import ratios
-from benchmarks.revisits import crossed, retrieval, revisits
+from benchmarks.revisits import crossed, more_revisits, retrieval, revisits
 from benchmarks.robots import odometry, rigs
 from benchmarks.slow_link import slow_link
 from benchmarks.speed import load, speed
@@ -27,6 +27,7 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         revisits,
+        more_revisits,
         retrieval,
         crossed,
         rigs,

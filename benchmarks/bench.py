@@ -119,7 +119,7 @@ def map_of(scene: str) -> str:
 
 
 def reach_of(scene: str) -> float | None:
-    return _LONG_WALKS.get(map_of(scene))
+    return _LONG_WALKS.get(map_of(scene).removesuffix("-swapped"))
 
 
 def _recipe(scene: str, features: str) -> list[object]:

@@ -1,10 +1,12 @@
 """Queries from another day, path or camera than the map's."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.bench import Bench, map_of, median_error, percent, print_table
+from benchmarks.statue import photograph
 from splathloc.captures.images.photos import read_photo
 from splathloc.evaluation.metrics import Outcome, summarise
 from splathloc.evaluation.run import localize_all
@@ -22,26 +24,46 @@ TOLERANCES = {
     "desk": (0.05, 5.0),
 }
 _WALKS = "garden", "arcade"
+_SWAPPED = *_WALKS, "reichstag"
+_STATUE_PHOTOS, _STATUE_SIDE, _STATUE_TOLERANCE = 110, 800, (5.0, 2.0)
 _RIGHT_PLACE = 7.0  # metres between a query and a retrieved view, on a walk
 _RANKS = 1, 3, 10
 
 
 def revisits(bench: Bench) -> None:
     """Each revisit scene, ours beside the SIFT and XFeat baselines."""
+    tolerances = {name: TOLERANCES[name] for name in _present(bench, TOLERANCES)}
+    _compared("Revisits", bench, tolerances, ("SIFT", "XFeat"))
 
+
+def more_revisits(bench: Bench) -> None:
+    """Revisits with their mapping photos and queries swapped, and a ray-cast statue, beside SIFT."""
+    scenes, tolerances = bench.scratch / "captures" / "more-revisits", {"statue": _STATUE_TOLERANCE}
+    if not (scenes / "statue/queries/sparse").exists():  # which is written last
+        photograph(scenes / "statue", _STATUE_PHOTOS, _STATUE_SIDE, seed=1)
+    for name in _present(bench, _SWAPPED):
+        (swapped := scenes / f"{name}-swapped").mkdir(exist_ok=True)
+        for ours, theirs in (("mapping", "queries"), ("queries", "mapping")):
+            (swapped / ours).unlink(missing_ok=True)
+            (swapped / ours).symlink_to(bench.scenes / name / theirs)
+        tolerances[swapped.name] = TOLERANCES[name]
+    _compared("Further revisits", replace(bench, scenes=scenes), tolerances, ("SIFT",))
+
+
+def _compared(
+    title: str, bench: Bench, tolerances: Mapping[str, tuple[float, float]], baselines: Sequence[str]
+) -> None:
     def rows() -> Iterator[list[object]]:
-        for name in _present(bench, TOLERANCES):
+        for name, tolerance in tolerances.items():
             pipeline = bench.pipeline(name)
             methods = {"splathloc": localize_all(pipeline, bench.queries(name))}
-            methods |= {
-                label: bench.baseline_outcomes(name, features=label.lower()) for label in ("SIFT", "XFeat")
-            }
+            methods |= {label: bench.baseline_outcomes(name, features=label.lower()) for label in baselines}
             for method, outcomes in methods.items():
                 summary = summarise(outcomes, "m", pipeline.scene.info.scale)
                 exact = [median_error(summary), percent(summary.covariance_coverage)]
                 errors = exact if name == map_of(name) else ["", ""]
                 label, time = f"{name} ({summary.queries})", f"{summary.latency.median_ms:.0f} ms"
-                yield [label, method, *tally(outcomes, TOLERANCES[name]), *errors, time]
+                yield [label, method, *tally(outcomes, tolerance), *errors, time]
 
     header = [
         "Scene (queries)",
@@ -53,7 +75,7 @@ def revisits(bench: Bench) -> None:
         "Inside 95%",
         "Query",
     ]
-    print_table("Revisits", header, rows())
+    print_table(title, header, rows())
 
 
 def retrieval(bench: Bench) -> None:

@@ -1,4 +1,8 @@
-"""Finds the sky without a network. It has no depth, so Gaussians that paint it hang in front of things."""
+"""Finds the sky without a network. It has no depth, so Gaussians that paint it hang in front of things.
+
+Clouds and dusk have every colour, so the sky is known by what it lacks: no photo has measured a surface in
+that direction, and it has no fine detail.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,18 +10,19 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from splathloc.mapping.depth.stereo import DepthGrid
+from splathloc.mapping.depth.sift import ranked_by_pose
+from splathloc.mapping.depth.stereo import STEP, DepthGrid
 from splathloc.mapping.depth.triangulation import Depths
-from splathloc.mapping.views import MappingView, in_parallel
+from splathloc.mapping.views import MappingView, in_parallel, resized
 
-_SHRINK = 4
-_SMOOTH = 5.0  # grey levels from one shrunk pixel to the next
-_BRIGHT, _WARM, _BLUE = 100, 10, 25  # grey levels: of blue; of red over blue; of blue over red
+_SPECKLE, _SAME_SURFACE = 0.004, 0.05  # of a grid's cells; the log of a ratio of neighbouring depths
+_LOG_STEPS = 1000
+_NEIGHBOURS, _WITNESSES = 12, 2  # keyframes that are asked, and that must put a surface in a cell
+_GAPS = 7  # cells across: holes in a surface, and the edges of clouds
 _MIN_AREA = 0.005  # of the image
-_MAX_MEASURED = 0.15  # of a region; where stereo finds more depths, it is a wall
-_OUTDOORS = 0.15  # the share of photos that must show blue sky before a white region is taken for it
-_WORTH_MASKING = 0.05  # of all pixels; less does no harm, and may be a ceiling in daylight
-_GAPS = 5  # shrunk pixels across, such as the edges of clouds
+_SOFT = 2.0  # grey levels, in a difference of Gaussians
+_BRIGHT, _BLUE = 100, 25  # grey levels: of blue; of blue over red
+_OUTDOORS = 0.04  # of all pixels must be blue sky. Less does no harm, and a room has to keep its blank walls
 
 
 def mask_sky(
@@ -26,9 +31,15 @@ def mask_sky(
     """Marks the sky in each view's pixels and depth grid, unless the capture has masks of its own."""
     scratch = views[0].scratch
     if not scratch.has("sky"):
-        found = in_parallel(lambda view: _sky(view, keyframes[keyframe_of_view[view.index]]), views, None)
-        outdoors = np.mean([is_blue for _, is_blue in found]) >= _OUTDOORS
-        outdoors &= np.mean([np.mean(sky > 0) for sky, _ in found]) >= _WORTH_MASKING
+        surfaces, ranked = in_parallel(_surface_points, keyframes, None), ranked_by_pose(keyframes)
+
+        def find(view: MappingView) -> tuple[np.ndarray, float]:
+            own = keyframe_of_view[view.index]
+            others = [surfaces[other] for other in ranked(own)[: _NEIGHBOURS + 1] if other != own]
+            return _sky(view, surfaces[own], others)
+
+        found = in_parallel(find, views, None)
+        outdoors = np.mean([blue for _, blue in found]) >= _OUTDOORS
         scratch.save(
             "sky",
             {
@@ -37,50 +48,71 @@ def mask_sky(
                 if outdoors and sky.any()
             },
         )
-    for index, small in scratch.load("sky").items():
-        _mask(views[int(index)], small)
+    for index, cells in scratch.load("sky").items():
+        _mask(views[int(index)], cells)
 
 
-def _sky(view: MappingView, keyframe: MappingView) -> tuple[np.ndarray, bool]:
-    """A shrunk mask of the smooth, bright, cool regions along the top edge, and whether one is blue."""
-    pixels, pinhole = view.pixels(), view.pinhole.scaled(1 / _SHRINK)
-    sky, is_blue = np.zeros((pinhole.height, pinhole.width), np.uint8), False
-    if pixels.sky is not None:
-        return sky, is_blue
-    colour = cv2.resize(pixels.colour, sky.shape[::-1], interpolation=cv2.INTER_AREA).astype(np.float32)
-    edges = cv2.morphologyEx(colour, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)).max(2) / 2
-    red, blue = colour[..., 0], colour[..., 2]
-    likely = (edges < _SMOOTH) & (blue > max(_BRIGHT, np.median(blue) - _BLUE)) & (red - blue < _WARM)
-    regions = cv2.connectedComponents(likely.view(np.uint8), connectivity=4)[1]
-    measured = _measured(view, keyframe, sky.shape)
-    for label in np.unique(regions[:2][likely[:2]]):
-        region = regions == label
-        if region.mean() > _MIN_AREA and measured[region].mean() < _MAX_MEASURED:
-            sky[region] = 255
-            is_blue |= bool(np.median((blue - red)[region]) > _BLUE)
-    # The mask stops short of outlines, which training then finds to the pixel.
-    kernel = np.ones((_GAPS, _GAPS), np.uint8)
-    return cv2.erode(cv2.morphologyEx(sky, cv2.MORPH_CLOSE, kernel), kernel[:3, :3]), is_blue
-
-
-def _measured(view: MappingView, keyframe: MappingView, shape: tuple[int, ...]) -> np.ndarray:
-    """Where in the shrunk view its keyframe has measured depths."""
-    grid, mask = DepthGrid.of(keyframe), np.zeros(shape, np.uint8)
+def _surface_points(keyframe: MappingView) -> np.ndarray:
+    """(M, 3) that it has measured, less the small patches that stereo finds in clouds by chance."""
+    grid = DepthGrid.of(keyframe)
     assert grid is not None
-    known = grid.weights == 1
-    in_camera = view.camera_from_map.apply(
-        Depths(grid.pixels[known], 1 / grid.inverse[known]).points(keyframe)
-    )
-    x, y = (view.pinhole.project(in_camera[in_camera[:, 2] > 0]) // _SHRINK).astype(int).T
-    inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
-    mask[y[inside], x[inside]] = 1
-    return cv2.dilate(mask, np.ones((2, 2), np.uint8)) > 0
+    unknown = np.iinfo(np.int16).min
+    logs = _LOG_STEPS * np.log(grid.inverse.clip(1e-6, 1e6))
+    logs = np.where(grid.weights == 1, logs, unknown).astype(np.int16)
+    cv2.filterSpeckles(logs, unknown, round(_SPECKLE * logs.size), _LOG_STEPS * _SAME_SURFACE)
+    known = logs != unknown
+    return Depths(grid.pixels[known], 1 / grid.inverse[known]).points(keyframe).astype(np.float32)
 
 
-def _mask(view: MappingView, small: np.ndarray) -> None:
+def _sky(view: MappingView, own: np.ndarray, others: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The (h, w) uint8 mask of the soft, empty regions along the top edge, and the share of blue ones."""
     pixels = view.pixels()
-    sky = cv2.resize(small, pixels.colour.shape[1::-1], interpolation=cv2.INTER_NEAREST)
+    witnesses = _WITNESSES * _covered(view, own) + sum(_covered(view, points) for points in others)
+    if pixels.sky is not None or not len(own):
+        return np.zeros(witnesses.shape, np.uint8), 0.0
+    empty = ~_closed(witnesses >= _WITNESSES)
+    likely = empty & _closed(empty & _is_soft(pixels.colour))
+    regions = cv2.connectedComponents(likely.view(np.uint8), connectivity=4)[1]
+    sky, blue_share = np.zeros(likely.shape, np.uint8), 0.0
+    red, _, blue = resized(pixels.colour, sky.shape[::-1]).astype(int).transpose(2, 0, 1)
+    for label in np.unique(regions[0][likely[0]]):
+        if (region := regions == label).mean() > _MIN_AREA:
+            sky[region] = 255
+            if np.median((blue - red)[region]) > _BLUE and np.median(blue[region]) > _BRIGHT:
+                blue_share += region.mean()
+    return sky, blue_share
+
+
+def _is_soft(colour: np.ndarray) -> np.ndarray:
+    """(h, w) the cells without fine detail. Leaves and railings have some, where stereo may yet fail."""
+    grey = cv2.cvtColor(colour, cv2.COLOR_RGB2GRAY).astype(np.float32)
+    detail = np.abs(cv2.GaussianBlur(grey, (0, 0), 1) - cv2.GaussianBlur(grey, (0, 0), 2))
+    rows, columns = (side // STEP for side in grey.shape)
+    return detail[: rows * STEP, : columns * STEP].reshape(rows, STEP, columns, STEP).max((1, 3)) < _SOFT
+
+
+def _closed(cells: np.ndarray) -> np.ndarray:
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (_GAPS, _GAPS))
+    return cv2.morphologyEx(cells.view(np.uint8), cv2.MORPH_CLOSE, disc) > 0
+
+
+def _covered(view: MappingView, points: np.ndarray) -> np.ndarray:
+    """(h, w) 1 in the cells that show one of the points, and in those that touch them.
+
+    The mask so stops short of outlines, which training then finds to the pixel.
+    """
+    cells = np.zeros((view.pinhole.height // STEP, view.pinhole.width // STEP), np.uint8)
+    in_camera = view.camera_from_map.apply(points)
+    x, y = view.pinhole.project(in_camera[in_camera[:, 2] > 0]).T / STEP
+    inside = (x >= 0) & (x < cells.shape[1]) & (y >= 0) & (y < cells.shape[0])
+    cells[y[inside].astype(int), x[inside].astype(int)] = 1
+    return cv2.dilate(cells, np.ones((3, 3), np.uint8))
+
+
+def _mask(view: MappingView, cells: np.ndarray) -> None:
+    pixels = view.pixels()
+    height, width = pixels.colour.shape[:2]
+    sky = np.pad(cells, ((0, 1), (0, 1)), mode="edge").repeat(STEP, 0).repeat(STEP, 1)[:height, :width]
     view.store(replace(pixels, sky=sky, keep=~sky if pixels.keep is None else pixels.keep & ~sky))
     if grid := DepthGrid.of(view):
-        x, y = grid.pixels.astype(int).transpose(2, 0, 1)
-        replace(grid, weights=grid.weights * (sky[y, x] == 0)).store(view)
+        replace(grid, weights=grid.weights * (cells == 0)).store(view)
