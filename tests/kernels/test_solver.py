@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 
 from splathloc.geometry.pose import Pose, from_step, separation
-from splathloc.geometry.solver import LinearSystem, PosedCamera, isotropic, ransac
+from splathloc.geometry.solver import Correspondences, LinearSystem, PosedCamera, isotropic, ransac
 from splathloc.kernels.solver import (
+    best_hypothesis,
     errors_across_edges,
+    errors_with_slack,
     normal_matrices,
     polish,
     ransac_near,
     ransac_over_focals,
     reprojection_errors,
-    whitening_with_slack,
+    slid_points,
+    solve_with_slack,
 )
 from tests.geometry.test_solver import TRUTH, matches
 
@@ -52,13 +55,62 @@ def test_a_solve_leaves_out_what_lies_beyond_its_reach(isa):
 
 
 def test_a_points_slack_widens_its_error_along_the_line_that_it_projects_to(isa):
-    points = weighted().points
-    slack = np.random.default_rng(0).normal(0, 0.02, points.shape)
-    smears = (START.project(points + 1e-6 * slack) - START.project(points)) / 1e-6
+    pixels, points = noisy(0).pixels, noisy(0).points
+    slack = np.random.default_rng(0).normal(0, 0.01, points.shape)
+    smears = (TRUTH.project(points + 1e-6 * slack) - TRUTH.project(points)) / 1e-6
     covariances = 1.5**2 * np.eye(2) + smears[:, :, None] * smears[:, None]
+    residuals = pixels - TRUTH.project(points)
+    whitened = np.linalg.solve(covariances, residuals[..., None])[..., 0]
+    surprise = np.sum(residuals * whitened, 1) + np.log(np.linalg.det(covariances) / 1.5**4)
+    np.testing.assert_allclose(
+        errors_with_slack(pixels, points, slack, TRUTH, 1.5, isa), 1.5 * surprise**0.5, 1e-4
+    )
+
+    slid_pixels, slid, whitening = slid_points(pixels, points, slack, TRUTH, 1.5, isa)
+    np.testing.assert_allclose(slid, points + np.sum(smears * whitened, 1, keepdims=True) * slack, atol=1e-7)
+    np.testing.assert_allclose(slid_pixels - TRUTH.project(slid), residuals, atol=1e-9)
     factors = np.linalg.cholesky(np.linalg.inv(covariances))
-    expected = factors[:, [0, 1, 1], [0, 0, 1]]
-    np.testing.assert_allclose(whitening_with_slack(points, slack, START, 1.5, isa), expected, atol=1e-5)
+    np.testing.assert_allclose(whitening, factors[:, [0, 1, 1], [0, 0, 1]], atol=1e-5)
+
+
+def from_beside_the_path():
+    """Distant points whose depths from the origin are 12% off, and a camera a little to the side."""
+    random, lens = np.random.default_rng(0), TRUTH.pinhole
+    points = lens.lift(random.uniform((200, 150), (450, 330), (500, 2)), random.uniform(1.2, 2.2, 500))
+    camera = PosedCamera(from_step([0.15, 0, 0, 0, 0, 0]), lens)
+    stored = points * random.normal(1, 0.12, (500, 1))
+    return camera, (random.normal(camera.project(points), 1), stored, 0.12 * stored)
+
+
+@pytest.mark.parametrize("free_focal", [False, True])
+def test_a_solve_with_slack_equals_its_plain_twin(isa, free_focal):
+    (truth, uncertain), keypoints = from_beside_the_path(), np.arange(500) % 350
+    expected = start = truth.moved(np.array([0.004, 0, 0.01, 0, 0.002, 0]))
+    steps = np.array([[3.0, 1.5], [10.0, 5.0]])
+    for scale, reach in steps.T:
+        near = errors_with_slack(*uncertain, expected, 1.5, isa) < reach
+        slid = slid_points(*(each[near] for each in uncertain), expected, 1.5, isa)
+        found = Correspondences(*slid, 2 / (1 + np.bincount(keypoints[near])[keypoints[near]]))
+        expected = expected.moved(LinearSystem(found, expected).solve(6 + free_focal, (scale, scale)))
+    camera = solve_with_slack(*uncertain, keypoints, start, 1.5, free_focal, steps, isa)
+    np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-8)
+    assert camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-8)
+
+
+def test_rough_depths_do_not_pull_the_pose_to_where_they_were_measured(isa):
+    truth, (pixels, points, slack) = from_beside_the_path()
+    viewpoint, steps = Pose.identity(), np.array([[1.5] * 15, [5.0] * 15])
+    as_if_exact = ransac_near(isotropic(pixels, points, 1.5), viewpoint, truth.pinhole, 6, isa=isa).camera
+    assert separation(as_if_exact.camera_from_map, truth.camera_from_map)[0] > 0.03
+    start = best_hypothesis(pixels, points, slack, viewpoint, truth.pinhole, 6, isa=isa)
+    camera = solve_with_slack(pixels, points, slack, np.arange(500), start, 1.5, False, steps, isa)
+    assert separation(camera.camera_from_map, truth.camera_from_map)[0] < 0.015
+
+
+def test_a_keypoint_index_out_of_range_is_refused(isa):
+    truth, uncertain = from_beside_the_path()
+    with pytest.raises(ValueError, match="keypoints"):
+        solve_with_slack(*uncertain, np.arange(500) - 1, truth, 1.5, False, np.ones((2, 1)), isa)
 
 
 def test_each_regions_normal_matrix_equals_its_plain_twin(isa):

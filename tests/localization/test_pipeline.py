@@ -104,15 +104,23 @@ def test_a_photo_with_no_likeness_is_refused_before_the_costly_steps(pipeline, o
     assert Stage.VIRTUAL_VIEWS not in result.seconds
 
 
-def test_a_pose_is_refused_if_the_mirror_image_fits_better(pipeline, room, monkeypatch):
+@pytest.fixture
+def symmetric(pipeline, device):
+    """The room's map, which now says that its keyframes fit it mirrored too."""
+    landmarks = pipeline.scene.landmarks
+    landmarks = replace(landmarks, mirror_inliers=np.full_like(landmarks.mirror_inliers, 1000))
+    return Pipeline(replace(pipeline.scene, landmarks=landmarks), device=device)
+
+
+def test_a_pose_is_refused_if_the_mirror_image_fits_better(symmetric, room, monkeypatch):
     """No room is symmetric enough, so a clean photo plays the mirror image of a partly hidden one."""
     photo = room.query_photos[5]
     shot = Shot(read_photo(photo.path).pixels, photo.camera, photo.camera_from_world)
     query = Query(Photo.from_array(occluded(shot, np.random.default_rng(0)).pixels), photo.camera)
-    assert_at(pipeline.localize(query), photo, 0.03, 0.6)
-    clean = pipeline.prepare(query_of(photo), Stopwatch()).own.upright
+    assert_at(symmetric.localize(query), photo, 0.03, 0.6)
+    clean = symmetric.prepare(query_of(photo), Stopwatch()).own.upright
     monkeypatch.setattr(QueryView, "mirrored", lambda *_: clean)
-    assert pipeline.localize(query).reason is Reason.RENDER_DISAGREES
+    assert symmetric.localize(query).reason is Reason.RENDER_DISAGREES
 
 
 def test_a_pose_found_upside_down_is_held_to_the_upright_mirror_image_too(pipeline, room, monkeypatch):

@@ -24,6 +24,7 @@ from splathloc.kernels import loader as kernels
 _QUICK, _THOROUGH = (400, 2048), (800, 8192)  # points and hypotheses, at most
 _ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
 _FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
+_AT_REST = 5e-4  # scene depths in one step
 _RIDGE = RIDGE.diagonal().copy()
 
 
@@ -51,13 +52,40 @@ def errors_across_edges(found: Correspondences, at: PosedCamera, isa: str | None
     return errors
 
 
-def whitening_with_slack(
-    points: np.ndarray, slack: np.ndarray, at: PosedCamera, sigma: float, isa: str | None = None
+def errors_with_slack(
+    pixels: np.ndarray,
+    points: np.ndarray,
+    slack: np.ndarray,
+    at: PosedCamera,
+    sigma: float,
+    isa: str | None = None,
 ) -> np.ndarray:
-    """(M, 3) for errors of `sigma` pixels, plus those of points that are off by a normal times `slack`."""
-    whitening = np.empty(points.shape)
-    kernels.load(isa).whiten_keypoints(points, slack, *camera_arguments(at), sigma, whitening)
-    return whitening
+    """(M,) the errors in pixels that would be as unlikely if the points were exact.
+
+    The pixels err by `sigma`, and each point is off by a normal times its vector of `slack`. That explains an
+    error along the slack's image, and makes even a close fit less likely.
+    """
+    errors = np.empty(len(pixels))
+    kernels.load(isa).errors_with_slack(pixels, points, slack, *camera_arguments(at), sigma, errors)
+    return errors
+
+
+def slid_points(
+    pixels: np.ndarray,
+    points: np.ndarray,
+    slack: np.ndarray,
+    at: PosedCamera,
+    sigma: float,
+    isa: str | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pixels, points and whitening for a solve in which each point's place along its slack is unknown too.
+
+    Each point is moved to its likeliest place, and its pixel by as much, so the residual stays and only the
+    derivatives change. Those at the stored points would bias the pose to where their errors do not show.
+    """
+    slid = np.empty(pixels.shape), np.empty(points.shape), np.empty(points.shape)
+    kernels.load(isa).slide_points(pixels, points, slack, *camera_arguments(at), sigma, *slid)
+    return slid
 
 
 def polish(
@@ -73,11 +101,40 @@ def polish(
 
     Correspondences that `start` misses by `reach` pixels or more are left out.
     """
-    matrix, lens, ridge = np.empty((3, 4)), start.pinhole, _RIDGE[: 6 + free_focal]
+    matrix, ridge = np.empty((3, 4)), _RIDGE[: 6 + free_focal]
     problem = tuple(vars(found).values()), *camera_arguments(start), reach, MIN_POINTS
     zoom = kernels.load(isa).polish(*problem, ridge, scales, MAX_ZOOM_STEP, matrix)
-    lens = lens if zoom == 1 else replace(lens, fx=zoom * lens.fx, fy=zoom * lens.fy)
-    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens)
+    return _solved(matrix, start.pinhole, zoom)
+
+
+def solve_with_slack(
+    pixels: np.ndarray,
+    points: np.ndarray,
+    slack: np.ndarray,
+    keypoints: np.ndarray,
+    start: PosedCamera,
+    sigma: float,
+    free_focal: bool,
+    steps: np.ndarray,
+    isa: str | None = None,
+) -> PosedCamera:
+    """Slides the points and polishes, in turn, until the camera rests.
+
+    `steps` is (2, N): for each, the scale of the loss, and the error with slack up to which a match counts.
+    The matches of one of the (M,) `keypoints` share that keypoint's half of the error.
+    """
+    matrix, ridge = np.empty((3, 4)), _RIDGE[: 6 + free_focal]
+    problem = pixels, points, slack, keypoints, *camera_arguments(start), sigma, *steps
+    zoom = kernels.load(isa).solve_with_slack(*problem, _AT_REST, MIN_POINTS, ridge, MAX_ZOOM_STEP, matrix)
+    return _solved(matrix, start.pinhole, zoom)
+
+
+def _solved(matrix: np.ndarray, lens: Pinhole, zoom: float) -> PosedCamera:
+    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens if zoom == 1 else _zoomed(lens, zoom))
+
+
+def _zoomed(lens: Pinhole, zoom: float) -> Pinhole:
+    return replace(lens, fx=zoom * lens.fx, fy=zoom * lens.fy)
 
 
 def normal_matrices(
@@ -89,6 +146,32 @@ def normal_matrices(
     return matrices, kernels.load(isa).normal_matrices(arrays, *camera_arguments(at), scale, cuts, matrices)
 
 
+def best_hypothesis(
+    pixels: np.ndarray,
+    points: np.ndarray,
+    slack: np.ndarray | None,
+    viewpoint: Pose,
+    pinhole: Pinhole,
+    threshold: float,
+    *,
+    thorough: bool = False,
+    isa: str | None = None,
+) -> PosedCamera | None:
+    """For a camera that sees the points from about the side that `viewpoint`, a camera_from_map, does.
+
+    An inlier lies within `threshold` pixels, and further along its `slack`. `thorough` finds a pose that only
+    a tenth of the points fit.
+    """
+    most, hypotheses = _THOROUGH if thorough else _QUICK
+    sample, matrix = slice(None, None, len(pixels) // most + 1), np.empty((3, 4))
+    arrays = pixels[sample], points[sample], None if slack is None else slack[sample]
+    search = viewpoint.inverse().translation, _lens(pinhole), threshold, hypotheses
+    if kernels.load(isa).search_pose(*arrays, *search, matrix) < MIN_POINTS:
+        return None
+    left, _, right = np.linalg.svd(matrix[:, :3])  # it was made in single precision
+    return PosedCamera(Pose(left @ right, matrix[:, 3]), pinhole)
+
+
 def ransac_near(
     found: Correspondences,
     viewpoint: Pose,
@@ -98,17 +181,12 @@ def ransac_near(
     thorough: bool = False,
     isa: str | None = None,
 ) -> Consensus | None:
-    """For a camera that sees the points from about the side that `viewpoint`, a camera_from_map, does.
-
-    An inlier lies within `threshold` pixels. `thorough` finds a pose that only a tenth of the points fit.
-    """
-    points, hypotheses = _THOROUGH if thorough else _QUICK
-    sample, matrix = slice(None, None, len(found) // points + 1), np.empty((3, 4))
-    arrays = found.pixels[sample], found.points[sample], viewpoint.inverse().translation
-    if kernels.load(isa).search_pose(*arrays, _lens(pinhole), threshold, hypotheses, matrix) < MIN_POINTS:
+    """The `best_hypothesis` for exact points, polished."""
+    camera = best_hypothesis(
+        found.pixels, found.points, None, viewpoint, pinhole, threshold, thorough=thorough, isa=isa
+    )
+    if camera is None:
         return None
-    left, _, right = np.linalg.svd(matrix[:, :3])  # it was made in single precision
-    camera = PosedCamera(Pose(left @ right, matrix[:, 3]), pinhole)
     scale = threshold / 2 * float(found.whitening[0, 0])
     for reach in (2.0, 1.5):
         camera = polish(found, camera, False, (scale, scale), isa, reach=reach * threshold)
@@ -121,8 +199,7 @@ def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamer
     errors = reprojection_errors(found.pixels, found.points, start)
     best, most = start, _CLEARLY_MORE * int(np.count_nonzero(errors < _FOCAL_THRESHOLD))
     for zoom in _ZOOMS:
-        pinhole = replace(start.pinhole, fx=start.pinhole.fx * zoom, fy=start.pinhole.fy * zoom)
-        solved = ransac_near(found, start.camera_from_map, pinhole, _FOCAL_THRESHOLD)
+        solved = ransac_near(found, start.camera_from_map, _zoomed(start.pinhole, zoom), _FOCAL_THRESHOLD)
         if solved and solved.inliers > most:
             best, most = solved.camera, solved.inliers
     return best

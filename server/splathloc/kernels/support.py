@@ -4,6 +4,7 @@ import numpy as np
 
 from splathloc.kernels import loader as kernels
 
+NEIGHBOURHOOD = 0.1  # of an image's diagonal: the reach that suits keypoints
 _SUPPORTERS = 3
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from splathloc.localization.acceptance.rivals import (
     agreement_to_contend,
@@ -59,7 +60,8 @@ class Estimator:
         self, query: PreparedQuery, estimate: Estimate
     ) -> tuple[Estimate | None, list[Estimate], list[Estimate]]:
         """As far as the estimate is in doubt: another focal length, the mirror image, and single views."""
-        doubted = doubts_handedness(estimate, outdoors=self._info.open_sky)
+        mirror_inliers = partial(self._retrieval.mirror_inliers, estimate.candidate.view, estimate.camera)
+        doubted = doubts_handedness(estimate, mirror_inliers)
         mirrored, singles = self._mirrored(query, estimate) if doubted else [], []
         for view in doubted_views(estimate):
             if any(view is image.upright for image in query.present):
@@ -88,7 +90,8 @@ class Estimator:
             return None
         zoomed = self._refiner.with_free_focal(estimate)
         if zoomed and loses_to_zoomed(estimate, zoomed):
-            return None if shutter_explains(estimate, zoomed, zoom_beside_shutter(zoomed)) else zoomed
+            beside_shutter = zoom_beside_shutter(estimate, zoomed)
+            return None if shutter_explains(estimate, zoomed, beside_shutter) else zoomed
         return zoomed
 
     def _unaided(self, query: PreparedQuery, candidates: Iterable[Candidate]) -> list[Estimate]:

@@ -19,6 +19,7 @@ from splathloc.mapping.indexing.landmarks import find_landmarks
 from splathloc.mapping.indexing.places import describe_places
 from splathloc.mapping.indexing.render_quality import measure_renders
 from splathloc.mapping.indexing.scene_info import framing_of, scene_info
+from splathloc.mapping.indexing.symmetry import mirror_inliers
 from splathloc.mapping.scratch import scratch_for
 from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.training.feature_field import FeatureField, encode_views
@@ -114,7 +115,12 @@ def _indexed(
         seen.depths[training_set.keyframe_of_view],
         *describe_places(views, networks, vocabulary),
     )
-    landmarks = replace(landmarks, twins=find_twins(landmarks, index, info.focal))
+    of_keyframes = index.descriptors[landmarks.view_of_keyframe.tolist()]
+    landmarks = replace(
+        landmarks,
+        twins=find_twins(landmarks, index, info.focal),
+        mirror_inliers=mirror_inliers(keyframes, landmarks, of_keyframes, networks, vocabulary),
+    )
     return SceneMap(info, gaussians, field.decoder.detach(), vocabulary, index, landmarks)
 
 

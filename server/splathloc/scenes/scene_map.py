@@ -63,6 +63,7 @@ class Landmarks:
     view_of_keyframe: np.ndarray  # (L,) int32
     depth_sigmas: np.ndarray  # (L, M) float16, relative to a point's distance from its keyframe
     twins: Twins | None = None  # None if they have not been looked for
+    mirror_inliers: np.ndarray | None = None  # (L,) int32, that each keyframe's mirror image gets in the map
 
     @property
     def triangulated(self) -> bool:

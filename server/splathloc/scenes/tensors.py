@@ -39,7 +39,8 @@ _TWINS: Layout = {  # optional
     "twins.keyframes": (torch.int32, ("T",)),
     "twins.camera_from_map": (torch.float64, ("T", 3, 4)),
 }
-_RENDERED_DEPTH_SIGMA = 0.03  # format 1 took every landmark's depth from the splats
+_SYMMETRY: Layout = {"landmarks.mirror_inliers": (torch.int32, ("L",))}  # optional
+_RENDERED_DEPTH_SIGMA = 0.075  # format 1 took every landmark's depth from the splats
 
 
 def pack(scene: SceneMap) -> dict[str, Tensor]:
@@ -69,10 +70,17 @@ def pack(scene: SceneMap) -> dict[str, Tensor]:
         "landmarks.view_of_keyframe": torch.from_numpy(landmarks.view_of_keyframe),
         "landmarks.depth_sigmas": torch.from_numpy(landmarks.depth_sigmas),
     }
-    if landmarks.twins is None:
-        return as_stored(tensors, _LAYOUT)
-    twins = {f"twins.{name}": torch.from_numpy(array) for name, array in vars(landmarks.twins).items()}
-    return as_stored(tensors | twins, _LAYOUT | _TWINS)
+    if landmarks.twins is not None:
+        tensors |= {f"twins.{name}": torch.from_numpy(array) for name, array in vars(landmarks.twins).items()}
+    if landmarks.mirror_inliers is not None:
+        tensors["landmarks.mirror_inliers"] = torch.from_numpy(landmarks.mirror_inliers)
+    return as_stored(tensors, _LAYOUT | _optional(tensors))
+
+
+def _optional(tensors: dict[str, Tensor]) -> Layout:
+    """The optional groups of which they hold any."""
+    groups = (group for group in (_TWINS, _SYMMETRY) if group.keys() & tensors.keys())
+    return {name: form for group in groups for name, form in group.items()}
 
 
 def as_stored(tensors: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
@@ -106,6 +114,7 @@ def unpack(tensors: dict[str, Tensor], block: Block, version: str) -> SceneMap:
         tensors["landmarks.view_of_keyframe"].numpy(),
         tensors["landmarks.depth_sigmas"].numpy(),
         Twins(*(tensors[name].numpy() for name in _TWINS)) if _TWINS.keys() <= tensors.keys() else None,
+        tensors["landmarks.mirror_inliers"].numpy() if _SYMMETRY.keys() <= tensors.keys() else None,
     )
     return SceneMap(
         block.scene,
@@ -134,12 +143,12 @@ def _added_to_format_1(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 def check(
     tensors: dict[str, Tensor], gaussians: int, views: int, networks: NetworkRecord, layout: Layout = _LAYOUT
 ) -> None:
-    twins = _TWINS if layout is _LAYOUT and _TWINS.keys() & tensors.keys() else {}
-    sizes = sizes_of(tensors, layout | twins, networks, N=gaussians, V=views)
+    optional = _optional(tensors) if layout is _LAYOUT else {}
+    sizes = sizes_of(tensors, layout | optional, networks, N=gaussians, V=views)
     if sizes["K"] not in (1, 4, 9, 16) or not all(sizes[axis] for axis in "NF"):
         raise ValueError(f"its sizes are impossible: {sizes}")
     check_indices(tensors, "landmarks.keyframe_of_view", max(1, sizes["L"]))
-    if twins:
+    if "twins.keyframes" in optional:
         check_indices(tensors, "twins.keyframes", sizes["L"])
     if layout is _LAYOUT:
         check_indices(tensors, "landmarks.view_of_keyframe", views)

@@ -41,7 +41,7 @@ def estimate(focal=500.0, near=False, x=0.0, route=Route.RETRIEVAL, **changes):
 
 
 def keypoints(inliers=200, agreement=0.6, **changes):
-    return replace(PATCHES, inliers=inliers, agreement=agreement, **changes)
+    return replace(PATCHES, inliers=inliers, agreement=agreement, score=0.9 * inliers, **changes)
 
 
 def tiles(confirmed, first=0):

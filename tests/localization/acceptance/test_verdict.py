@@ -24,7 +24,7 @@ ACCEPTED = Verdict(None, final=True)
 def test_a_close_fit_needs_no_rival():
     assert not doubts_place(estimate(), None)
     assert not doubts_focal(estimate())
-    assert not doubts_handedness(estimate())
+    assert not doubts_handedness(estimate(), lambda: 30)
     assert judge(estimate()) == ACCEPTED
 
 
@@ -41,10 +41,18 @@ def test_a_map_with_exact_poses_excuses_less_zoom_and_keypoints_are_always_asked
     assert doubts_focal(estimate(keypoints=keypoints()))
 
 
-def test_a_loose_fit_is_tried_mirrored_unless_it_is_tracked():
-    assert doubts_handedness(estimate(agreement=0.8))
-    assert not doubts_handedness(estimate(agreement=0.8, near=True))
-    assert doubts_handedness(estimate(), outdoors=True)
+@pytest.mark.parametrize("mirror_inliers", [None, 30])
+def test_a_loose_fit_is_tried_mirrored_unless_it_is_tracked(mirror_inliers):
+    assert doubts_handedness(estimate(agreement=0.8), lambda: mirror_inliers)
+    assert not doubts_handedness(estimate(agreement=0.8, near=True), lambda: mirror_inliers)
+
+
+def test_the_maps_own_symmetry_decides_whether_the_mirror_image_is_tried():
+    assert doubts_handedness(estimate(), lambda: 600)
+    revisit = estimate(agreement=0.4, keypoints=keypoints(200))
+    assert not doubts_handedness(revisit, lambda: 30)
+    assert doubts_handedness(revisit, lambda: 100)
+    assert doubts_handedness(revisit, lambda: None)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +90,13 @@ def test_a_few_keypoints_at_another_focal_length_do_not_end_the_search(agreement
 def test_keypoints_have_a_say_on_the_focal_length(rival, reason):
     own = estimate(agreement=0.5, keypoints=keypoints(200))
     assert judge(own, zoomed=estimate(focal=550, **rival)).objection is reason
+
+
+@pytest.mark.parametrize(("sigma", "reason"), [(0.01, Reason.FOCAL_MISMATCH), (0.04, None)])
+def test_a_zoom_far_beyond_its_uncertainty_need_fit_only_a_little_better(sigma, reason):
+    own = estimate(agreement=0.6, inliers=500, keypoints=keypoints(800))
+    rival = estimate(focal=550, agreement=0.6, inliers=540, keypoints=keypoints(805), zoom_sigma=sigma)
+    assert judge(own, zoomed=rival).objection is reason
 
 
 def test_the_mirror_image_wins_only_if_it_is_credible_and_has_more_inliers():

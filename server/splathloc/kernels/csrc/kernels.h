@@ -154,13 +154,19 @@ void errors_across_edges(const Correspondences&, const Camera&, double* errors);
 // pixels of it, unless they are fewer than `fewest`. The seventh unknown is the log of a zoom.
 void polish(const Correspondences&, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
             size_t solves, double max_zoom, Camera&);
-// (count, 3) for keypoints with an error of `sigma` pixels, whose points may each be off by a vector of `slack`.
-void whiten_keypoints(const double* points, const double* slack, size_t count, const Camera&, double sigma, double* whitening);
+// Keypoints whose points may each be off by a normal times their vector of `slack`.
+struct UncertainPoints { const double *pixels, *points, *slack; size_t count; };
+// In pixels, for keypoints that err by `sigma` themselves. kernels/solver.py describes both.
+void errors_with_slack(const UncertainPoints&, const Camera&, double sigma, double* errors);
+void slide_points(const UncertainPoints&, const Camera&, double sigma, double* pixels, double* points, double* whitening);
+// A scale of the loss and a reach for each step. At the last scale, a step that moves the camera by under `settled` ends it.
+struct Descent { const double *scales, *reaches; size_t steps; double settled; size_t fewest; const double* ridge; int unknowns; double max_zoom; };
+// Slides the points and polishes, in turn. The matches of one of the `keypoints` share a weight.
+void solve_with_slack(const UncertainPoints&, const int64_t* keypoints, size_t keypoint_count, double sigma, const Descent&, Camera&);
 // (grid * grid, 8, 8) for the regions between (2, grid - 1) cuts in x and y. Returns the sum of the weights.
 double normal_matrices(const Correspondences&, const Camera&, double scale, const double* cuts, int grid, double* matrices);
-// Sets the camera's pose to the hypothesis with most inliers, and returns their number.
-int search_pose(const double* pixels, const double* points, size_t count, const double* viewpoint, double threshold,
-                int max_hypotheses, Camera&);
+// Sets the camera's pose to the hypothesis with most inliers, and returns their number. The slack may be null.
+int search_pose(const UncertainPoints&, const double* viewpoint, double threshold, int max_hypotheses, Camera&);
 void count_supporters(const double* here, const double* there, size_t count, float reach, int32_t* supporters);
 
 // (words, channels) weighted sums of the features nearest each word, and (words,) sums of their weights.

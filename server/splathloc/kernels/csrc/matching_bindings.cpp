@@ -147,10 +147,39 @@ void across_edges(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, Array<
     errors_across_edges(found, camera_from(pose, lens), checked(errors, {found.count}, "errors"));
 }
 
-void whiten(Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> whitening) {
-    const size_t count = extent(points, 0, "points");
-    whiten_keypoints(checked(points, {count, 3}, "points"), checked(slack, {count, 3}, "slack"), count, camera_from(pose, lens), sigma,
-                     checked(whitening, {count, 3}, "whitening"));
+UncertainPoints uncertain_from(const Doubles& pixels, const Doubles& points, const Doubles& slack) {
+    const size_t count = extent(pixels, 0, "pixels");
+    return {checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"),
+            slack.is_valid() ? checked(slack, {count, 3}, "slack") : nullptr, count};
+}
+
+void with_slack(Doubles pixels, Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> errors) {
+    const UncertainPoints found = uncertain_from(pixels, points, slack);
+    errors_with_slack(found, camera_from(pose, lens), sigma, checked(errors, {found.count}, "errors"));
+}
+
+void slide(Doubles pixels, Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> slid_pixels,
+           Array<double> slid_points, Array<double> whitening) {
+    const UncertainPoints found = uncertain_from(pixels, points, slack);
+    slide_points(found, camera_from(pose, lens), sigma, checked(slid_pixels, {found.count, 2}, "slid_pixels"),
+                 checked(slid_points, {found.count, 3}, "slid_points"), checked(whitening, {found.count, 3}, "whitening"));
+}
+
+// Returns the factor on the focal length.
+double descend(Doubles pixels, Doubles points, Doubles slack, Array<const int64_t> keypoints, Doubles pose, Lens lens, double sigma,
+               Doubles scales, Doubles reaches, double settled, size_t fewest, Doubles ridge, double max_zoom, Array<double> solved) {
+    const UncertainPoints found = uncertain_from(pixels, points, slack);
+    const size_t steps = extent(scales, 0, "scales"), unknowns = extent(ridge, 0, "ridge");
+    const int64_t* indices = checked(keypoints, {found.count}, "keypoints");
+    require(std::all_of(indices, indices + found.count, [](int64_t i) { return i >= 0 && i < 1 << 20; }), "keypoints");
+    require(unknowns <= 7, "ridge");
+    const Descent descent{checked(scales, {steps}, "scales"), checked(reaches, {steps}, "reaches"), steps, settled, fewest,
+                          checked(ridge, {unknowns}, "ridge"), int(unknowns), max_zoom};
+    nb::gil_scoped_release unlocked;
+    Camera camera = camera_from(pose, lens);
+    solve_with_slack(found, indices, found.count ? *std::max_element(indices, indices + found.count) + 1 : 0, sigma, descent, camera);
+    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
+    return camera.fx / lens[0];
 }
 
 double normals(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double scale, Doubles cuts, Array<double> matrices) {
@@ -161,13 +190,13 @@ double normals(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double sc
                            checked(matrices, {grid * grid, 8, 8}, "matrices"));
 }
 
-int search(Doubles pixels, Doubles points, Doubles viewpoint, Lens lens, double threshold, int max_hypotheses, Array<double> pose) {
-    const size_t count = extent(pixels, 0, "pixels");
-    require(count < 1u << 31 && max_hypotheses < 1 << 24, "a count");
+int search(Doubles pixels, Doubles points, Doubles slack, Doubles viewpoint, Lens lens, double threshold, int max_hypotheses,
+           Array<double> pose) {
+    const UncertainPoints found = uncertain_from(pixels, points, slack);
+    require(found.count < 1u << 31 && max_hypotheses < 1 << 24, "a count");
     Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
     nb::gil_scoped_release unlocked;
-    const int inliers = search_pose(checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"), count,
-                                    checked(viewpoint, {3}, "viewpoint"), threshold, max_hypotheses, camera);
+    const int inliers = search_pose(found, checked(viewpoint, {3}, "viewpoint"), threshold, max_hypotheses, camera);
     std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "pose"));
     return inliers;
 }
@@ -249,10 +278,16 @@ void bind_matching(nb::module_& m) {
     m.def("polish", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("reach"), nb::arg("fewest"), arg("ridge"),
           nb::arg("scales"), nb::arg("max_zoom"), arg("solved"));
     m.def("reprojection_errors", reproject, nb::arg("pixels"), nb::arg("points"), arg("pose"), nb::arg("lens"), arg("errors"));
-    m.def("whiten_keypoints", whiten, nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"), nb::arg("sigma"), arg("whitening"));
+    m.def("errors_with_slack", with_slack, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"),
+          nb::arg("sigma"), arg("errors"));
+    m.def("slide_points", slide, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"), nb::arg("sigma"),
+          arg("slid_pixels"), arg("slid_points"), arg("whitening"));
+    m.def("solve_with_slack", descend, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), nb::arg("keypoints"), arg("pose"),
+          nb::arg("lens"), nb::arg("sigma"), arg("scales"), arg("reaches"), nb::arg("settled"), nb::arg("fewest"), arg("ridge"),
+          nb::arg("max_zoom"), arg("solved"));
     m.def("normal_matrices", normals, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("scale"), nb::arg("cuts"), arg("matrices"));
-    m.def("search_pose", search, nb::arg("pixels"), nb::arg("points"), nb::arg("viewpoint"), nb::arg("lens"), nb::arg("threshold"),
-          arg("max_hypotheses"), arg("pose"));
+    m.def("search_pose", search, nb::arg("pixels"), nb::arg("points"), nb::arg("slack").none(), nb::arg("viewpoint"), nb::arg("lens"),
+          nb::arg("threshold"), arg("max_hypotheses"), arg("pose"));
     m.def("count_supporters", support, nb::arg("here"), nb::arg("there"), nb::arg("reach"), arg("supporters"));
     m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
     m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),

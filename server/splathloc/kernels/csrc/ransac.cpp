@@ -12,8 +12,9 @@ constexpr int NEWTON_STEPS = 6;
 constexpr float DAMPING = 1e-4f;  // of the trace; with noise, the equations may have no exact solution
 constexpr float MISS = 1e-4f;     // the accepted chance of stopping before a sample of inliers
 constexpr float USEFUL = 0.3f;    // the share of such samples that are wide and exact enough
+constexpr float DEVIATIONS = 2.5f;  // of a point's slack, that an inlier may be off by
 
-struct Match { float ray[3], point[3], range, u, v; };  // the point is relative to the viewpoint
+struct Match { float ray[3], point[3], range, u, v, slack[3]; };  // the point is relative to the viewpoint
 
 struct Hypotheses {
     Vec3 rows[3];  // of camera_from_map's rotation
@@ -88,16 +89,37 @@ INLINE Hypotheses drawn(const std::vector<Match>& matches, int first) {
     return {{x, y, z}, {to.x - dot(x, from), to.y - dot(y, from), to.z - dot(z, from)}};
 }
 
+// Both offsets are left multiplied by the depth, which saves a division.
+template <bool SLACK>
+INLINE Ints inliers_of(const Hypotheses& h, const std::vector<Match>& matches, float tolerance) {
+    Ints inliers{};
+    for (const Match& m : matches) {
+        auto turned = [&](int axis, const float* v) { return h.rows[axis].x * v[0] + h.rows[axis].y * v[1] + h.rows[axis].z * v[2]; };
+        auto along = [&](int axis) { return h.translation[axis] + turned(axis, m.point); };
+        const Floats z = greater(along(2), all(0)), dx = along(0) - m.u * z, dy = along(1) - m.v * z;
+        const Floats allowed = tolerance * z * z, excess = dx * dx + dy * dy - allowed;
+        if (SLACK) {
+            const Floats back = turned(2, m.slack), sx = turned(0, m.slack) - m.u * back, sy = turned(1, m.slack) - m.v * back;
+            const Floats toward = dx * sx + dy * sy;
+            inliers = excess * (allowed + sx * sx + sy * sy) < toward * toward ? inliers + 1 : inliers;
+        } else {
+            inliers = excess < 0 ? inliers + 1 : inliers;
+        }
+    }
+    return inliers;
+}
+
 }  // namespace
 
-int search_pose(const double* pixels, const double* points, size_t count, const double* viewpoint, double threshold,
-                int max_hypotheses, Camera& camera) {
+int search_pose(const UncertainPoints& found, const double* viewpoint, double threshold, int max_hypotheses, Camera& camera) {
+    const auto [pixels, points, slack, count] = found;
     std::vector<Match> matches(count);
     for (size_t i = 0; i < count; i++) {
         const float u = (pixels[2 * i] - camera.cx) / camera.fx, v = (pixels[2 * i + 1] - camera.cy) / camera.fy;
         const float x = points[3 * i] - viewpoint[0], y = points[3 * i + 1] - viewpoint[1], z = points[3 * i + 2] - viewpoint[2];
         const float forward = 1 / std::sqrt(u * u + v * v + 1);
-        matches[i] = {{u * forward, v * forward, forward}, {x, y, z}, std::sqrt(x * x + y * y + z * z), u, v};
+        matches[i] = {{u * forward, v * forward, forward}, {x, y, z}, std::sqrt(x * x + y * y + z * z), u, v, {}};
+        for (int axis = 0; slack && axis < 3; axis++) matches[i].slack[axis] = DEVIATIONS * slack[3 * i + axis];
     }
     const float tolerance = threshold * threshold / (camera.fx * camera.fy);
     int most = 0;
@@ -105,14 +127,7 @@ int search_pose(const double* pixels, const double* points, size_t count, const 
         const float share = float(most) / count;
         if (first % ROUND == 0 && first * USEFUL * share * share * share > -std::log(MISS)) break;
         const Hypotheses h = drawn(matches, first);
-        Ints inliers{};
-        for (const Match& m : matches) {
-            auto along = [&](int axis) {
-                return h.translation[axis] + h.rows[axis].x * m.point[0] + h.rows[axis].y * m.point[1] + h.rows[axis].z * m.point[2];
-            };
-            const Floats z = greater(along(2), all(0)), dx = along(0) - m.u * z, dy = along(1) - m.v * z;
-            inliers = dx * dx + dy * dy < tolerance * z * z ? inliers + 1 : inliers;
-        }
+        const Ints inliers = slack ? inliers_of<true>(h, matches, tolerance) : inliers_of<false>(h, matches, tolerance);
         for (int lane = 0; lane < LANES; lane++) {
             if (inliers[lane] <= most) continue;
             most = inliers[lane];

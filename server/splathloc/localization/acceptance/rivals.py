@@ -1,7 +1,7 @@
 """When a pose has to beat other explanations of the image, and whether it does."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -23,7 +23,8 @@ _EDGE_OF_MAP = 0.4  # a spread under which a track rests on what few photos saw,
 _RENDER_BEYOND_DOUBT = 0.8  # below this the splats may be warped, which triangulated keypoints set right
 _CONTENDS = 0.75  # of such an agreement
 _WORTH_A_SECOND_LOOK, _CLEARLY_BETTER = 0.15, 0.02
-_SUSPICIOUS_ZOOM, _WRONG_ZOOM = 0.005, 0.04  # logs of a factor on the focal length
+_SUSPICIOUS_ZOOM, _WRONG_ZOOM, _PLAINLY_WRONG_ZOOM = 0.005, 0.04, 0.06  # logs of a factor on the focal length
+_CERTAIN = 4.0  # standard deviations
 _WARP = 10.0  # times the misfit
 _MORE, _CLEARLY_MORE = 1.03, 1.15  # inliers, which show what the half-size agreement forgives
 _OF_BEST_VIEW, _CONFIRMS = 0.4, 35  # of the best view's agreement; keypoints
@@ -32,6 +33,8 @@ _SIGNIFICANT, _LOPSIDED = 2.5, 2.0  # standard deviations of a sign test; a rati
 # An unmapped stretch of a repeating corridor reaches a keypoint agreement of 0.2 at each mapped repeat.
 _KEYPOINTS_BEYOND_DOUBT = 0.3
 _BEYOND_CHANCE, _STANDS_OUT = 20, 3.0  # inliers; times those of any other place
+_OVER_MIRRORED = 2.0  # times the inliers that a mirrored photo would get
+_SYMMETRIC = 250  # such inliers, from which no agreement rules out the mirror image
 _ELSEWHERE = 0.25  # of the distance to what the camera sees
 
 
@@ -86,12 +89,19 @@ def settles_focal(zoomed: Estimate) -> bool:
     return sure or fits_closely(zoomed)
 
 
-def doubts_handedness(estimate: Estimate, outdoors: bool = False) -> bool:
-    """A facade is often so symmetric that no agreement rules out its mirror image."""
+def doubts_handedness(estimate: Estimate, mirror_inliers: Callable[[], int | None]) -> bool:
+    """`mirror_inliers` gives about as many as a mirrored photo would get at this pose, if the map knows."""
     # A mirror image would not fit a prior or a track, which come from where the camera really is.
     if objection(estimate) or estimate.candidate.near:
         return False
-    return outdoors or estimate.evidence.patches.agreement <= _HANDEDNESS_BEYOND_DOUBT
+    own, theirs = estimate.evidence, mirror_inliers()
+    if (
+        theirs is not None
+        and own.keypoints
+        and own.keypoints.inliers > _OVER_MIRRORED * (theirs + _BEYOND_CHANCE)
+    ):
+        return False
+    return own.patches.agreement <= _HANDEDNESS_BEYOND_DOUBT or (theirs or 0) >= _SYMMETRIC
 
 
 def doubted_views(estimate: Estimate) -> list[QueryView]:
@@ -140,23 +150,22 @@ def support(estimate: Estimate) -> float:
 
 
 def loses_to_zoomed(estimate: Estimate, zoomed: Estimate) -> bool:
+    """It fits clearly better, or a little better with a zoom that is far beyond its own uncertainty."""
     own, rival = estimate.evidence, zoomed.evidence
     zoom = abs(_zoom(estimate, zoomed))
+    certain = zoom > max(_PLAINLY_WRONG_ZOOM, _CERTAIN * rival.zoom_sigma)
     enough = _WORTH_A_SECOND_LOOK if keypoints_confirm(zoomed) else 2 * _WORTH_A_SECOND_LOOK
-    by_patches = rival.patches.agreement > enough and (
+    better = rival.patches.agreement > enough and (
         rival.patches.agreement > own.patches.agreement + _CLEARLY_BETTER
-        or rival.patches.inliers > _CLEARLY_MORE * own.patches.inliers
+        or rival.patches.inliers > (_MORE if certain else _CLEARLY_MORE) * own.patches.inliers
     )
-    by_keypoints = bool(
-        own.keypoints
-        and rival.keypoints
-        and keypoints_confirm(zoomed)
-        and rival.keypoints.inliers > _CLEARLY_MORE * own.keypoints.inliers
-    )
-    # From afar, the splats' errors of depth can favour another focal length. Triangulated keypoints do not.
-    if own.keypoints and rival.keypoints and keypoints_confirm(estimate) and not fits_closely(zoomed):
-        by_patches &= rival.keypoints.inliers > _MORE * own.keypoints.inliers
-    return (by_patches or by_keypoints) and zoom > max(_WRONG_ZOOM, rival.zoom_sigma)
+    if own.keypoints and rival.keypoints:
+        gain = rival.keypoints.score / max(own.keypoints.score, 1.0)
+        # From afar, the splats' depth can favour another focal length. Triangulated keypoints do not.
+        if keypoints_confirm(estimate):
+            better &= gain > (1.0 if certain or fits_closely(zoomed) else _MORE)
+        better |= keypoints_confirm(zoomed) and gain > _CLEARLY_MORE
+    return better and zoom > max(_WRONG_ZOOM, rival.zoom_sigma)
 
 
 def shutter_explains(estimate: Estimate, zoomed: Estimate, zoom_beside_shutter: float) -> bool:

@@ -5,12 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, rows_of
-from splathloc.kernels.solver import polish, reprojection_errors, whitening_with_slack
+from splathloc.kernels.solver import (
+    best_hypothesis,
+    errors_with_slack,
+    ransac_over_focals,
+    reprojection_errors,
+    slid_points,
+    solve_with_slack,
+)
 
 INLIER = 4.0  # pixels
-_NEAR = 12.0  # pixels from a pose, beyond which a match is left out of its solve
+_NEAR = 5.0  # the misfit in pixels, beyond which a match says nothing of a pose
+_DISPLACED = 12.0  # pixels
 SIGMA = 1.5  # pixels, between one corner's keypoints in two photos
+# Of the loss, at each step. With only distant points, the pose creeps along a valley.
+_SCALES, _FOCAL_SCALES = (3, 2.5, 2, *[1.5] * 12), (8, 5, 4)
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,16 @@ class KeypointMatches:
         """(M,) in pixels."""
         return reprojection_errors(self.pixels, self.points, at)
 
+    def misfits(self, at: PosedCamera) -> np.ndarray:
+        """(M,) the errors, less what each point's uncertain depth explains."""
+        return errors_with_slack(self.pixels, self.points, self.slack, at, SIGMA)
+
+    def score(self, at: PosedCamera) -> float:
+        """MSAC's, for comparing poses. Inliers favour one beside the keyframes, where no depth matters."""
+        best = np.zeros(self.keypoints.max(initial=0) + 1)
+        np.maximum.at(best, self.keypoints, self.measured * (1 - (self.misfits(at) / _NEAR) ** 2))
+        return float(best.sum())
+
     def inliers(self, at: PosedCamera) -> np.ndarray:
         """The distinct query keypoints that fit."""
         return self.distinct(self.errors(at) < INLIER)
@@ -45,25 +67,39 @@ class KeypointMatches:
         """The query keypoints of the `chosen` matches, once each."""
         return np.flatnonzero(np.bincount(self.keypoints[chosen]))
 
-    def near(self, at: PosedCamera, reach: float = 1.0) -> "KeypointMatches":
-        return self[self.errors(at) < reach * _NEAR]
+    def near(self, at: PosedCamera) -> "KeypointMatches":
+        """Blur and a rolling shutter move any keypoint. Only a close fit may claim that its depth is off."""
+        return self[(self.errors(at) < _DISPLACED) | (self.misfits(at) < _NEAR)]
 
     def weighted(self, at: PosedCamera) -> Correspondences:
         """Seen from beside its keyframe, a point's uncertain depth smears it along the epipolar line."""
-        whitening = whitening_with_slack(self.points, self.slack, at, SIGMA)
+        slid = slid_points(self.pixels, self.points, self.slack, at, SIGMA)
         # The matches of one query keypoint share that keypoint's half of the error.
         repeats = np.bincount(self.keypoints)[self.keypoints]
-        return Correspondences(self.pixels, self.points, whitening, 2 / (1 + repeats))
+        return Correspondences(*slid, 2 / (1 + repeats))
 
 
 def pooled(parts: Sequence[KeypointMatches]) -> KeypointMatches:
     return KeypointMatches(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def solve_keypoints(matches: KeypointMatches, start: PosedCamera, free_focal: bool) -> PosedCamera:
-    camera = start
-    for scale in (4, 3, 2, 1.5, 1.5) if free_focal else (2.5, 1.5):
-        camera = polish(
-            matches.near(camera, max(1, scale - 1.5)).weighted(camera), camera, free_focal, (scale, scale)
-        )
-    return camera
+def propose(
+    matches: KeypointMatches, viewpoint: Pose, pinhole: Pinhole, threshold: float, *, thorough: bool = False
+) -> PosedCamera | None:
+    """RANSAC's best pose, not yet solved."""
+    pixels, points, slack = rows_of((matches.pixels, matches.points, matches.slack), matches.measured)
+    return best_hypothesis(pixels, points, slack, viewpoint, pinhole, threshold, thorough=thorough)
+
+
+def solve_keypoints(matches: KeypointMatches, start: PosedCamera, free_focal: bool = False) -> PosedCamera:
+    scales = np.array(_FOCAL_SCALES + _SCALES if free_focal else _SCALES)
+    steps = np.array([scales, _NEAR * scales / scales[-1]])
+    uncertain = matches.pixels, matches.points, matches.slack
+    return solve_with_slack(*uncertain, matches.keypoints, start, SIGMA, free_focal, steps)
+
+
+def solve_focal(matches: KeypointMatches, start: PosedCamera) -> PosedCamera:
+    """The best of a descent from `start`, and of one from the focal length that RANSAC prefers."""
+    searched = ransac_over_focals(matches.plain, start)
+    starts = [start] if searched is start else [start, searched]
+    return max((solve_keypoints(matches, each, True) for each in starts), key=matches.score)

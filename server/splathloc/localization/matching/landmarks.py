@@ -8,7 +8,7 @@ from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
-from splathloc.kernels.support import supported
+from splathloc.kernels.support import NEIGHBOURHOOD, supported
 from splathloc.localization.matching.keypoint_matches import KeypointMatches
 from splathloc.localization.query.view import QueryView
 from splathloc.networks.interfaces import Keypoints, SparseMatcher
@@ -17,7 +17,6 @@ from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks,
 
 _FIRST_LOOK = 640  # landmarks of a keyframe
 _CELL_SIGMA = 3.0  # pixels
-_NEIGHBOURHOOD = 0.1  # of the image's diagonal
 
 
 class LandmarkMatcher:
@@ -27,6 +26,7 @@ class LandmarkMatcher:
         self._landmarks, self._views, self._lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
         self._lightglue, self._device = lightglue, device
         self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
+        self.mirror_inliers = landmarks.mirror_inliers
         self._features = landmarks.features.to(device)
         self._counts = (landmarks.features != 0).any(2).sum(1).tolist()
 
@@ -39,7 +39,7 @@ class LandmarkMatcher:
     def nearest(self, view: QueryView, keyframe: int, count: int | None = None) -> KeypointMatches:
         """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
         own, stored = mutual_nearest(view.keypoints.descriptors[:count], self.features(keyframe)).T
-        reach = _NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height)
+        reach = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height)
         kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe).take(stored, 0), reach)
         return self._matches(view, own[kept], keyframe, stored[kept])
 

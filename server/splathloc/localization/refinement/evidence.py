@@ -34,6 +34,7 @@ class Support:
     spread: float  # the share of the image's regions that hold some
     error: float  # their median, in pixels
     tiles: np.ndarray  # (MAX_VIEWS, T) how far each tile of each photo is confirmed, 0 to 1. NaN if untested
+    score: float = 0.0  # of keypoints, for comparing two poses of one place
     others_agreement: float = 0.0  # summed over a rig's other views. `agreement` is its best view's
 
     @property
@@ -120,6 +121,7 @@ def _together(supports: list[Support]) -> Support:
     return replace(
         best,
         inliers=sum(support.inliers for support in supports),
+        score=sum(support.score for support in supports),
         tiles=reduce(np.fmax, (support.tiles for support in supports)),
         others_agreement=sum(support.agreement for support in supports if support is not best),
     )
@@ -157,6 +159,7 @@ def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches
         spread=_spread(inliers, at, 2),
         error=middle(errors[errors < INLIER]),
         tiles=_in_rig(view, confirmed),
+        score=matches.score(at),
     )
 
 

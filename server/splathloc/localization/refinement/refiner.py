@@ -8,7 +8,7 @@ import numpy as np
 from splathloc.geometry.pose import separation
 from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
 from splathloc.kernels.solver import polish, ransac_over_focals
-from splathloc.localization.matching.keypoint_matches import solve_keypoints
+from splathloc.localization.matching.keypoint_matches import solve_focal
 from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.stopwatch import OutOfTime
@@ -74,7 +74,7 @@ class Refiner:
         candidate, camera = replace(estimate.candidate, level=estimate.level), estimate.camera
         if matches := candidate.keypoints:
             with candidate.view.stopwatch.stage(Stage.SOLVE):
-                start = solve_keypoints(matches, ransac_over_focals(matches.plain, camera), True)
+                start = solve_focal(matches, camera)
             if abs(np.log(start.pinhole.fx / camera.pinhole.fx)) < _SAME_FOCAL:
                 return None
             return self._aligned(replace(candidate, held=False), start, True)

@@ -1,5 +1,6 @@
 """A rolling shutter stretches the image of a camera that nods, which looks like another focal length."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,10 +22,14 @@ class _MidFrame(NamedTuple):
     gain: float  # the factor by which that multiplies the correspondences that fit
 
 
-def zoom_beside_shutter(estimate: Estimate) -> float:
-    """The log of the factor on the given focal length that fits best, once the shutter is allowed for."""
-    camera = _at_mid_frame(estimate.observations[0], free_focal=True).camera
-    return float(np.log(camera.pinhole.fx / estimate.candidate.view.pinhole.fx))
+def zoom_beside_shutter(estimate: Estimate, zoomed: Estimate) -> float:
+    """The log of the factor on the given focal length that fits best, once the shutter is allowed for.
+
+    The two can stand in for each other. So if the shutter shows, the fit starts from the given one as well.
+    """
+    starts = (zoomed, estimate) if _if_it_shows(estimate) else (zoomed,)
+    focals = (_at_mid_frame(each.observations[0], free_focal=True).camera.pinhole.fx for each in starts)
+    return min((math.log(focal / estimate.candidate.view.pinhole.fx) for focal in focals), key=abs)
 
 
 def unrolled(estimate: Estimate) -> Estimate:

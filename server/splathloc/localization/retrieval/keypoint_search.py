@@ -3,6 +3,7 @@
 import math
 
 from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import PosedCamera
 from splathloc.localization.matching.keypoint_matches import KeypointMatches
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.query.prepared import PreparedImage, PreparedQuery
@@ -75,6 +76,9 @@ class KeypointSearch:
 
     def matches_at(self, view: QueryView, camera_from_map: Pose) -> KeypointMatches | None:
         return self._places.matches_at(view, camera_from_map)
+
+    def mirror_inliers(self, camera: PosedCamera) -> int | None:
+        return self._places.mirror_inliers(camera)
 
     def around(self, view: QueryView, poses: list[Pose], free_focal: bool) -> list[Candidate]:
         return _noted(self._places.compare(view, [], poses, free_focal), [])

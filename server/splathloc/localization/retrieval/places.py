@@ -10,8 +10,13 @@ import numpy as np
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rig_solver import rig_ransac
 from splathloc.geometry.solver import Consensus, PosedCamera
-from splathloc.kernels.solver import ransac_near, ransac_over_focals
-from splathloc.localization.matching.keypoint_matches import KeypointMatches, pooled, solve_keypoints
+from splathloc.localization.matching.keypoint_matches import (
+    KeypointMatches,
+    pooled,
+    propose,
+    solve_focal,
+    solve_keypoints,
+)
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route, Stage
@@ -126,8 +131,19 @@ class Places:
         keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), _POOLED)
         return pooled(list(map(self._nearest(view), keyframes))) if keyframes else None
 
+    def mirror_inliers(self, camera: PosedCamera) -> int | None:
+        """The most that the mirror image of a keyframe with this view gets, if the map knows."""
+        counts, keyframes = self._landmarks.mirror_inliers, self._seeing(camera, _POOLED)
+        return None if counts is None or not keyframes else int(counts[keyframes].max())
+
     def _first_pose(self, view: QueryView, matches: KeypointMatches, keyframe: int) -> Consensus | None:
-        return ransac_near(matches.plain, self._pose(keyframe), view.pinhole, _THRESHOLD, thorough=True)
+        camera = propose(matches, self._pose(keyframe), view.pinhole, _THRESHOLD, thorough=True)
+        if camera is None:
+            return None
+        camera = solve_keypoints(matches[matches.measured], camera)
+        return Consensus(
+            camera, int(np.sum(matches.measured & (matches.errors(camera) < _THRESHOLD))), matches.plain
+        )
 
     def _at(self, view: QueryView, camera: PosedCamera) -> Candidate:
         matches = self.matches_at(view, camera.camera_from_map)
@@ -148,14 +164,12 @@ class Places:
         matches = pooled([match(keyframe) for keyframe in keyframes])
         with view.stopwatch.stage(Stage.VERIFY):
             cameras = [camera]
-            near = matches[matches.errors(camera) < 8 * _THRESHOLD]
-            if again := ransac_near(near.plain, camera.camera_from_map, view.pinhole, _THRESHOLD):
-                cameras.append(again.camera)
-            cameras = [solve_keypoints(matches, each, False) for each in cameras]
-            measured = matches[matches.measured]
-            camera = max(cameras, key=lambda each: len(measured.inliers(each)))
+            near = matches[matches.misfits(camera) < 8 * _THRESHOLD]
+            if again := propose(near, camera.camera_from_map, view.pinhole, _THRESHOLD):
+                cameras.append(again)
+            camera = max((solve_keypoints(matches, each) for each in cameras), key=matches.score)
             if free_focal:
-                camera = solve_keypoints(matches, ransac_over_focals(matches.plain, camera), True)
+                camera = solve_focal(matches, camera)
         consensus = Consensus(camera, len(matches.inliers(camera)), matches.plain)
         return Candidate(view, self._pose(keyframes[0]), Route.RETRIEVAL, consensus, matches)
 
@@ -198,7 +212,7 @@ def _once_each(view: QueryView, match: Match, done: dict[int, KeypointMatches]) 
 def _unexplained(matches: KeypointMatches, found: Iterable[Candidate | None]) -> KeypointMatches:
     for candidate in found:
         if candidate and candidate.consensus and candidate.inliers >= _MIN_INLIERS:
-            matches = matches[matches.errors(candidate.consensus.camera) > _EXPLAINED]
+            matches = matches[matches.misfits(candidate.consensus.camera) > _EXPLAINED]
     return matches
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import PosedCamera
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.matching.matcher import Matcher
@@ -124,6 +125,10 @@ class Retrieval:
     def by_keypoints(self, view: QueryView, poses: list[Pose], free_focal: bool) -> list[Candidate]:
         """At places that are already known."""
         return self._keypoints.around(view, poses, free_focal) if self._keypoints else []
+
+    def mirror_inliers(self, view: QueryView, camera: PosedCamera) -> int | None:
+        """About as many as a mirrored photo would get at this pose. A map knows that only of upright ones."""
+        return self._keypoints.mirror_inliers(camera) if self._keypoints and not view.plan.roll else None
 
     def mirrored(self, own: Candidate, view: QueryView, free_focal: bool) -> list[Candidate]:
         """For a `view` of the mirror image, by the means that found `own`, if it contends."""

@@ -19,7 +19,11 @@ _REACH = 3.5  # pixels from the prediction
 _MIN_CORRELATION = 0.7
 _MATCHED_SIGMA, _ALIGNED_SIGMA = 2.0, 0.4  # pixels
 _AGREEMENT = 2.5  # standard deviations
-_RENDERED_SIGMA = 0.1  # of a depth that only the splats give
+_RENDERED_SIGMA = 0.15  # of a depth that only the splats give
+_SAME_DEPTH = 0.1  # relative
+# A point's sightings share the error of its own patch, which may straddle an outline. Seen from beside the
+# mapping path, depths miss by this many times what their sightings promise.
+_SHARED_ERROR = 2.5
 _FARTHEST = 1e3  # scene depths
 
 
@@ -62,12 +66,14 @@ def triangulate_keypoints(own: DetectedView, sources: Sequence[DetectedView], re
     # One descriptor match along an epipolar line is often chance.
     found = (sightings >= 2) | ((sightings == 1) & ~missed.all(0))
     inverse = np.where(found, inverse.clip(1 / _FARTHEST), rendered)
-    sigmas = np.where(found, 1 / (np.sqrt(information) * inverse).clip(1e-3), _RENDERED_SIGMA)
+    formal = 1 / (np.sqrt(information) * inverse).clip(1e-3)
+    # The search started from the splats' depth, which bounds what a shared error can add.
+    sigmas = np.where(found, np.clip(_RENDERED_SIGMA, formal, _SHARED_ERROR * formal), _RENDERED_SIGMA)
     return Tracks(inverse, sigmas, sightings * found, aligned)
 
 
 def _near(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.abs(a - b) < _RENDERED_SIGMA * b
+    return np.abs(a - b) < _SAME_DEPTH * b
 
 
 def _matched(own: DetectedView, source: DetectedView) -> np.ndarray:
