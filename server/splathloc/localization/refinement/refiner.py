@@ -8,7 +8,7 @@ import numpy as np
 from splathloc.geometry.pose import separation
 from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
 from splathloc.kernels.solver import polish, ransac_over_focals
-from splathloc.localization.matching.keypoint_matches import solve_focal
+from splathloc.localization.matching.keypoint_matches import solve_focal, solve_keypoints
 from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.stopwatch import OutOfTime
@@ -38,6 +38,7 @@ _AS_GOOD = 0.9  # of the inliers
 _HARMLESS_MISFIT = 0.25  # pixels
 _SMEARING_MISFIT = 0.6  # pixels, from which a render has no true detail beyond half size
 _SAME_FOCAL = 0.025  # the log of a factor
+_NO_BETTER = 1.0  # of the keypoints' score, which one more unknown gains by chance
 _LOST = 0.02  # by which a free focal length lowers the agreement when its search has gone astray
 
 
@@ -75,8 +76,12 @@ class Refiner:
         if matches := candidate.keypoints:
             with candidate.view.stopwatch.stage(Stage.SOLVE):
                 start = solve_focal(matches, camera)
-            if abs(np.log(start.pinhole.fx / camera.pinhole.fx)) < _SAME_FOCAL:
-                return None
+                same = abs(np.log(start.pinhole.fx / camera.pinhole.fx)) < _SAME_FOCAL
+                if (
+                    same
+                    or matches.score(start) < matches.score(solve_keypoints(matches, camera)) + _NO_BETTER
+                ):
+                    return None
             return self._aligned(replace(candidate, held=False), start, True)
         freed = self.refine(candidate, free_focal=True) if candidate.consensus else None
         # One more unknown cannot fit worse. If it does, the search lost its way: descend from the estimate.

@@ -63,7 +63,7 @@ class KeypointSearch:
             for candidate in own
             if candidate.near or (candidate.consensus and candidate is strongest(own))
         ]
-        ranked = self._ranked(view)
+        ranked = self._ranked(view, familiar=any(self._is_strong(each) for each in known))
         return _noted(
             self._places.compare(view, ranked, [each.camera_from_map for each in known], free_focal), tried
         )
@@ -83,26 +83,34 @@ class KeypointSearch:
     def around(self, view: QueryView, poses: list[Pose], free_focal: bool) -> list[Candidate]:
         return _noted(self._places.compare(view, [], poses, free_focal), [])
 
-    def rival_of(self, own: Candidate, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
+    def rival_of(
+        self, own: Candidate, mirrored: QueryView, free_focal: bool, familiar: bool
+    ) -> list[Candidate]:
         return [
             rival
-            for rival in self._best_place(mirrored, free_focal)
+            for rival in self._best_place(mirrored, free_focal, familiar)
             if rival.inliers > _CONTENDS * own.inliers and not _clearly_more(own, rival)
         ]
 
     def rule_out_mirror(self, own: Candidate, mirrored: QueryView, free_focal: bool) -> bool:
         """For a pose that was found without keypoints."""
         ours = self.around(own.view, [own.camera_from_map], free_focal)
-        return any(
-            _clearly_more(each, rival) for each in ours for rival in self._best_place(mirrored, free_focal)
-        )
+        rivals = self._best_place(mirrored, free_focal, familiar=True)
+        return any(_clearly_more(each, rival) for each in ours for rival in rivals)
 
-    def _best_place(self, mirrored: QueryView, free_focal: bool) -> list[Candidate]:
-        ranked = self._ranked(mirrored)[:_MIRRORED_KEYFRAMES]
+    def _best_place(self, mirrored: QueryView, free_focal: bool, familiar: bool) -> list[Candidate]:
+        ranked = self._ranked(mirrored, familiar)[:_MIRRORED_KEYFRAMES]
         return self._places.compare(mirrored, ranked, [], free_focal)[:1]
 
-    def _ranked(self, view: QueryView) -> list[int]:
-        return self._keyframes(self._ranking.at_both_sizes(view))[: self._settings.compared_keyframes]
+    def _ranked(self, view: QueryView, familiar: bool = False) -> list[int]:
+        """A `familiar` image has matched well at a first look. In such light, ranking at full size is enough."""
+        count = self._settings.compared_keyframes
+        if familiar:
+            return self._keyframes(self._ranking.ranked(view))[: math.ceil(count / 2)]
+        return self._keyframes(self._ranking.at_both_sizes(view))[:count]
+
+    def _is_strong(self, candidate: Candidate) -> bool:
+        return candidate.inliers > self._settings.strong_inliers
 
     def _keyframes(self, views: list[int]) -> list[int]:
         return list(dict.fromkeys(self._keyframe_of_view[views].tolist()))

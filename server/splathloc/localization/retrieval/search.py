@@ -141,7 +141,8 @@ class Retrieval:
             return rivals if contends else []
         ours = strongest(self._until_strong(self._quickly(own.view, _TURNED_CANDIDATES))).inliers
         clearly_worse = ours >= 2 * _PROMISING and theirs < _CONTENDS * ours
-        return [] if clearly_worse else by_keypoints.rival_of(own, view, free_focal)
+        familiar = theirs > self._settings.strong_inliers
+        return [] if clearly_worse else by_keypoints.rival_of(own, view, free_focal, familiar)
 
     def first_impression(self, view: QueryView) -> int:
         """The inliers of the nearest views. Unlike a descriptor's score, it compares across maps."""
