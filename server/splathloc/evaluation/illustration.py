@@ -57,7 +57,7 @@ class Illustrator:
         encoder = query_encoder(self._networks, settings, self._device)
         camera = cameras_to_try(query, info.mapping_camera)[0]
         prepared = PreparedQuery(replace(query, near=None), camera, info, encoder, Stopwatch())
-        return self._ranking.nearest(prepared.own.upright, 1)[0]
+        return next(self._ranking.nearest(prepared.own.upright, 1))
 
     @cached_property
     def _ranking(self) -> Ranking:

@@ -23,7 +23,7 @@ void mean_of_channels(const uint8_t* pixels, size_t count, uint8_t* grey) {
 
 void band_pass(Plane in, float* out, int threads) {
     const int width = in.width, pitch = (width + 2 * LANES + 15) / 16 * 16;
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
+#pragma omp parallel for schedule(dynamic) num_threads(threads) if (width * in.height > WORTH_A_TEAM)
     for (int top = 0; top < in.height; top += BAND) {
         thread_local AlignedFloats scratch;
         float* const line = scratch.resized(size_t(SIDE + 2) * pitch) + 16;

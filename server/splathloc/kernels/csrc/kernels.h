@@ -173,6 +173,8 @@ void count_supporters(const double* here, const double* there, size_t count, flo
 void sum_by_word(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
                  float* sums, float* totals, int threads);
 
+constexpr int WORTH_A_TEAM = 200000;  // pixels of a light filter. Fewer take less time than waking a thread
+
 constexpr int OCTET = 8;  // output channels whose weights are stored together
 // (groups, height, width) words, each of which holds four unsigned channels.
 template <class Word>

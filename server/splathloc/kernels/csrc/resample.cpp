@@ -49,7 +49,7 @@ public:
 
 template <int FACTOR>
 void shrink_rows(const float* in, int pitch, float* out, int width, int height, int threads) {
-#pragma omp parallel for schedule(dynamic, 32) num_threads(threads)
+#pragma omp parallel for schedule(dynamic, 32) num_threads(threads) if (width * height > WORTH_A_TEAM)
     for (int y = 0; y < height; y++) {
         const float* from = in + size_t(y) * FACTOR * pitch;
 #pragma omp simd

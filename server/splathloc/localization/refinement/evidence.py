@@ -184,7 +184,8 @@ def _texture(contrast: np.ndarray) -> np.ndarray:
     if not len(contrast):
         return np.zeros(0)
     rank = int(0.7 * len(contrast))
-    return (contrast / (np.partition(contrast, rank, axis=0)[rank] + 1e-9)).clip(0, 1).min(1) ** 2
+    render, query = (each / (np.partition(each, rank)[rank] + 1e-9) for each in contrast.T)
+    return np.minimum(np.minimum(render, query), 1) ** 2
 
 
 def _regions(pixels: np.ndarray, at: PosedCamera) -> np.ndarray:

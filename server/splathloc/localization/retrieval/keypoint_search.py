@@ -103,7 +103,7 @@ class KeypointSearch:
         return self._places.compare(mirrored, ranked, [], free_focal)[:1]
 
     def _ranked(self, view: QueryView, familiar: bool = False) -> list[int]:
-        """A `familiar` image has matched well at a first look. In such light, ranking at full size is enough."""
+        """A `familiar` image has matched well at a first look, so its ranking at full size is enough."""
         count = self._settings.compared_keyframes
         if familiar:
             return self._keyframes(self._ranking.ranked(view))[: math.ceil(count / 2)]

@@ -1,5 +1,6 @@
 """Ranks the mapping views by how much they look like a query."""
 
+from collections.abc import Iterator
 from itertools import chain, islice
 from weakref import WeakKeyDictionary
 
@@ -31,14 +32,14 @@ class Ranking:
         self._described = WeakKeyDictionary[QueryView, Tensor]()
         self._ranked = WeakKeyDictionary[QueryView, list[int]]()
 
-    def nearest(self, view: QueryView, count: int) -> list[int]:
-        """The first `count` of the k1 mapping views to verify, best first."""
+    def nearest(self, view: QueryView, count: int) -> Iterator[int]:
+        """The first `count` of the k1 mapping views to verify, best first. Most queries need only one."""
         k1, stride = self._settings.candidates, self._settings.candidate_stride
-        ranked, count = self.ranked(view)[: k1 * stride if stride else _RETRIEVED] or [0], min(count, k1)
-        with view.stopwatch.stage(Stage.RETRIEVE):
-            if stride:  # a small map has too few views to skip as many as the stride says
-                return list(islice(ranked[:: max(1, len(ranked) // k1)], count))
-            return self._distinct(ranked, count)
+        ranked = self.ranked(view)[: k1 * stride if stride else _RETRIEVED] or [0]
+        # A small map has too few views to skip as many as the stride says.
+        return islice(
+            ranked[:: max(1, len(ranked) // k1)] if stride else self._distinct(ranked), min(count, k1)
+        )
 
     def ranked(self, view: QueryView) -> list[int]:
         """Many mapping views, best first."""
@@ -92,10 +93,9 @@ class Ranking:
         ranked = index.search(descriptor, len(self._views))[1]
         return ranked[self.within(view.mount.region)[ranked]][:count].tolist()
 
-    def _distinct(self, ranked: list[int], count: int) -> list[int]:
-        chosen, rest = list[int](), np.array(ranked)
-        while len(rest) and len(chosen) < count:
-            chosen.append(int(rest[0]))
+    def _distinct(self, ranked: list[int]) -> Iterator[int]:
+        rest = np.array(ranked)
+        while len(rest):
+            yield int(rest[0])
             distances, angles = self._views.separations(self._views.pose(rest[0]), rest)
             rest = rest[1:][((distances >= _DUPLICATE[0]) | (angles >= _DUPLICATE[1]))[1:]]
-        return chosen

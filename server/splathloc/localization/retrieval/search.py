@@ -207,7 +207,7 @@ class Retrieval:
         if not self._settings.search_roll:
             return []
         nearest = [
-            self._verifier.by_lightglue(view, self._views.pose(self.ranking.nearest(view, 1)[0]))
+            self._verifier.by_lightglue(view, self._views.pose(next(self.ranking.nearest(view, 1))))
             for view in map(image.view, image.other_rolls)
         ]
         return self._algorithm_1(strongest(nearest).view)

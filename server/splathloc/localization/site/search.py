@@ -98,7 +98,7 @@ class SiteSearch:
         return self._first
 
     def _nearest(self, view: QueryView) -> int:
-        return int(self._site.index.block_of_view[self._ranking.nearest(view, 1)[0]])
+        return int(self._site.index.block_of_view[next(self._ranking.nearest(view, 1))])
 
     def _ranked(self) -> list[int]:
         rankings = [self._ranking.at_both_sizes(image.upright) for image in self._query.present]
