@@ -63,6 +63,7 @@ def main() -> None:
         parser.error("--every must be at least 1")
     for kept in ("maps", "baseline", "queries", "captures") if given.fresh else ():
         shutil.rmtree(given.scratch / kept, ignore_errors=True)
+    given.scratch.mkdir(parents=True, exist_ok=True)
 
     threads.configure()
     device = resolve_device(given.device)
