@@ -191,11 +191,20 @@ def contest_without_hints():
         ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 1.0}, False),
         ({"inliers": 100, "agreement": 0.2}, {"inliers": 30, "x": 1.0}, True),
         ({"inliers": 40, "agreement": 0.2}, {"inliers": 15, "x": 1.0}, True),
-        ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 0.1}, True),
+        ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 0.05}, True),
+        ({"inliers": 60, "agreement": 0.2}, {"inliers": 30, "x": 0.15}, False),
         ({"inliers": 60, "agreement": 0.5}, {"inliers": 30, "x": 1.0}, True),
         ({"inliers": 60, "agreement": 0.2, "patches": 0.6}, {"inliers": 30, "x": 1.0}, True),
     ],
-    ids=["a repeat", "three times as many", "chance", "the same place", "most of the image", "patches too"],
+    ids=[
+        "a repeat",
+        "three times as many",
+        "chance",
+        "the same place",
+        "the next repeat",
+        "most of the image",
+        "patches too",
+    ],
 )
 def test_few_keypoints_must_stand_out_from_every_other_place(winner, other, stands_out):
     contest, best = (

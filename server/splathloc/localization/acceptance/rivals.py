@@ -12,7 +12,7 @@ from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.evidence import Evidence
 from splathloc.localization.results import EvidenceKind
-from splathloc.localization.retrieval.candidate import Candidate
+from splathloc.localization.retrieval.candidate import Candidate, same_place
 from splathloc.scenes.manifest import PoseMisfit
 
 # Of the patches' agreement. A repeating corridor reaches 0.4 in the wrong place, and a symmetric facade 0.9
@@ -35,7 +35,6 @@ _KEYPOINTS_BEYOND_DOUBT = 0.3
 _BEYOND_CHANCE, _STANDS_OUT = 20, 3.0  # inliers; times those of any other place
 _OVER_MIRRORED = 2.0  # times the inliers that a mirrored photo would get
 _SYMMETRIC = 250  # such inliers, from which no agreement rules out the mirror image
-_ELSEWHERE = 0.25  # of the distance to what the camera sees
 
 
 def doubts_place(estimate: Estimate, tracking: Tracking | None) -> bool:
@@ -133,10 +132,9 @@ def is_one_of_many(estimate: Estimate, places: Iterable[Candidate]) -> bool:
     own = estimate.evidence.keypoints
     if own is None or objection(estimate) or evidence_kind(estimate) is not EvidenceKind.KEYPOINTS:
         return False
-    reach = _ELSEWHERE * max(1.0, estimate.evidence.depth)
     return own.total_agreement < _KEYPOINTS_BEYOND_DOUBT and any(
         place.inliers >= max(_BEYOND_CHANCE, own.inliers / _STANDS_OUT)
-        and separation(place.rig_from_map, estimate.camera_from_map)[0] > reach
+        and not same_place(place.rig_from_map, estimate.camera_from_map)
         for place in places
     )
 
