@@ -40,7 +40,7 @@ _TWINS: Layout = {  # optional
     "twins.camera_from_map": (torch.float64, ("T", 3, 4)),
 }
 _SYMMETRY: Layout = {"landmarks.mirror_inliers": (torch.int32, ("L",))}  # optional
-_RENDERED_DEPTH_SIGMA = 0.075  # format 1 took every landmark's depth from the splats
+_RENDERED_DEPTH_SIGMA = 0.03  # format 1 took every landmark's depth from the splats
 
 
 def pack(scene: SceneMap) -> dict[str, Tensor]:
