@@ -60,8 +60,10 @@ class Estimator:
         self, query: PreparedQuery, estimate: Estimate
     ) -> tuple[Estimate | None, list[Estimate], list[Estimate]]:
         """As far as the estimate is in doubt: another focal length, the mirror image, and single views."""
-        mirror_inliers = partial(self._retrieval.mirror_inliers, estimate.candidate.view, estimate.camera)
-        doubted = doubts_handedness(estimate, mirror_inliers)
+        upright = any(estimate.candidate.view is image.upright for image in query.present)
+        doubted = doubts_handedness(
+            estimate, partial(self._retrieval.mirror_inliers, estimate.camera), upright
+        )
         mirrored, singles = self._mirrored(query, estimate) if doubted else [], []
         for view in doubted_views(estimate):
             if any(view is image.upright for image in query.present):

@@ -53,6 +53,8 @@ def test_the_maps_own_symmetry_decides_whether_the_mirror_image_is_tried():
     assert not doubts_handedness(revisit, lambda: 30)
     assert doubts_handedness(revisit, lambda: 100)
     assert doubts_handedness(revisit, lambda: None)
+    assert doubts_handedness(revisit, lambda: 30, upright=False)
+    assert doubts_handedness(estimate(), lambda: 600, upright=False)
 
 
 @pytest.mark.parametrize(

@@ -88,17 +88,16 @@ def settles_focal(zoomed: Estimate) -> bool:
     return sure or fits_closely(zoomed)
 
 
-def doubts_handedness(estimate: Estimate, mirror_inliers: Callable[[], int | None]) -> bool:
-    """`mirror_inliers` gives about as many as a mirrored photo would get at this pose, if the map knows."""
+def doubts_handedness(
+    estimate: Estimate, mirror_inliers: Callable[[], int | None], upright: bool = True
+) -> bool:
+    """`mirror_inliers` gives about as many as an upright, mirrored photo would get at this pose, if known."""
     # A mirror image would not fit a prior or a track, which come from where the camera really is.
     if objection(estimate) or estimate.candidate.near:
         return False
     own, theirs = estimate.evidence, mirror_inliers()
-    if (
-        theirs is not None
-        and own.keypoints
-        and own.keypoints.inliers > _OVER_MIRRORED * (theirs + _BEYOND_CHANCE)
-    ):
+    enough = _OVER_MIRRORED * (theirs + _BEYOND_CHANCE) if upright and theirs is not None else math.inf
+    if own.keypoints and own.keypoints.inliers > enough:
         return False
     return own.patches.agreement <= _HANDEDNESS_BEYOND_DOUBT or (theirs or 0) >= _SYMMETRIC
 

@@ -76,11 +76,9 @@ class Refiner:
         if matches := candidate.keypoints:
             with candidate.view.stopwatch.stage(Stage.SOLVE):
                 start = solve_focal(matches, camera)
-                same = abs(np.log(start.pinhole.fx / camera.pinhole.fx)) < _SAME_FOCAL
-                if (
-                    same
-                    or matches.score(start) < matches.score(solve_keypoints(matches, camera)) + _NO_BETTER
-                ):
+                if abs(np.log(start.pinhole.fx / camera.pinhole.fx)) < _SAME_FOCAL:
+                    return None
+                if matches.score(start) < matches.score(solve_keypoints(matches, camera)) + _NO_BETTER:
                     return None
             return self._aligned(replace(candidate, held=False), start, True)
         freed = self.refine(candidate, free_focal=True) if candidate.consensus else None

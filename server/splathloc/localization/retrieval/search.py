@@ -126,9 +126,9 @@ class Retrieval:
         """At places that are already known."""
         return self._keypoints.around(view, poses, free_focal) if self._keypoints else []
 
-    def mirror_inliers(self, view: QueryView, camera: PosedCamera) -> int | None:
-        """About as many as a mirrored photo would get at this pose. A map knows that only of upright ones."""
-        return self._keypoints.mirror_inliers(camera) if self._keypoints and not view.plan.roll else None
+    def mirror_inliers(self, camera: PosedCamera) -> int | None:
+        """About as many as an upright, mirrored photo would get at this pose, if the map knows."""
+        return self._keypoints.mirror_inliers(camera) if self._keypoints else None
 
     def mirrored(self, own: Candidate, view: QueryView, free_focal: bool) -> list[Candidate]:
         """For a `view` of the mirror image, by the means that found `own`, if it contends."""
