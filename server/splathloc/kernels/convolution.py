@@ -4,6 +4,7 @@ Activations are (G, H, W) uint32: each word holds four unsigned channels, and ch
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,9 @@ import torch
 from splathloc.kernels import loader as kernels
 
 _OCTET = 8  # output channels whose weights are stored together
+_WINOGRAD = np.array(
+    [[2, 0, 0], [1, 1, 1], [1, -1, 1], [0, 0, 2]]
+)  # twice the G of F(2, 3), so that it is whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +51,30 @@ class IntegerLayer:
     def rectified(self, words: np.ndarray, isa: str | None = None) -> np.ndarray:
         """The outputs, rounded and clamped to bytes."""
         out = np.empty((len(self.scales) // 4, *self._size(words)), np.uint32)
-        kernels.load(isa).convolve(words, *vars(self).values(), out, None, torch.get_num_threads())
+        self._convolve(words, out, None, isa)
         return out
 
     def linear(self, words: np.ndarray, isa: str | None = None) -> np.ndarray:
         """The outputs as (h, w, O) float32."""
         out = np.empty((*self._size(words), len(self.scales)), np.float32)
-        kernels.load(isa).convolve(words, *vars(self).values(), None, out, torch.get_num_threads())
+        self._convolve(words, None, out, isa)
         return out
+
+    def _convolve(
+        self, words: np.ndarray, rectified: np.ndarray | None, linear: np.ndarray | None, isa: str | None
+    ) -> None:
+        module = kernels.load(isa)
+        weights = self.weights if module.weight_bytes == 1 else self._wide_weights
+        layer = weights, self.scales, self.biases, self.stride
+        module.convolve(words, *layer, rectified, linear, torch.get_num_threads())
+
+    @cached_property
+    def _wide_weights(self) -> np.ndarray:
+        """For processors that multiply 16-bit pairs. A 3x3 filter at stride 1 becomes Winograd's 4x4."""
+        weights = self.weights[..., [0, 2, 1, 3]]
+        if weights.shape[1] == 9 and self.stride == 1:
+            weights = np.einsum("tf,of...->ot...", np.kron(_WINOGRAD, _WINOGRAD), weights)
+        return np.ascontiguousarray(weights, np.int16)
 
     def _size(self, words: np.ndarray) -> tuple[int, int]:
         return words.shape[1] // self.stride, words.shape[2] // self.stride

@@ -7,23 +7,23 @@
 
 namespace {
 
-constexpr float MAX_ALPHA = 0.999f, LOG2_MIN_ALPHA = -7.99435344f, MIN_TRANSMITTANCE = 1e-4f;
+constexpr float MAX_ALPHA = 0.999f, MIN_TRANSMITTANCE = 1e-4f;
 constexpr float OPAQUE_ENOUGH = 0.01f;  // a transmittance, for a render that is only aligned with
 constexpr int PIXELS = TILE * TILE, VECTORS = PIXELS / LANES;
 constexpr int ACROSS = LANES < TILE ? TILE / LANES : 1;  // vectors in one line of a tile
-constexpr int CENTRE_BEGIN = 2 * TILE / LANES, CENTRE_END = 6 * TILE / LANES;  // the vectors of lines 2 to 5
+constexpr int DOWN = VECTORS / ACROSS, LINES = TILE / DOWN;  // vectors from its top to its bottom; lines in each
+constexpr int CENTRE_BEGIN = 2 / LINES, CENTRE_END = 6 / LINES;  // downwards, the vectors of lines 2 to 5
 
 // Pixel centres within a tile, and each pixel's weight in the cell's feature.
 struct Layout {
-    Floats x[ACROSS], y[VECTORS], centre[ACROSS];
+    Floats x[ACROSS], y[VECTORS], centre[VECTORS];
 
     INLINE Layout() {
         UNROLL for (int v = 0; v < VECTORS; v++) {
             UNROLL for (int lane = 0; lane < LANES; lane++) {
-                const int column = (v * LANES + lane) % TILE;
-                x[v % ACROSS][lane] = column + 0.5f;
-                y[v][lane] = (v * LANES + lane) / TILE + 0.5f;
-                centre[v % ACROSS][lane] = column >= 2 && column < 6 ? 1 / 16.0f : 0;
+                const int column = (v * LANES + lane) % TILE, line = (v * LANES + lane) / TILE;
+                x[v % ACROSS][lane] = column + 0.5f, y[v][lane] = line + 0.5f;
+                centre[v][lane] = column >= 2 && column < 6 && line >= 2 && line < 6 ? 1 / 16.0f : 0;
             }
         }
     }
@@ -62,43 +62,79 @@ struct Tile {
     }
 };
 
-// One splat over one vector of pixels.
+// One splat over the vectors of a tile that lie one below the other, from BEGIN down to END.
+// each_vector calls visit(vector, dy, alpha).
+#if defined(__AVX512F__)
+// The whole tile is four registers, so none is skipped.
+template <int BEGIN, int END>
 struct Coverage {
-    Floats dx, dy, alpha;
+    Floats dx;
+    const Splat* splat;
+    int top;
 
-    INLINE Coverage(const Splat& splat, const Tile& tile, int v) {
-        dx = (splat.x - tile.left) - LAYOUT.x[v % ACROSS], dy = (splat.y - tile.top) - LAYOUT.y[v];
-        Floats power = (splat.log_opacity + splat.xx * dx * dx) + dy * (splat.xy * dx + splat.yy * dy);
-        alpha = power >= LOG2_MIN_ALPHA ? lesser(exp2_of(power), all(MAX_ALPHA)) : Floats{};
-    }
-};
+    INLINE void set(const Splat& own, const Tile& tile, int) { dx = (own.x - tile.left) - LAYOUT.x[0], splat = &own, top = tile.top; }
 
-// The same, behind the splats that have left `transmittance`.
-struct Blend : Coverage {
-    Floats weight;
-
-    INLINE Blend(const Splat& splat, const Tile& tile, int v, Floats& transmittance) : Coverage(splat, tile, v) {
-        weight = alpha * transmittance;
-        Floats after = transmittance - weight;
-        // A pixel that this splat would close leaves it out, and takes no more.
-        weight = after > MIN_TRANSMITTANCE ? weight : Floats{};
-        transmittance = after > MIN_TRANSMITTANCE ? after : Floats{};
-    }
-};
-
-// Calls visit(member, transmittance) from front to back, until the vectors FIRST to LAST are opaque.
-template <int FIRST = 0, int LAST = VECTORS, class Visit>
-INLINE void front_to_back(const Tile& tile, Visit visit) {
-    Floats transmittance[VECTORS];
-    UNROLL for (int v = 0; v < VECTORS; v++) transmittance[v] = all(1);
-    for (const uint32_t* member = tile.begin; member < tile.end;) {
-        for (const uint32_t* pause = member + std::min<ptrdiff_t>(8, tile.end - member); member < pause; member++) {
-            if (tile.end - member > 4) __builtin_prefetch(tile.row.members[member[4]]);
-            visit(*member, transmittance);
+    template <class Visit>
+    INLINE void each_vector(Visit visit) const {
+        const Floats level = splat->log_opacity + splat->xx * dx * dx, slope = splat->xy * dx;
+        UNROLL for (int v = BEGIN; v < END; v++) {
+            const Floats dy = (splat->y - top) - LAYOUT.y[v], power = level + dy * (slope + splat->yy * dy);
+            visit(v, dy, power >= LOG2_MIN_ALPHA ? lesser(exp2_of(power), all(MAX_ALPHA)) : Floats{});
         }
+    }
+};
+#else
+// Only the lines that the splat reaches. From each to the next, alpha changes by a ratio, and that by a constant factor.
+template <int BEGIN, int END>
+struct Coverage {
+    // The blur keeps a pixel above 2^-190 if it is visible seven lines on. Scaled by 2^HEADROOM, a float holds that.
+    static constexpr float HEADROOM = 100, SCALE = 0x1p100f;
+    Floats dx, first_dy, first_alpha, first_ratio, factor;
+    int first, end;
+
+    INLINE void set(const Splat& splat, const Tile& tile, int across) {
+        const int line = std::max(BEGIN, splat.first_line - tile.top);
+        first = line * ACROSS + across, end = std::min(END, splat.end_line - tile.top) * ACROSS;
+        dx = (splat.x - tile.left) - LAYOUT.x[across], first_dy = all(splat.y - (tile.top + line + 0.5f));
+        const Floats slope = splat.xy * dx + splat.yy * first_dy;
+        const Floats power = (splat.log_opacity + HEADROOM + splat.xx * dx * dx) + first_dy * slope;
+        first_alpha = power > -HEADROOM ? exp2_of(power) : Floats{};
+        first_ratio = exp2_of(lesser(splat.yy * (1 - first_dy) - slope, all(HEADROOM))), factor = exp2_of(all(2 * splat.yy));
+    }
+
+    template <class Visit>
+    INLINE void each_vector(Visit visit) const {
+        Floats dy = first_dy, alpha = first_alpha, ratio = first_ratio;
+        _Pragma("GCC unroll 1") for (int v = first; v < end; v += ACROSS, dy -= 1, alpha *= ratio, ratio *= factor)
+            visit(v, dy, (alpha >= SCALE / 255 ? lesser(alpha, all(SCALE * MAX_ALPHA)) : Floats{}) * (1 / SCALE));
+    }
+};
+#endif
+
+// Takes a splat's weight out of the transmittance. A pixel that it would close leaves it out, and takes no more.
+INLINE Floats blended(Floats alpha, Floats& transmittance) {
+    const Floats weight = alpha * transmittance, after = transmittance - weight;
+    transmittance = after > MIN_TRANSMITTANCE ? after : Floats{};
+    return after > MIN_TRANSMITTANCE ? weight : Floats{};
+}
+
+// Calls visit(member, its ACROSS coverages) from front to back, until no pixel of the vectors from BEGIN
+// down to END lets more than `opaque` through.
+template <int BEGIN = 0, int END = DOWN, class Visit>
+INLINE void front_to_back(const Tile& tile, Floats* transmittance, float opaque, Visit visit) {
+    constexpr int BATCH = 8;  // splats that are set up together, so that their latencies overlap
+    UNROLL for (int v = 0; v < VECTORS; v++) transmittance[v] = all(1);
+    for (const uint32_t* batch = tile.begin; batch < tile.end; batch += BATCH) {
+        const int count = std::min<ptrdiff_t>(BATCH, tile.end - batch);
+        Coverage<BEGIN, END> coverages[BATCH][ACROSS];
+        for (int i = 0; i < count; i++) {
+            if (tile.end - batch > i + BATCH) __builtin_prefetch(tile.row.members[batch[i + BATCH]]);
+            UNROLL for (int across = 0; across < ACROSS; across++) coverages[i][across].set(*tile.row.members[batch[i]], tile, across);
+        }
+        for (int i = 0; i < count; i++) visit(batch[i], coverages[i]);
         Floats open{};
-        UNROLL for (int v = FIRST; v < LAST; v++) open += transmittance[v];
-        if (!any(open > 0)) break;
+        UNROLL for (int v = BEGIN * ACROSS; v < END * ACROSS; v++) open = greater(open, transmittance[v]);
+        if (!any(open > opaque)) break;
     }
 }
 
@@ -197,19 +233,21 @@ INLINE void add_scaled(float* __restrict to, const float* __restrict from, float
 
 template <bool FEATURES>
 void blend_tile(const Gaussians& gaussians, const Tile& tile, Images<float> out) {
-    Floats sums[4][VECTORS] = {}, alpha[VECTORS] = {};
+    Floats sums[4][VECTORS] = {}, alpha[VECTORS] = {}, transmittance[VECTORS];
     const size_t channels = gaussians.channels;
     float* feature = FEATURES ? out.features + tile.cell() * channels : nullptr;
     if (FEATURES) std::fill_n(feature, channels, 0.0f);
-    front_to_back(tile, [&](uint32_t member, Floats* transmittance) __attribute__((always_inline)) {
+    front_to_back(tile, transmittance, 0, [&](uint32_t member, const auto* coverages) __attribute__((always_inline)) {
         const Splat& splat = *tile.row.members[member];
         Floats in_centre{};
-        UNROLL for (int v = 0; v < VECTORS; v++) {
-            Floats weight = Blend(splat, tile, v, transmittance[v]).weight;
-            UNROLL for (int i = 0; i < 4; i++) sums[i][v] += weight * splat.value[i];
-            alpha[v] += weight;
-            if (FEATURES && v >= CENTRE_BEGIN && v < CENTRE_END) in_centre += weight * LAYOUT.centre[v % ACROSS];
-        }
+        const Floats value[4] = {all(splat.value[0]), all(splat.value[1]), all(splat.value[2]), all(splat.value[3])};
+        UNROLL for (int across = 0; across < ACROSS; across++)
+            coverages[across].each_vector([&](int v, Floats, Floats own) __attribute__((always_inline)) {
+                const Floats weight = blended(own, transmittance[v]);
+                UNROLL for (int i = 0; i < 4; i++) sums[i][v] += weight * value[i];
+                alpha[v] += weight;
+                if (FEATURES) in_centre += weight * LAYOUT.centre[v];
+            });
         if (FEATURES) add_scaled(feature, gaussians.features + splat.gaussian * channels, sum_of(in_centre), channels);
     });
     UNROLL for (int v = 0; v < VECTORS; v++) sums[3][v] /= greater(alpha[v], all(1e-10f));
@@ -221,21 +259,15 @@ void blend_tile(const Gaussians& gaussians, const Tile& tile, Images<float> out)
 // With no gradient to match, a pixel need not close exactly, and alpha is what the transmittance leaves.
 void blend_grey_tile(const Tile& tile, float* planes) {
     Floats grey[VECTORS] = {}, depth[VECTORS] = {}, transmittance[VECTORS];
-    UNROLL for (int v = 0; v < VECTORS; v++) transmittance[v] = all(1);
-    for (const uint32_t* member = tile.begin; member < tile.end;) {
-        for (const uint32_t* pause = member + std::min<ptrdiff_t>(4, tile.end - member); member < pause; member++) {
-            if (tile.end - member > 4) __builtin_prefetch(tile.row.members[member[4]]);
-            const Splat& splat = *tile.row.members[*member];
-            const float brightness = splat.value[0] + splat.value[1] + splat.value[2];
-            UNROLL for (int v = 0; v < VECTORS; v++) {
-                const Floats weight = Coverage(splat, tile, v).alpha * transmittance[v];
-                grey[v] += weight * brightness, depth[v] += weight * splat.value[3], transmittance[v] -= weight;
-            }
-        }
-        Floats open{};
-        UNROLL for (int v = 0; v < VECTORS; v++) open = greater(open, transmittance[v]);
-        if (!any(open > OPAQUE_ENOUGH)) break;
-    }
+    front_to_back(tile, transmittance, OPAQUE_ENOUGH, [&](uint32_t member, const auto* coverages) __attribute__((always_inline)) {
+        const Splat& splat = *tile.row.members[member];
+        const Floats brightness = all(splat.value[0] + splat.value[1] + splat.value[2]), z = all(splat.value[3]);
+        UNROLL for (int across = 0; across < ACROSS; across++)
+            coverages[across].each_vector([&](int v, Floats, Floats alpha) __attribute__((always_inline)) {
+                const Floats weight = alpha * transmittance[v];
+                grey[v] += weight * brightness, depth[v] += weight * z, transmittance[v] -= weight;
+            });
+    });
     Floats alpha[VECTORS];
     UNROLL for (int v = 0; v < VECTORS; v++)
         alpha[v] = 1 - transmittance[v], grey[v] *= 1 / 3.0f, depth[v] /= greater(alpha[v], all(1e-10f));
@@ -255,7 +287,8 @@ struct TileBackward {
     // Also leaves each member's worth in the cell's centre in `worths`.
     void features(const float* by_feature, float* worths) {
         const size_t channels = gaussians.channels;
-        front_to_back<CENTRE_BEGIN, CENTRE_END>(tile, [&](uint32_t member, Floats* transmittance) {
+        Floats transmittance[VECTORS];
+        front_to_back<CENTRE_BEGIN, CENTRE_END>(tile, transmittance, 0, [&](uint32_t member, const auto* coverages) {
             const Splat& splat = *tile.row.members[member];
             const float* feature = gaussians.features + splat.gaussian * channels;
             float worth = 0;
@@ -263,10 +296,11 @@ struct TileBackward {
             for (size_t i = 0; i < channels; i++) worth += by_feature[i] * feature[i];
             worths[member] = worth;
             Floats in_centre{};
-            UNROLL for (int v = CENTRE_BEGIN; v < CENTRE_END; v++) {
-                Floats share = Blend(splat, tile, v, transmittance[v]).weight * LAYOUT.centre[v % ACROSS];
-                in_centre += share, behind[v] += share * worth;
-            }
+            UNROLL for (int across = 0; across < ACROSS; across++)
+                coverages[across].each_vector([&](int v, Floats, Floats alpha) {
+                    const Floats share = blended(alpha, transmittance[v]) * LAYOUT.centre[v];
+                    in_centre += share, behind[v] += share * worth;
+                });
             add_scaled(gradients + member * stride + MOMENTS, by_feature, sum_of(in_centre), channels);
         });
     }
@@ -286,27 +320,23 @@ struct TileBackward {
             by[3][v] = alpha[v] > 0 ? by[3][v] / alpha[v] : Floats{};
             by_alpha[v] -= by[3][v] * value[v];
         }
-        front_to_back(tile, [&](uint32_t member, Floats* transmittance) __attribute__((always_inline)) {
+        Floats transmittance[VECTORS];
+        front_to_back(tile, transmittance, 0, [&](uint32_t member, const auto* coverages) __attribute__((always_inline)) {
             const Splat& splat = *tile.row.members[member];
             Floats m[G_VALUE + 4] = {};
             UNROLL for (int across = 0; across < ACROSS; across++) {  // pixels in a column share dx
-                Floats g{}, g_dy{}, dx;
-                UNROLL for (int v = across; v < VECTORS; v += ACROSS) {
-                    Blend blend(splat, tile, v, transmittance[v]);
+                Floats g{}, g_dy{}, dx = coverages[across].dx;
+                coverages[across].each_vector([&](int v, Floats dy, Floats alpha) __attribute__((always_inline)) {
+                    const Floats weight = blended(alpha, transmittance[v]);
                     Floats worth = by_alpha[v];
-                    if (FEATURES && v >= CENTRE_BEGIN && v < CENTRE_END) worth += LAYOUT.centre[across] * worths[member];
-                    UNROLL for (int i = 0; i < 4; i++) {
-                        worth += by[i][v] * splat.value[i];
-                        m[G_VALUE + i] += by[i][v] * blend.weight;
-                    }
-                    Floats own = blend.weight * worth;
-                    rest[v] -= own;
+                    if (FEATURES) worth += LAYOUT.centre[v] * worths[member];
+                    UNROLL for (int i = 0; i < 4; i++) worth += by[i][v] * splat.value[i], m[G_VALUE + i] += by[i][v] * weight;
+                    rest[v] -= weight * worth;
                     // More alpha gives this splat more weight, and takes it from those behind.
-                    Floats here = own - rest[v] * blend.alpha * reciprocal(1.0f - blend.alpha);
-                    here = blend.alpha < MAX_ALPHA ? here : Floats{};
-                    here = blend.weight > 0 ? here : Floats{};
-                    dx = blend.dx, g += here, g_dy += here * blend.dy, m[G_DYDY] += here * blend.dy * blend.dy;
-                }
+                    Floats here = weight * (worth - rest[v] * reciprocal(greater(transmittance[v], all(MIN_TRANSMITTANCE))));
+                    here = alpha < MAX_ALPHA ? here : Floats{};
+                    g += here, g_dy += here * dy, m[G_DYDY] += here * dy * dy;
+                });
                 m[G] += g, m[G_DX] += g * dx, m[G_DXDX] += g * dx * dx, m[G_DY] += g_dy, m[G_DXDY] += g_dy * dx;
             }
             sum_each<G_VALUE + 4>(m);

@@ -10,34 +10,31 @@ namespace {
 constexpr int CHANNELS = LANES == 16 ? 8 : 4, VECTORS = LANES == 16 ? 3 : 2, RUN = VECTORS * LANES;
 constexpr int BAND_PIXELS = 480;  // so that a band's input stays in the first-level cache
 
-// Four channels of LANES pixels, ready to be multiplied by the WORDS words that hold their weights.
+using Sums = Ints[CHANNELS][VECTORS];
+
+// Four channels of LANES pixels, ready to be multiplied by the WORDS words that hold an output's weights for them.
+constexpr int WORDS = sizeof(Weight);
 #if defined(__AVX512VNNI__)
-constexpr int WORDS = 1;
 struct Quads {
     Ints bytes;
-    INLINE void set(Ints words) { bytes = words; }
-    INLINE Ints added_to(Ints sum, const int32_t* weights) const { return add_byte_products(sum, bytes, *weights - Ints{}); }
+    static INLINE Quads of(Ints words) { return {words}; }
+    static INLINE void add_products(const Quads* quads, const int32_t* weights, Sums& sums) {
+        UNROLL for (int c = 0; c < CHANNELS; c++)
+            UNROLL for (int v = 0; v < VECTORS; v++) sums[c][v] = add_byte_products(sums[c][v], quads[v].bytes, weights[c] - Ints{});
+    }
 };
 #else
-constexpr int WORDS = 2;
 struct Quads {
     Ints even, odd;
-    INLINE void set(Ints words) { even = words & 0x00ff00ff, odd = words >> 8 & 0x00ff00ff; }
-    INLINE Ints added_to(Ints sum, const int32_t* weights) const {
-        return add_short_products(add_short_products(sum, even, weights[0] - Ints{}), odd, weights[1] - Ints{});
+    static INLINE Quads of(Ints words) { return {words & 0x00ff00ff, words >> 8 & 0x00ff00ff}; }
+    static INLINE void add_products(const Quads* quads, const int32_t* weights, Sums& sums) {
+        UNROLL for (int odd = 0; odd < 2; odd++)
+            UNROLL for (int c = 0; c < CHANNELS; c++)
+                UNROLL for (int v = 0; v < VECTORS; v++)
+                    sums[c][v] = add_short_products(sums[c][v], odd ? quads[v].odd : quads[v].even, load<int32_t>(weights + 2 * c + odd) - Ints{});
     }
 };
 #endif
-
-const int32_t* as_words(const int8_t* weights, size_t quads) {
-    if (WORDS == 1) return reinterpret_cast<const int32_t*>(weights);
-    thread_local std::vector<int32_t> wide;
-    wide.resize(2 * quads);
-    for (size_t i = 0; i < quads; i++)
-        for (int odd = 0; odd < 2; odd++)
-            wide[2 * i + odd] = uint16_t(weights[4 * i + odd]) | uint32_t(weights[4 * i + 2 + odd]) << 16;
-    return wide.data();
-}
 
 INLINE Ints packed(const Floats* channels) {
     using Bits = uint32_t __attribute__((vector_size(4 * LANES)));
@@ -56,8 +53,8 @@ struct Band {
     std::vector<int> offsets;  // for each tap and group
 
     void fill(Activations<const uint32_t> in, int side, int top, int rows) {
-        const int reach = (side - 1) / STRIDE, pad = side / 2, lines = rows + reach;
-        pitch = in.width / STRIDE + reach, length = rows * pitch;
+        const int reach = (side - 1) / STRIDE, pad = (side - 1) / 2, lines = rows + reach;
+        pitch = (in.width + STRIDE - 1) / STRIDE + reach, length = rows * pitch;
         const int plane = lines * pitch;
         input.assign(size_t(in.groups) * STRIDE * STRIDE * plane + RUN + reach, 0);
         uint32_t* to = input.data();
@@ -79,58 +76,139 @@ struct Band {
                                       dy / STRIDE * pitch + dx / STRIDE);
     }
 
-    // Calls use(first channel, first pixel, values of CHANNELS channels) for every vector of pixels.
+    INLINE Ints at(int tap_and_group, int pixel) const { return load<Ints>(&input[offsets[tap_and_group] + pixel]); }
+};
+
+INLINE const int32_t* weights_of(const Layer& layer, int channel, int groups, int tap) {
+    const size_t first = (size_t(channel / OCTET) * layer.side * layer.side + tap) * groups;
+    return reinterpret_cast<const int32_t*>(layer.weights) + (first * OCTET + channel % OCTET) * WORDS;
+}
+
+// Over `count` groups, of which input(i, v) gives the Quads.
+template <class Input>
+INLINE void multiply(const int32_t* weights, int count, Input input, Sums& out) {
+    Sums sums = {};
+    for (int i = 0; i < count; i++, weights += OCTET * WORDS) {
+        Quads quads[VECTORS];
+        UNROLL for (int v = 0; v < VECTORS; v++) quads[v] = input(i, v);
+        Quads::add_products(quads, weights, sums);
+    }
+    UNROLL for (int c = 0; c < CHANNELS; c++)
+        UNROLL for (int v = 0; v < VECTORS; v++) out[c][v] = sums[c][v];
+}
+
+// Each method takes RUN tiles of SPAN x SPAN outputs, and calls use(first channel, place in the tile, sums).
+template <int INPUT_STRIDE>
+struct Direct {
+    static constexpr int STRIDE = INPUT_STRIDE, SPAN = 1, BAND_TILES = BAND_PIXELS;
+    static constexpr float GAIN = 1;
+
     template <class Use>
-    INLINE void each_result(const Layer& layer, const int32_t* words, Use use) const {
-        for (int first = 0; first < length; first += RUN)
-            for (int channel = 0; channel < layer.outputs; channel += CHANNELS) {
-                const int32_t* weights = words + (channel / OCTET * offsets.size() * OCTET + channel % OCTET) * WORDS;
-                Ints sums[CHANNELS][VECTORS] = {};
-                for (int offset : offsets) {
-                    Quads quads[VECTORS];
-                    UNROLL for (int v = 0; v < VECTORS; v++) quads[v].set(load<Ints>(&input[first + offset + v * LANES]));
-                    UNROLL for (int c = 0; c < CHANNELS; c++)
-                        UNROLL for (int v = 0; v < VECTORS; v++) sums[c][v] = quads[v].added_to(sums[c][v], weights + c * WORDS);
-                    weights += OCTET * WORDS;
-                }
-                UNROLL for (int v = 0; v < VECTORS; v++) {
-                    Floats values[CHANNELS];
-                    UNROLL for (int c = 0; c < CHANNELS; c++)
-                        values[c] = __builtin_convertvector(sums[c][v], Floats) * layer.scales[channel + c] + layer.biases[channel + c];
-                    use(channel, first + v * LANES, values);
-                }
-            }
+    static INLINE void run(const Band<STRIDE>& band, int first, const Layer& layer, int groups, Use use) {
+        for (int channel = 0; channel < layer.outputs; channel += CHANNELS) {
+            Sums sums;
+            auto input = [&](int i, int v) { return Quads::of(band.at(i, first + v * LANES)); };
+            multiply(weights_of(layer, channel, groups, 0), band.offsets.size(), input, sums);
+            use(channel, 0, sums);
+        }
     }
 };
 
-template <int STRIDE>
-void convolve_bands(Activations<const uint32_t> in, const Layer& layer, uint32_t* words, float* values, int threads) {
-    const int height = in.height / STRIDE, width = in.width / STRIDE;
-    const int step = std::clamp(BAND_PIXELS / width, 1, (height + threads - 1) / threads);
-    const int32_t* weights = as_words(layer.weights, size_t(layer.outputs) * layer.side * layer.side * in.groups);
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int top = 0; top < height; top += step) {
-        thread_local Band<STRIDE> own_band;
+#if !defined(__AVX512VNNI__)
+// F(2x2, 3x3) of Lavin and Gray (2016): 16 products for four outputs, in place of 36. The transformed values fit 16 bits,
+// so the sums stay exact. It gains nothing where bytes are multiplied twice as fast as those.
+struct Winograd {
+    static constexpr int STRIDE = 2, SPAN = 2, BAND_TILES = 128;
+    static constexpr float GAIN = 4;
+    using Shorts = int16_t __attribute__((vector_size(4 * LANES)));
+
+    static INLINE void spread(Shorts* d, int step) {
+        const Shorts a = d[0], b = d[step], c = d[2 * step], e = d[3 * step];
+        d[0] = a - c, d[step] = b + c, d[2 * step] = c - b, d[3 * step] = b - e;
+    }
+
+    template <class Use>
+    static INLINE void run(const Band<STRIDE>& band, int first, const Layer& layer, int groups, Use use) {
         thread_local AlignedFloats scratch;
-        Band<STRIDE>& band = own_band;
-        const int rows = std::min(step, height - top);
-        band.fill(in, layer.side, top, rows);
-        const int plane = (band.length + RUN - 1) / RUN * RUN, pitch = band.pitch;
-        float* results = scratch.resized(size_t(layer.outputs) * plane);
-        band.each_result(layer, weights, [&](int channel, int pixel, const Floats* found) __attribute__((always_inline)) {
-            if (words) {
-                UNROLL for (int c = 0; c < CHANNELS; c += 4) store(results + (channel + c) / 4 * plane + pixel, packed(found + c));
-            } else {
-                UNROLL for (int c = 0; c < CHANNELS; c++) store(results + (channel + c) * plane + pixel, found[c]);
+        const int blocks = layer.outputs / CHANNELS;
+        Quads* inputs = reinterpret_cast<Quads*>(scratch.resized(16 * (groups * WORDS + layer.outputs) * RUN));
+        Sums* products = reinterpret_cast<Sums*>(inputs + 16 * groups * VECTORS);
+        for (int group = 0; group < groups; group++)
+            for (int v = 0; v < VECTORS; v++)
+                UNROLL for (auto half : {&Quads::even, &Quads::odd}) {
+                    Shorts d[16];
+                    UNROLL for (int tap = 0; tap < 16; tap++) d[tap] = Shorts(Quads::of(band.at(tap * groups + group, first + v * LANES)).*half);
+                    UNROLL for (int i = 0; i < 4; i++) spread(d + 4 * i, 1);
+                    UNROLL for (int i = 0; i < 4; i++) spread(d + i, 4);
+                    UNROLL for (int tap = 0; tap < 16; tap++) inputs[(tap * groups + group) * VECTORS + v].*half = Ints(d[tap]);
+                }
+        for (int tap = 0; tap < 16; tap++)
+            for (int block = 0; block < blocks; block++) {
+                auto input = [own = inputs + tap * groups * VECTORS](int group, int v) { return own[group * VECTORS + v]; };
+                multiply(weights_of(layer, block * CHANNELS, groups, tap), groups, input, products[block * 16 + tap]);
             }
-        });
-        for (int row = 0; row < rows; row++) {
+        for (int block = 0; block < blocks; block++, products += 16) {
+            Sums sums[4];
+            for (int c = 0; c < CHANNELS; c++)
+                UNROLL for (int v = 0; v < VECTORS; v++) {
+                    Ints rows[2][4];
+                    UNROLL for (int x = 0; x < 4; x++) {
+                        auto m = [&](int y) { return products[4 * y + x][c][v]; };
+                        rows[0][x] = m(0) + m(1) + m(2), rows[1][x] = m(1) - m(2) - m(3);
+                    }
+                    UNROLL for (int y = 0; y < 2; y++)
+                        sums[2 * y][c][v] = rows[y][0] + rows[y][1] + rows[y][2], sums[2 * y + 1][c][v] = rows[y][1] - rows[y][2] - rows[y][3];
+                }
+            for (int place = 0; place < 4; place++) use(block * CHANNELS, place, sums[place]);
+        }
+    }
+};
+#endif
+
+// From SPAN planes, which hold every SPANth pixel each.
+template <int SPAN>
+INLINE void copy_line(const float* from, int plane, int width, uint32_t* to) {
+#pragma omp simd
+    for (int tile = 0; tile < width / SPAN; tile++)
+        for (int x = 0; x < SPAN; x++) to[SPAN * tile + x] = load<uint32_t>(from + x * plane + tile);
+    if (width % SPAN) to[width - 1] = load<uint32_t>(from + width / SPAN);
+}
+
+template <class Method>
+void convolve_bands(Activations<const uint32_t> in, const Layer& layer, uint32_t* words, float* values, int threads) {
+    constexpr int SPAN = Method::SPAN, PLACES = SPAN * SPAN;
+    const int height = in.height / layer.stride, width = in.width / layer.stride, tiles_down = (height + SPAN - 1) / SPAN;
+    const int step = std::clamp(Method::BAND_TILES * SPAN / width, 1, (tiles_down + threads - 1) / threads);
+#pragma omp parallel for schedule(dynamic) num_threads(threads)
+    for (int top = 0; top < tiles_down; top += step) {
+        thread_local Band<Method::STRIDE> own_band;
+        thread_local AlignedFloats scratch;
+        Band<Method::STRIDE>& band = own_band;
+        band.fill(in, layer.side, top, std::min(step, tiles_down - top));
+        const int plane = (band.length + RUN - 1) / RUN * RUN, pitch = band.pitch;
+        float* results = scratch.resized(size_t(layer.outputs) * PLACES * plane);  // for each channel or group, and each place
+        for (int first = 0; first < band.length; first += RUN)
+            Method::run(band, first, layer, in.groups, [&](int channel, int place, const Sums& sums) __attribute__((always_inline)) {
+                UNROLL for (int v = 0; v < VECTORS; v++) {
+                    float* to = results + place * plane + first + v * LANES;
+                    Floats found[CHANNELS];
+                    UNROLL for (int c = 0; c < CHANNELS; c++)
+                        found[c] = __builtin_convertvector(sums[c][v], Floats) * (layer.scales[channel + c] / Method::GAIN) + layer.biases[channel + c];
+                    if (words) {
+                        UNROLL for (int c = 0; c < CHANNELS; c += 4) store(to + (channel + c) / 4 * PLACES * plane, packed(found + c));
+                    } else {
+                        UNROLL for (int c = 0; c < CHANNELS; c++) store(to + (channel + c) * PLACES * plane, found[c]);
+                    }
+                }
+            });
+        for (int y = top * SPAN; y < std::min((top + step) * SPAN, height); y++) {
+            const float* line = results + y % SPAN * SPAN * plane + (y / SPAN - top) * pitch;
             for (int group = 0; words && group < layer.outputs / 4; group++)
-                std::memcpy(words + (size_t(group) * height + top + row) * width, results + group * plane + row * pitch, 4 * width);
+                copy_line<SPAN>(line + group * PLACES * plane, plane, width, words + (size_t(group) * height + y) * width);
             for (int channel = 0; values && channel < layer.outputs; channel += OCTET)
                 for (int x = 0; x < width; x++) {
-                    float* to = values + (size_t(top + row) * width + x) * layer.outputs + channel;
-                    UNROLL for (int c = 0; c < OCTET; c++) to[c] = results[(channel + c) * plane + row * pitch + x];
+                    float* to = values + (size_t(y) * width + x) * layer.outputs + channel;
+                    UNROLL for (int c = 0; c < OCTET; c++) to[c] = line[((channel + c) * PLACES + x % SPAN) * plane + x / SPAN];
                 }
         }
     }
@@ -139,7 +217,10 @@ void convolve_bands(Activations<const uint32_t> in, const Layer& layer, uint32_t
 }  // namespace
 
 void convolve(Activations<const uint32_t> in, const Layer& layer, uint32_t* words, float* values, int threads) {
-    (layer.stride == 1 ? convolve_bands<1> : convolve_bands<2>)(in, layer, words, values, threads);
+#if !defined(__AVX512VNNI__)
+    if (layer.side == 4) return convolve_bands<Winograd>(in, layer, words, values, threads);
+#endif
+    (layer.stride == 1 ? convolve_bands<Direct<1>> : convolve_bands<Direct<2>>)(in, layer, words, values, threads);
 }
 
 void convolve_plane(Plane padded, const float* weights, const float* biases, uint32_t* words, int threads) {

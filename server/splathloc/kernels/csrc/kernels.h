@@ -9,6 +9,8 @@
 constexpr int TILE = 8;     // pixels along a tile's side; a tile is one cell of the feature map
 constexpr int BLOCK = 256;  // Gaussians that are culled together, as in gaussians.py
 
+constexpr float LOG2_MIN_ALPHA = -7.99435344f;  // of 1 / 255, under which a splat does not count
+
 // Floats that start on a cache line, so that no whole vector straddles two.
 class AlignedFloats {
     struct alignas(64) Line { float values[16]; };
@@ -54,6 +56,7 @@ struct alignas(64) Splat {
     // Its outline at a height dy is x + slope dy +- sqrt(reach - taper dy^2), rightmost at dy = widest.
     float slope, reach, taper, widest;
     uint32_t gaussian;
+    uint16_t first_line, end_line;  // of the image, in which its alpha counts
 };
 constexpr int SPLAT_FIELDS = sizeof(Splat) / sizeof(float);
 
@@ -179,8 +182,14 @@ constexpr int OCTET = 8;  // output channels whose weights are stored together
 // (groups, height, width) words, each of which holds four unsigned channels.
 template <class Word>
 struct Activations { Word* words; int groups, height, width; };
+#if defined(__AVX512VNNI__)
+using Weight = int8_t;
+#else
+using Weight = int16_t;  // each four in the order 0, 2, 1, 3
+#endif
 // The weights are (outputs / OCTET, side * side, groups, OCTET, 4). An output is sum * scale + bias.
-struct Layer { const int8_t* weights; const float *scales, *biases; int outputs, side, stride; };
+// A side of 4 stands for a 3x3 filter after Winograd's transform, which kernels/convolution.py applies.
+struct Layer { const Weight* weights; const float *scales, *biases; int outputs, side, stride; };
 // Pads with zeros. Fills either `words`, rounded and clamped to bytes, or (height, width, outputs) `values`.
 void convolve(Activations<const uint32_t> in, const Layer&, uint32_t* words, float* values, int threads);
 // Four 3x3 filters, from a plane with a border of one pixel to words. Their width is a multiple of 16.

@@ -217,10 +217,11 @@ void vlad(In features, In weights, In words, Out sums, Out totals, int threads) 
                 checked(totals, {size}, "totals"), team(threads));
 }
 
-void convolution(Array<const uint32_t> input, Array<const int8_t> weights, In scales, In biases, size_t stride,
+void convolution(Array<const uint32_t> input, Array<const Weight> weights, In scales, In biases, size_t stride,
                  Optional<uint32_t> words, Optional<float> values, int threads) {
     const size_t groups = extent(input, 0, "input"), height = extent(input, 1, "input"), width = extent(input, 2, "input");
-    const size_t outputs = extent(weights, 0, "weights") * OCTET, side = extent(weights, 1, "weights") == 1 ? 1 : 3;
+    const size_t outputs = extent(weights, 0, "weights") * OCTET, taps = extent(weights, 1, "weights");
+    const size_t side = taps == 1 ? 1 : taps == 16 && sizeof(Weight) == 2 ? 4 : 3;
     require(stride == 1 || (stride == 2 && side == 3), "stride");
     require(height > 0 && width > 0 && height % stride == 0 && width % stride == 0 && height <= MAX_SIDE && width <= MAX_SIDE, "input");
     require(groups <= 256 && outputs <= 1024 && bool(words) != bool(values), "an output");
@@ -290,6 +291,7 @@ void bind_matching(nb::module_& m) {
           nb::arg("threshold"), arg("max_hypotheses"), arg("pose"));
     m.def("count_supporters", support, nb::arg("here"), nb::arg("there"), nb::arg("reach"), arg("supporters"));
     m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
+    m.attr("weight_bytes") = sizeof(Weight);
     m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),
           arg("values").none(), arg("threads"));
     m.def("likeliest_pixels", detect, arg("logits"), arg("shares"), arg("pixels"), arg("threads"));

@@ -218,10 +218,12 @@ void project_group(const Gaussians& gaussians, Group group, const Lens& lens, Pa
                 (y + half_height > 0.5f) & (y - half_height < float(view.rows() * TILE) - 0.5f);
     if (!any(seen)) return;
 
-    auto row_at = [&](Floats height) {
-        return __builtin_convertvector(clamped(height / float(TILE), all(0), all(view.rows() - 1)), Ints);
+    auto line_at = [&](Floats height) {
+        return __builtin_convertvector(clamped(height, all(0), all(view.rows() * TILE)), Ints);
     };
-    Ints first_row = row_at(y - half_height + 0.5f), last_row = row_at(y + half_height - 0.5f);
+    const Ints first_row = line_at(y - half_height + 0.5f) / TILE, end_row = (line_at(y + half_height + 0.5f) + TILE - 1) / TILE;
+    const Floats whole_height = root((log_opacity - LOG2_MIN_ALPHA + 1e-3f) * (2 / LOG2E) * yy);
+    const Ints first_line = line_at(y - whole_height + 0.5f), end_line = line_at(y + whole_height + 0.5f);
     Vec3 colour = Coefficients(gaussians, group).unclamped_colour(p.direction);
     Floats variance_along_row = p.determinant / yy;
     Ints indices;
@@ -229,14 +231,15 @@ void project_group(const Gaussians& gaussians, Group group, const Lens& lens, Pa
     Floats fields[SPLAT_FIELDS] = {
         x, y, -0.5f * LOG2E * yy * inverse, LOG2E * p.xy * inverse, -0.5f * LOG2E * xx * inverse, log_opacity,
         greater(colour.x, all(0)), greater(colour.y, all(0)), greater(colour.z, all(0)), p.depth,
-        p.xy / yy, limit * variance_along_row, variance_along_row / yy, p.xy * half_width / xx, Floats(indices)};
+        p.xy / yy, limit * variance_along_row, variance_along_row / yy, p.xy * half_width / xx, Floats(indices),
+        Floats(first_line | end_line << 16)};
     UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) transpose<LANES>(fields + i);
     for (int lane = 0; lane < group.size; lane++) {
         if (!seen[lane]) continue;
         Part::Entry entry{uint32_t(Ints(p.depth)[lane]), uint32_t(part.splats.size())};
         float* splat = &part.splats.emplace_back().x;
         UNROLL for (int i = 0; i < SPLAT_FIELDS; i += LANES) store(splat + i, fields[i + lane]);
-        for (int row = first_row[lane]; row <= last_row[lane]; row++) part.rows[row].push_back(entry);
+        for (int row = first_row[lane]; row < end_row[lane]; row++) part.rows[row].push_back(entry);
     }
 }
 

@@ -86,10 +86,12 @@ INLINE Floats root(Floats x) {
 #endif
 }
 
-// 1 / x, to 14 bits at least.
+// 1 / x, to 11 bits at least.
 INLINE Floats reciprocal(Floats x) {
 #if defined(__AVX512F__)
     return _mm512_maskz_rcp14_ps(-1, x);
+#elif defined(__AVX2__)
+    return _mm256_rcp_ps(x);
 #else
     return 1.0f / x;
 #endif
@@ -105,7 +107,8 @@ INLINE Ints add_byte_products(Ints sum, Ints a, Ints b) {
 // The same for two signed 16-bit halves.
 INLINE Ints add_short_products(Ints sum, Ints a, Ints b) {
 #if defined(__AVX2__)
-    return sum + Ints(_mm256_madd_epi16(__m256i(a), __m256i(b)));
+    asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(_mm256_madd_epi16(__m256i(a), __m256i(b))));  // or GCC regroups and spills the sums
+    return sum;
 #elif defined(__SSE2__)
     return sum + Ints(_mm_madd_epi16(__m128i(a), __m128i(b)));
 #else
@@ -187,10 +190,15 @@ INLINE void transpose(Floats* v) {
 template <int N, int WIDTH = LANES>
 INLINE void sum_each(Floats* v) {
     if constexpr (WIDTH > 1) {
-        constexpr auto lanes = std::make_integer_sequence<int, LANES>();
         UNROLL for (int i = 0; i < N; i += 2) {
             Floats a = v[i], b = i + 1 < N ? v[i + 1] : Floats{};
+#if defined(__AVX2__) && !defined(__AVX512F__)  // a shuffle across the two halves is slow, so it comes last
+            v[i / 2] = WIDTH > 2 ? shuffled<0, 2, 8, 10, 4, 6, 12, 14>(a, b) + shuffled<1, 3, 9, 11, 5, 7, 13, 15>(a, b)
+                                 : shuffled<0, 1, 2, 3, 12, 13, 14, 15>(a, b) + shuffled<4, 5, 6, 7, 8, 9, 10, 11>(a, b);
+#else
+            constexpr auto lanes = std::make_integer_sequence<int, LANES>();
             v[i / 2] = every_other<0>(a, b, lanes) + every_other<1>(a, b, lanes);
+#endif
         }
         sum_each<(N + 1) / 2, WIDTH / 2>(v);
     }
