@@ -22,7 +22,8 @@ def unit_vectors(*shape, seed):
 def test_fused_matching_equals_the_full_matrix_of_the_same_integers(isa, a_count, b_count, channels):
     a, b = unit_vectors(a_count, channels, seed=0), unit_vectors(b_count, channels, seed=1)
     rounded = [((254 * vectors + 127.5).floor() - 127).clamp(-127, 127) for vectors in (a, b)]
-    expected = mutual_maxima(rounded[0] @ rounded[1].T)
+    halved = ((rounded[0] + torch.arange(channels) % 2) / 2).floor()
+    expected = mutual_maxima(halved @ rounded[1].T)
     np.testing.assert_array_equal(mutual_nearest(a, b, isa), expected)
     np.testing.assert_array_equal(mutual_nearest(rounded[0].to(torch.int8), b, isa), expected)
     np.testing.assert_array_equal(mutual_nearest(a, rounded[1].to(torch.int8), isa), expected)
@@ -33,6 +34,13 @@ def test_noisy_copies_find_their_originals(match):
     b, order = unit_vectors(500, 64, seed=0), torch.randperm(500)[:300]
     a = F.normalize(b[order] + 0.4 * unit_vectors(300, 64, seed=1), dim=1)
     np.testing.assert_array_equal(match(a, b), np.c_[np.arange(300), order])
+
+
+@pytest.mark.parametrize("isa", instruction_sets())
+@pytest.mark.parametrize("channels", [64, 128, 256])
+def test_the_score_of_a_vector_with_itself_does_not_overflow(isa, channels):
+    for vectors in (signed := unit_vectors(3000, channels, seed=0), signed.abs()):
+        np.testing.assert_array_equal(mutual_nearest(vectors, vectors, isa), np.c_[:3000, :3000])
 
 
 @pytest.mark.parametrize("block", [1, 1000, 10**6])
