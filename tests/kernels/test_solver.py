@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from splathloc.geometry.pose import Pose, from_step, separation
 from splathloc.geometry.solver import Correspondences, LinearSystem, PosedCamera, isotropic, ransac
@@ -9,6 +10,7 @@ from splathloc.kernels.solver import (
     best_hypothesis,
     errors_across_edges,
     errors_with_slack,
+    fit_rolling_shutter,
     normal_matrices,
     polish,
     ransac_near,
@@ -113,6 +115,30 @@ def test_a_keypoint_index_out_of_range_is_refused(isa):
         solve_with_slack(*uncertain, np.arange(500) - 1, truth, 1.5, False, np.ones((2, 1)), isa)
 
 
+@pytest.mark.parametrize("free_focal", [False, True])
+def test_a_rolling_shutters_fit_equals_its_plain_twin(isa, free_focal):
+    found, schedule = weighted(), ((24, 12), (3, 1.2))
+    times = found.pixels[:, 1] / 480 - 0.5
+    expected, unknowns, rate = START, 6 + free_focal, np.zeros(3)
+    for scales in schedule:
+        system = LinearSystem(found, expected)
+        rows = np.concatenate([system.rows[:unknowns], system.rows[3:6] * times])
+        step = np.r_[np.zeros(unknowns), rate]
+        for scale in scales:
+            residuals = system.rows[7] - np.tensordot(step, rows, 1)
+            weights = found.weights / (1 + np.sum(residuals**2, 0) / scale**2)
+            hessian = np.tensordot(rows * weights, rows, ((1, 2), (1, 2))) + np.eye(len(rows))
+            step = np.linalg.solve(hessian, np.tensordot(rows * weights, system.rows[7], 2))
+        expected, rate = expected.moved(step[:unknowns]), step[unknowns:]
+    fit = fit_rolling_shutter(found, times, START, free_focal, schedule, isa)
+    np.testing.assert_allclose(fit.camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
+    np.testing.assert_allclose(fit.rate, rate, atol=1e-10)
+    assert fit.camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-10)
+    assert fit.gain == pytest.approx(
+        weights.sum() / LinearSystem(found, START).weights(np.zeros(6), 1.2).sum()
+    )
+
+
 def test_each_regions_normal_matrix_equals_its_plain_twin(isa):
     found = weighted()
     matrices, total = normal_matrices(found, START, 2.0, np.array([[200.0, 1e4], [100.0, 300.0]]), isa)
@@ -131,6 +157,29 @@ def test_ransac_from_a_viewpoint_well_aside_finds_what_poselib_does(isa, outlier
     consensus = ransac_near(found, ASIDE, TRUTH.pinhole, 4, thorough=True, isa=isa)
     assert consensus.inliers >= 0.97 * ransac(found, TRUTH.pinhole, 4, thorough=True).inliers
     assert np.less(separation(consensus.camera.camera_from_map, TRUTH.camera_from_map), (0.005, 0.2)).all()
+
+
+def test_ransac_finds_the_same_pose_on_any_number_of_threads(isa):
+    found, before, poses = noisy(0.9), torch.get_num_threads(), []
+    for count in (1, 2, 5):
+        torch.set_num_threads(count)
+        poses.append(
+            ransac_near(found, ASIDE, TRUTH.pinhole, 4, thorough=True, isa=isa).camera.camera_from_map
+        )
+    torch.set_num_threads(before)
+    assert len({pose.matrix.tobytes() for pose in poses}) == 1
+    np.testing.assert_allclose(poses[0].rotation @ poses[0].rotation.T, np.eye(3), atol=1e-14)
+
+
+def test_ransac_gives_up_only_on_poses_with_fewer_inliers_than_were_asked_for(isa):
+    found = noisy(0.9)
+
+    def inliers(at_least):
+        arguments = found.pixels, found.points, None, ASIDE, TRUTH.pinhole, 4
+        camera = best_hypothesis(*arguments, thorough=True, at_least=at_least, isa=isa)
+        return np.count_nonzero(camera.errors(found) < 4) if camera else 0
+
+    assert inliers(50) == inliers(0) > 2 * inliers(500)
 
 
 def test_ransac_places_a_long_lens_before_a_wall(isa):

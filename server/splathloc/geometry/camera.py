@@ -39,6 +39,9 @@ class Pinhole:
     def scaled(self, factor: float) -> "Pinhole":
         return self.resized(max(1, round(self.width * factor)), max(1, round(self.height * factor)))
 
+    def zoomed(self, factor: float) -> "Pinhole":
+        return Pinhole(self.width, self.height, self.fx * factor, self.fy * factor, self.cx, self.cy)
+
     def project(self, in_camera: np.ndarray) -> np.ndarray:
         """(..., 3) points -> (..., 2) pixels."""
         return in_camera[..., :2] / in_camera[..., 2:] * (self.fx, self.fy) + (self.cx, self.cy)

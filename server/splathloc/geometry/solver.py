@@ -76,8 +76,7 @@ class PosedCamera:
     def moved(self, step: np.ndarray) -> "PosedCamera":
         """By a translation and a rotation vector in the camera's frame, and maybe the log of a zoom."""
         zoom = float(np.exp(np.clip(step[6], -MAX_ZOOM_STEP, MAX_ZOOM_STEP))) if len(step) > 6 else 1.0
-        pinhole = replace(self.pinhole, fx=self.pinhole.fx * zoom, fy=self.pinhole.fy * zoom)
-        return PosedCamera(from_step(step[:6]) @ self.camera_from_map, pinhole)
+        return PosedCamera(from_step(step[:6]) @ self.camera_from_map, self.pinhole.zoomed(zoom))
 
 
 def image_distance(a: PosedCamera, b: PosedCamera, points: np.ndarray) -> float:

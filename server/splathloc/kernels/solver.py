@@ -5,9 +5,11 @@ viewpoint.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
@@ -121,6 +123,7 @@ def solve_with_slack(
     """Slides the points and polishes, in turn, until the camera rests.
 
     `steps` is (2, N): for each, the scale of the loss, and the error with slack up to which a match counts.
+    They end on their lowest scale, the only one at which the solve stops early.
     The matches of one of the (M,) `keypoints` share that keypoint's half of the error.
     """
     matrix, ridge = np.empty((3, 4)), _RIDGE[: 6 + free_focal]
@@ -129,12 +132,29 @@ def solve_with_slack(
     return _solved(matrix, start.pinhole, zoom)
 
 
-def _solved(matrix: np.ndarray, lens: Pinhole, zoom: float) -> PosedCamera:
-    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens if zoom == 1 else _zoomed(lens, zoom))
+class MidFrame(NamedTuple):
+    camera: PosedCamera  # at time 0
+    rate: np.ndarray  # (3,) the turn in a unit of time
+    gain: float  # the factor by which that multiplies the correspondences that fit
 
 
-def _zoomed(lens: Pinhole, zoom: float) -> Pinhole:
-    return replace(lens, fx=zoom * lens.fx, fy=zoom * lens.fy)
+def fit_rolling_shutter(
+    found: Correspondences,
+    times: np.ndarray,
+    start: PosedCamera,
+    free_focal: bool,
+    scales: Sequence[Sequence[float]],
+    isa: str | None = None,
+) -> MidFrame:
+    """For correspondences seen at (M,) `times`. Each entry of `scales` is one linearization's."""
+    matrix, rate = np.empty((3, 4)), np.empty(3)
+    problem = tuple(vars(found).values()), times, *camera_arguments(start), free_focal, scales
+    zoom, gain = kernels.load(isa).fit_rolling_shutter(*problem, MAX_ZOOM_STEP, matrix, rate)
+    return MidFrame(_solved(matrix, start.pinhole, zoom), rate, gain)
+
+
+def _solved(matrix: np.ndarray, lens: Pinhole, zoom: float = 1.0) -> PosedCamera:
+    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens if zoom == 1 else lens.zoomed(zoom))
 
 
 def normal_matrices(
@@ -155,21 +175,20 @@ def best_hypothesis(
     threshold: float,
     *,
     thorough: bool = False,
+    at_least: float = 0.0,
     isa: str | None = None,
 ) -> PosedCamera | None:
     """For a camera that sees the points from about the side that `viewpoint`, a camera_from_map, does.
 
     An inlier lies within `threshold` pixels, and further along its `slack`. `thorough` finds a pose that only
-    a tenth of the points fit.
+    a tenth of the points fit. The search ends once it would have found any pose with `at_least` inliers.
     """
-    most, hypotheses = _THOROUGH if thorough else _QUICK
-    sample, matrix = slice(None, None, len(pixels) // most + 1), np.empty((3, 4))
-    arrays = pixels[sample], points[sample], None if slack is None else slack[sample]
-    search = viewpoint.inverse().translation, _lens(pinhole), threshold, hypotheses
-    if kernels.load(isa).search_pose(*arrays, *search, matrix) < MIN_POINTS:
-        return None
-    left, _, right = np.linalg.svd(matrix[:, :3])  # it was made in single precision
-    return PosedCamera(Pose(left @ right, matrix[:, 3]), pinhole)
+    matrix, share = np.empty((3, 4)), min(1.0, at_least / max(1, len(pixels)))
+    search = viewpoint.inverse().translation, _lens(pinhole), threshold, *(_THOROUGH if thorough else _QUICK)
+    inliers = kernels.load(isa).search_pose(
+        pixels, points, slack, *search, share, matrix, torch.get_num_threads()
+    )
+    return _solved(matrix, pinhole) if inliers >= MIN_POINTS else None
 
 
 def ransac_near(
@@ -182,24 +201,30 @@ def ransac_near(
     isa: str | None = None,
 ) -> Consensus | None:
     """The `best_hypothesis` for exact points, polished."""
-    camera = best_hypothesis(
-        found.pixels, found.points, None, viewpoint, pinhole, threshold, thorough=thorough, isa=isa
-    )
-    if camera is None:
-        return None
-    scale = threshold / 2 * float(found.whitening[0, 0])
-    for reach in (2.0, 1.5):
-        camera = polish(found, camera, False, (scale, scale), isa, reach=reach * threshold)
-    errors = reprojection_errors(found.pixels, found.points, camera, isa)
-    return Consensus(camera, int(np.count_nonzero(errors < threshold)), found)
+    return _consensus(found, viewpoint, [pinhole], threshold, _THOROUGH if thorough else _QUICK, isa)
 
 
 def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:
     """With a wrong focal length one plane fits and the rest look like outliers, so descent cannot fix it."""
     errors = reprojection_errors(found.pixels, found.points, start)
-    best, most = start, _CLEARLY_MORE * int(np.count_nonzero(errors < _FOCAL_THRESHOLD))
-    for zoom in _ZOOMS:
-        solved = ransac_near(found, start.camera_from_map, _zoomed(start.pinhole, zoom), _FOCAL_THRESHOLD)
-        if solved and solved.inliers > most:
-            best, most = solved.camera, solved.inliers
-    return best
+    enough = _CLEARLY_MORE * int(np.count_nonzero(errors < _FOCAL_THRESHOLD))
+    lenses = list(map(start.pinhole.zoomed, _ZOOMS))
+    best = _consensus(found, start.camera_from_map, lenses, _FOCAL_THRESHOLD, _QUICK)
+    return best.camera if best and best.inliers > enough else start
+
+
+def _consensus(
+    found: Correspondences,
+    viewpoint: Pose,
+    pinholes: Sequence[Pinhole],
+    threshold: float,
+    effort: tuple[int, int],
+    isa: str | None = None,
+) -> Consensus | None:
+    """With the first of the pinholes that has most inliers."""
+    matrices = np.empty((len(pinholes), 3, 4))
+    problem = tuple(vars(found).values()), viewpoint.inverse().translation, list(map(_lens, pinholes))
+    search = threshold, *effort, MIN_POINTS, _RIDGE[:6]
+    inliers = kernels.load(isa).find_consensus(*problem, *search, matrices, torch.get_num_threads())
+    best = inliers.index(most := max(inliers))
+    return Consensus(_solved(matrices[best], pinholes[best]), most, found) if most >= 0 else None

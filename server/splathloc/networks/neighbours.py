@@ -26,6 +26,11 @@ def mutual_nearest(a: Tensor, b: Tensor, isa: str | None = None) -> np.ndarray:
     return _pairs(partners)
 
 
+def ready_to_match(vectors: Tensor) -> Tensor:
+    """For a set that `mutual_nearest` gets many times. On the CPU it is then rounded only once."""
+    return torch.from_numpy(_bytes(vectors, None)) if vectors.device.type == "cpu" else vectors
+
+
 def _bytes(vectors: Tensor, isa: str | None) -> np.ndarray:
     if vectors.dtype == torch.int8:
         return vectors.contiguous().numpy()

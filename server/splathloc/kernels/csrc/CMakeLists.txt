@@ -13,8 +13,9 @@ function(add_kernels isa)
   set(target _kernels_${isa})
   nanobind_add_module(${target} NOMINSIZE NOSTRIP NB_DOMAIN splathloc_${isa}
     bindings.cpp project.cpp composite.cpp loss.cpp adam.cpp stereo.cpp
-    matching_bindings.cpp convolve.cpp keypoints.cpp vlad.cpp match.cpp support.cpp ransac.cpp
-    resample.cpp band_pass.cpp align.cpp place.cpp solve.cpp)
+    matching_bindings.cpp convolve.cpp keypoints.cpp vlad.cpp match.cpp support.cpp
+    resample.cpp band_pass.cpp align.cpp place.cpp
+    solver_bindings.cpp ransac.cpp solve.cpp shutter.cpp evidence.cpp)
   target_compile_features(${target} PRIVATE cxx_std_17)
   target_compile_definitions(${target} PRIVATE MODULE=${target})
   target_compile_options(${target} PRIVATE -O3 -Wall -fno-math-errno -fno-trapping-math -fopenmp-simd ${ARGN})

@@ -21,6 +21,8 @@ template <class T>
 using Optional = std::optional<Array<T>>;
 using In = Array<const float>;
 using Out = Array<float>;
+using Doubles = Array<const double>;
+using Lens = std::array<double, 4>;  // fx, fy, cx, cy
 
 constexpr size_t MAX_SIDE = 1 << 14;
 
@@ -50,4 +52,17 @@ inline int team(int threads) { return std::clamp(threads, 1, 256); }
 
 inline auto arg(const char* name) { return nb::arg(name).noconvert(); }
 
+inline Camera camera_from(const Doubles& pose, Lens lens) {
+    Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
+    std::copy_n(checked(pose, {4, 4}, "a pose"), 12, &camera.pose[0][0]);
+    return camera;
+}
+
+template <class Double>
+std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>& a, size_t count) {
+    return {checked(a[0], {count, 2}, "pixels"), checked(a[1], {count, 3}, "points"), checked(a[2], {count, 3}, "whitening"),
+            checked(a[3], {count}, "weights")};
+}
+
 void bind_matching(nb::module_&);
+void bind_solver(nb::module_&);

@@ -168,8 +168,23 @@ struct Descent { const double *scales, *reaches; size_t steps; double settled; s
 void solve_with_slack(const UncertainPoints&, const int64_t* keypoints, size_t keypoint_count, double sigma, const Descent&, Camera&);
 // (grid * grid, 8, 8) for the regions between (2, grid - 1) cuts in x and y. Returns the sum of the weights.
 double normal_matrices(const Correspondences&, const Camera&, double scale, const double* cuts, int grid, double* matrices);
+// Solves the pose at time 0 together with a `rate` of turn. Each list of scales is one linearization.
+// Returns the factor by which that multiplies the sum of the weights.
+double fit_rolling_shutter(const Correspondences&, const double* times, bool free_focal, const std::vector<std::vector<double>>& scales,
+                           double max_zoom, Camera&, double* rate);
+// (side, side) sums of the weights, which may be null. `to_cells` is a 2x3 affine map; what falls outside counts at the edge.
+void sum_by_cell(const double* pixels, const double* weights, size_t count, const double* to_cells, int side, double* sums);
+// From (regions, 8, 8) normal matrices. kernels/evidence.py describes it.
+void pose_covariance(const double* normals, size_t regions, const double* noise, const double* ridge, int unknowns, double* covariance);
+
+// RANSAC's threshold in pixels, and the most points and hypotheses that it tries.
+struct Sampling { double threshold; size_t points; int hypotheses; };
 // Sets the camera's pose to the hypothesis with most inliers, and returns their number. The slack may be null.
-int search_pose(const UncertainPoints&, const double* viewpoint, double threshold, int max_hypotheses, Camera&);
+// It may miss a pose that fits less than `least_share` of the points.
+int search_pose(const UncertainPoints&, const double* viewpoint, Sampling, double least_share, Camera&, int threads);
+// Searches and polishes a pose for each camera's lens. Returns their inliers, or -1 where the search found under `fewest`.
+std::vector<int> find_consensus(const Correspondences&, const double* viewpoint, Sampling, size_t fewest, const double* ridge,
+                                std::vector<Camera>& cameras, int threads);
 void count_supporters(const double* here, const double* there, size_t count, float reach, int32_t* supporters);
 
 // (words, channels) weighted sums of the features nearest each word, and (words,) sums of their weights.

@@ -1,10 +1,7 @@
-// The Python side of the kernels that encode, match and solve.
+// The Python side of the kernels that encode and match.
 #include "bindings.h"
 
 namespace {
-
-using Doubles = Array<const double>;
-using Lens = std::array<double, 4>;  // fx, fy, cx, cy
 
 void to_bytes(In vectors, Array<int8_t> bytes) {
     const size_t count = extent(vectors, 0, "vectors"), channels = extent(vectors, 1, "vectors");
@@ -86,24 +83,6 @@ void to_unit_length(Out vectors, int threads) {
     normalise(checked(vectors, {count, channels}, "vectors"), count, channels, team(threads));
 }
 
-Camera camera_from(const Doubles& pose, Lens lens) {
-    Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
-    std::copy_n(checked(pose, {4, 4}, "a pose"), 12, &camera.pose[0][0]);
-    return camera;
-}
-
-template <class Double>
-std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>& a, size_t count) {
-    return {checked(a[0], {count, 2}, "pixels"), checked(a[1], {count, 3}, "points"), checked(a[2], {count, 3}, "whitening"),
-            checked(a[3], {count}, "weights")};
-}
-
-Correspondences correspondences_from(const std::array<Doubles, 4>& arrays) {
-    const size_t count = extent(arrays[0], 0, "pixels");
-    const auto [pixels, points, whitening, weights] = correspondence_arrays(arrays, count);
-    return {pixels, points, whitening, weights, count};
-}
-
 size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Lens render_lens, float solid, In query,
              int query_size, Doubles query_pose, Lens query_lens, Optional<const bool> covered, int stride, int iterations,
              float trusted_from, std::array<Array<double>, 4> found, Out fits, int threads) {
@@ -122,83 +101,6 @@ size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Len
     const AlignedPatches out{pixels, points, whitening, weights, reinterpret_cast<PatchFit*>(checked(fits, {room, 8}, "fits"))};
     nb::gil_scoped_release unlocked;
     return align_level(rendered, seen, stride, iterations, trusted_from, out, team(threads));
-}
-
-// Returns the factor on the focal length.
-double solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double reach, size_t fewest, Doubles ridge,
-             std::vector<double> scales, double max_zoom, Array<double> solved) {
-    const size_t unknowns = extent(ridge, 0, "ridge");
-    require(unknowns <= 7, "ridge");
-    nb::gil_scoped_release unlocked;
-    Camera camera = camera_from(pose, lens);
-    polish(correspondences_from(arrays), reach, fewest, checked(ridge, {unknowns}, "ridge"), unknowns, scales.data(), scales.size(), max_zoom, camera);
-    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
-    return camera.fx / lens[0];
-}
-
-void reproject(Doubles pixels, Doubles points, Doubles pose, Lens lens, Array<double> errors) {
-    const size_t count = extent(pixels, 0, "pixels");
-    reprojection_errors(checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"), count, camera_from(pose, lens),
-                        checked(errors, {count}, "errors"));
-}
-
-void across_edges(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, Array<double> errors) {
-    const Correspondences found = correspondences_from(arrays);
-    errors_across_edges(found, camera_from(pose, lens), checked(errors, {found.count}, "errors"));
-}
-
-UncertainPoints uncertain_from(const Doubles& pixels, const Doubles& points, const Doubles& slack) {
-    const size_t count = extent(pixels, 0, "pixels");
-    return {checked(pixels, {count, 2}, "pixels"), checked(points, {count, 3}, "points"),
-            slack.is_valid() ? checked(slack, {count, 3}, "slack") : nullptr, count};
-}
-
-void with_slack(Doubles pixels, Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> errors) {
-    const UncertainPoints found = uncertain_from(pixels, points, slack);
-    errors_with_slack(found, camera_from(pose, lens), sigma, checked(errors, {found.count}, "errors"));
-}
-
-void slide(Doubles pixels, Doubles points, Doubles slack, Doubles pose, Lens lens, double sigma, Array<double> slid_pixels,
-           Array<double> slid_points, Array<double> whitening) {
-    const UncertainPoints found = uncertain_from(pixels, points, slack);
-    slide_points(found, camera_from(pose, lens), sigma, checked(slid_pixels, {found.count, 2}, "slid_pixels"),
-                 checked(slid_points, {found.count, 3}, "slid_points"), checked(whitening, {found.count, 3}, "whitening"));
-}
-
-// Returns the factor on the focal length.
-double descend(Doubles pixels, Doubles points, Doubles slack, Array<const int64_t> keypoints, Doubles pose, Lens lens, double sigma,
-               Doubles scales, Doubles reaches, double settled, size_t fewest, Doubles ridge, double max_zoom, Array<double> solved) {
-    const UncertainPoints found = uncertain_from(pixels, points, slack);
-    const size_t steps = extent(scales, 0, "scales"), unknowns = extent(ridge, 0, "ridge");
-    const int64_t* indices = checked(keypoints, {found.count}, "keypoints");
-    require(std::all_of(indices, indices + found.count, [](int64_t i) { return i >= 0 && i < 1 << 20; }), "keypoints");
-    require(unknowns <= 7, "ridge");
-    const Descent descent{checked(scales, {steps}, "scales"), checked(reaches, {steps}, "reaches"), steps, settled, fewest,
-                          checked(ridge, {unknowns}, "ridge"), int(unknowns), max_zoom};
-    nb::gil_scoped_release unlocked;
-    Camera camera = camera_from(pose, lens);
-    solve_with_slack(found, indices, found.count ? *std::max_element(indices, indices + found.count) + 1 : 0, sigma, descent, camera);
-    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
-    return camera.fx / lens[0];
-}
-
-double normals(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double scale, Doubles cuts, Array<double> matrices) {
-    const size_t grid = extent(cuts, 1, "cuts") + 1;
-    require(grid <= 64, "cuts");
-    nb::gil_scoped_release unlocked;
-    return normal_matrices(correspondences_from(arrays), camera_from(pose, lens), scale, checked(cuts, {2, grid - 1}, "cuts"), grid,
-                           checked(matrices, {grid * grid, 8, 8}, "matrices"));
-}
-
-int search(Doubles pixels, Doubles points, Doubles slack, Doubles viewpoint, Lens lens, double threshold, int max_hypotheses,
-           Array<double> pose) {
-    const UncertainPoints found = uncertain_from(pixels, points, slack);
-    require(found.count < 1u << 31 && max_hypotheses < 1 << 24, "a count");
-    Camera camera{{}, lens[0], lens[1], lens[2], lens[3]};
-    nb::gil_scoped_release unlocked;
-    const int inliers = search_pose(found, checked(viewpoint, {3}, "viewpoint"), threshold, max_hypotheses, camera);
-    std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "pose"));
-    return inliers;
 }
 
 void support(Doubles here, Doubles there, float reach, Array<int32_t> supporters) {
@@ -271,24 +173,10 @@ void bind_matching(nb::module_& m) {
     m.def("shrink", shrink_plane, arg("plane"), arg("border"), arg("factor"), arg("small"), arg("threads"));
     m.def("add_enlarged", fuse, arg("total"), arg("half"), arg("quarter"), arg("threads"));
     m.def("normalise", to_unit_length, arg("vectors"), arg("threads"));
-    m.def("errors_across_edges", across_edges, nb::arg("found"), arg("pose"), nb::arg("lens"), arg("errors"));
     m.def("grid_length", [](int side, int stride) { return grid_length(side, std::max(1, stride)); });
     m.def("align_level", level, arg("render"), arg("render_size"), arg("render_pose"), nb::arg("render_lens"), nb::arg("solid"),
           arg("query"), arg("query_size"), arg("query_pose"), nb::arg("query_lens"), arg("covered").none(), arg("stride"),
           arg("iterations"), nb::arg("trusted_from"), arg("found"), arg("fits"), arg("threads"));
-    m.def("polish", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("reach"), nb::arg("fewest"), arg("ridge"),
-          nb::arg("scales"), nb::arg("max_zoom"), arg("solved"));
-    m.def("reprojection_errors", reproject, nb::arg("pixels"), nb::arg("points"), arg("pose"), nb::arg("lens"), arg("errors"));
-    m.def("errors_with_slack", with_slack, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"),
-          nb::arg("sigma"), arg("errors"));
-    m.def("slide_points", slide, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"), nb::arg("sigma"),
-          arg("slid_pixels"), arg("slid_points"), arg("whitening"));
-    m.def("solve_with_slack", descend, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), nb::arg("keypoints"), arg("pose"),
-          nb::arg("lens"), nb::arg("sigma"), arg("scales"), arg("reaches"), nb::arg("settled"), nb::arg("fewest"), arg("ridge"),
-          nb::arg("max_zoom"), arg("solved"));
-    m.def("normal_matrices", normals, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("scale"), nb::arg("cuts"), arg("matrices"));
-    m.def("search_pose", search, nb::arg("pixels"), nb::arg("points"), nb::arg("slack").none(), nb::arg("viewpoint"), nb::arg("lens"),
-          nb::arg("threshold"), arg("max_hypotheses"), arg("pose"));
     m.def("count_supporters", support, nb::arg("here"), nb::arg("there"), nb::arg("reach"), arg("supporters"));
     m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
     m.attr("weight_bytes") = sizeof(Weight);

@@ -8,6 +8,7 @@
 namespace {
 
 constexpr int ROUND = 128;  // hypotheses, after which the search may stop
+constexpr int WORTH_SHARING = 4, BATCH = 32;  // rounds: the fewest and the most that threads take at once
 constexpr int NEWTON_STEPS = 6;
 constexpr float DAMPING = 1e-4f;  // of the trace; with noise, the equations may have no exact solution
 constexpr float MISS = 1e-4f;     // the accepted chance of stopping before a sample of inliers
@@ -109,34 +110,89 @@ INLINE Ints inliers_of(const Hypotheses& h, const std::vector<Match>& matches, f
     return inliers;
 }
 
-}  // namespace
+struct Best { int inliers; double pose[3][4]; };
 
-int search_pose(const UncertainPoints& found, const double* viewpoint, double threshold, int max_hypotheses, Camera& camera) {
-    const auto [pixels, points, slack, count] = found;
-    std::vector<Match> matches(count);
-    for (size_t i = 0; i < count; i++) {
-        const float u = (pixels[2 * i] - camera.cx) / camera.fx, v = (pixels[2 * i + 1] - camera.cy) / camera.fy;
-        const float x = points[3 * i] - viewpoint[0], y = points[3 * i + 1] - viewpoint[1], z = points[3 * i + 2] - viewpoint[2];
-        const float forward = 1 / std::sqrt(u * u + v * v + 1);
-        matches[i] = {{u * forward, v * forward, forward}, {x, y, z}, std::sqrt(x * x + y * y + z * z), u, v, {}};
-        for (int axis = 0; slack && axis < 3; axis++) matches[i].slack[axis] = DEVIATIONS * slack[3 * i + axis];
-    }
-    const float tolerance = threshold * threshold / (camera.fx * camera.fy);
-    int most = 0;
-    for (int first = 0; count && first < max_hypotheses; first += LANES) {
-        const float share = float(most) / count;
-        if (first % ROUND == 0 && first * USEFUL * share * share * share > -std::log(MISS)) break;
-        const Hypotheses h = drawn(matches, first);
+// Of the hypotheses from `first` to `first` + ROUND.
+Best best_of_round(const std::vector<Match>& matches, bool slack, float tolerance, int first) {
+    Best best{};
+    for (int start = first; start < first + ROUND; start += LANES) {
+        const Hypotheses h = drawn(matches, start);
         const Ints inliers = slack ? inliers_of<true>(h, matches, tolerance) : inliers_of<false>(h, matches, tolerance);
         for (int lane = 0; lane < LANES; lane++) {
-            if (inliers[lane] <= most) continue;
-            most = inliers[lane];
+            if (inliers[lane] <= best.inliers) continue;
+            best.inliers = inliers[lane];
             for (int axis = 0; axis < 3; axis++) {
-                double* row = camera.pose[axis];
-                row[0] = h.rows[axis].x[lane], row[1] = h.rows[axis].y[lane], row[2] = h.rows[axis].z[lane];
-                row[3] = h.translation[axis][lane] - row[0] * viewpoint[0] - row[1] * viewpoint[1] - row[2] * viewpoint[2];
+                double* row = best.pose[axis];
+                row[0] = h.rows[axis].x[lane], row[1] = h.rows[axis].y[lane], row[2] = h.rows[axis].z[lane], row[3] = h.translation[axis][lane];
             }
         }
     }
-    return most;
+    return best;
+}
+
+// Gram-Schmidt, since the rotation was made in single precision.
+void orthonormalise(double (*rows)[4]) {
+    auto product = [&](int a, int b) { return rows[a][0] * rows[b][0] + rows[a][1] * rows[b][1] + rows[a][2] * rows[b][2]; };
+    for (int axis = 0; axis < 3; axis++) {
+        for (int earlier = 0; earlier < axis; earlier++) {
+            const double overlap = product(axis, earlier);
+            for (int i = 0; i < 3; i++) rows[axis][i] -= overlap * rows[earlier][i];
+        }
+        const double length = std::sqrt(product(axis, axis));
+        for (int i = 0; i < 3; i++) rows[axis][i] /= length;
+    }
+}
+
+}  // namespace
+
+int search_pose(const UncertainPoints& found, const double* viewpoint, Sampling sampling, double least_share, Camera& camera, int threads) {
+    const auto [pixels, points, slack, count] = found;
+    if (!count) return 0;
+    std::vector<Match> matches;
+    for (size_t i = 0; i < count; i += count / sampling.points + 1) {
+        const float u = (pixels[2 * i] - camera.cx) / camera.fx, v = (pixels[2 * i + 1] - camera.cy) / camera.fy;
+        const float x = points[3 * i] - viewpoint[0], y = points[3 * i + 1] - viewpoint[1], z = points[3 * i + 2] - viewpoint[2];
+        const float forward = 1 / std::sqrt(u * u + v * v + 1);
+        matches.push_back({{u * forward, v * forward, forward}, {x, y, z}, std::sqrt(x * x + y * y + z * z), u, v, {}});
+        for (int axis = 0; slack && axis < 3; axis++) matches.back().slack[axis] = DEVIATIONS * slack[3 * i + axis];
+    }
+    const float tolerance = sampling.threshold * sampling.threshold / (camera.fx * camera.fy);
+    Best best{};
+    auto wanted = [&](int round) {
+        const float share = std::max<float>(float(best.inliers) / matches.size(), least_share);
+        return round * ROUND < sampling.hypotheses && !(round * ROUND * USEFUL * share * share * share > -std::log(MISS));
+    };
+    // Threads take the rounds of a batch, and the results are read in order, so their number changes nothing.
+    for (int round = 0; wanted(round);) {
+        int size = 1;
+        while (threads > 1 && size < std::min(8 * round, BATCH) && wanted(round + size)) size++;
+        Best found[BATCH];
+#pragma omp parallel for schedule(dynamic) num_threads(threads) if (size >= WORTH_SHARING)
+        for (int i = 0; i < size; i++) found[i] = best_of_round(matches, slack, tolerance, (round + i) * ROUND);
+        for (int i = 0; i < size && wanted(round); i++, round++)
+            if (found[i].inliers > best.inliers) best = found[i];
+    }
+    if (!best.inliers) return 0;
+    orthonormalise(best.pose);
+    for (double* row : best.pose) row[3] -= row[0] * viewpoint[0] + row[1] * viewpoint[1] + row[2] * viewpoint[2];
+    std::memcpy(camera.pose, best.pose, sizeof best.pose);
+    return best.inliers;
+}
+
+std::vector<int> find_consensus(const Correspondences& found, const double* viewpoint, Sampling sampling, size_t fewest, const double* ridge,
+                                std::vector<Camera>& cameras, int threads) {
+    std::vector<int> inliers(cameras.size(), -1);
+    auto solve = [&](size_t index, int team) {
+        Camera& camera = cameras[index];
+        if (search_pose({found.pixels, found.points, nullptr, found.count}, viewpoint, sampling, 0, camera, team) < std::max<int>(fewest, 1)) return;
+        const double scale = sampling.threshold / 2 * found.whitening[0], scales[2] = {scale, scale};
+        for (double reach : {2.0, 1.5}) polish(found, reach * sampling.threshold, fewest, ridge, 6, scales, 2, 0, camera);
+        std::vector<double> errors(found.count);
+        reprojection_errors(found.pixels, found.points, found.count, camera, errors.data());
+        inliers[index] = std::count_if(errors.begin(), errors.end(), [&](double error) { return error < sampling.threshold; });
+    };
+    if (cameras.size() == 1) return solve(0, threads), inliers;
+#pragma omp parallel for schedule(dynamic) num_threads(threads)
+    for (size_t index = 0; index < cameras.size(); index++) solve(index, 1);
+    return inliers;
 }

@@ -13,6 +13,7 @@ from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.evidence import Evidence
 from splathloc.localization.results import EvidenceKind
 from splathloc.localization.retrieval.candidate import Candidate, same_place
+from splathloc.scenes.keypoint_counts import SYMMETRIC
 from splathloc.scenes.manifest import PoseMisfit
 
 # Of the patches' agreement. A repeating corridor reaches 0.4 in the wrong place, and a symmetric facade 0.9
@@ -34,7 +35,6 @@ _SIGNIFICANT, _LOPSIDED = 2.5, 2.0  # standard deviations of a sign test; a rati
 _KEYPOINTS_BEYOND_DOUBT = 0.3
 _BEYOND_CHANCE, _STANDS_OUT = 20, 3.0  # inliers; times those of any other place
 _OVER_MIRRORED = 2.0  # times the inliers that a mirrored photo would get
-_SYMMETRIC = 250  # such inliers, from which no agreement rules out the mirror image
 
 
 def doubts_place(estimate: Estimate, tracking: Tracking | None) -> bool:
@@ -99,7 +99,7 @@ def doubts_handedness(
     enough = _OVER_MIRRORED * (theirs + _BEYOND_CHANCE) if upright and theirs is not None else math.inf
     if own.keypoints and own.keypoints.inliers > enough:
         return False
-    return own.patches.agreement <= _HANDEDNESS_BEYOND_DOUBT or (theirs or 0) >= _SYMMETRIC
+    return own.patches.agreement <= _HANDEDNESS_BEYOND_DOUBT or (theirs or 0) >= SYMMETRIC
 
 
 def doubted_views(estimate: Estimate) -> list[QueryView]:

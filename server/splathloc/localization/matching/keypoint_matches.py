@@ -16,8 +16,8 @@ from splathloc.kernels.solver import (
     slid_points,
     solve_with_slack,
 )
+from splathloc.scenes.keypoint_counts import INLIER
 
-INLIER = 4.0  # pixels
 _NEAR = 5.0  # the misfit in pixels, beyond which a match says nothing of a pose
 _DISPLACED = 12.0  # pixels
 SIGMA = 1.5  # pixels, between one corner's keypoints in two photos
@@ -84,11 +84,19 @@ def pooled(parts: Sequence[KeypointMatches]) -> KeypointMatches:
 
 
 def propose(
-    matches: KeypointMatches, viewpoint: Pose, pinhole: Pinhole, threshold: float, *, thorough: bool = False
+    matches: KeypointMatches,
+    viewpoint: Pose,
+    pinhole: Pinhole,
+    threshold: float,
+    *,
+    thorough: bool = False,
+    at_least: float = 0.0,
 ) -> PosedCamera | None:
     """RANSAC's best pose, not yet solved."""
     pixels, points, slack = rows_of((matches.pixels, matches.points, matches.slack), matches.measured)
-    return best_hypothesis(pixels, points, slack, viewpoint, pinhole, threshold, thorough=thorough)
+    return best_hypothesis(
+        pixels, points, slack, viewpoint, pinhole, threshold, thorough=thorough, at_least=at_least
+    )
 
 
 def solve_keypoints(matches: KeypointMatches, start: PosedCamera, free_focal: bool = False) -> PosedCamera:

@@ -38,9 +38,9 @@ class LandmarkMatcher:
 
     def nearest(self, view: QueryView, keyframe: int, count: int | None = None) -> KeypointMatches:
         """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
-        own, stored = mutual_nearest(view.keypoints.descriptors[:count], self.features(keyframe)).T
+        own, stored = mutual_nearest(view.descriptors[:count], self.features(keyframe)).T
         reach = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height)
-        kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe).take(stored, 0), reach)
+        kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe, stored), reach)
         return self._matches(view, own[kept], keyframe, stored[kept])
 
     def by_lightglue(self, view: QueryView, keyframe: int, count: int) -> KeypointMatches:
@@ -60,10 +60,11 @@ class LandmarkMatcher:
     def points(self, keyframe: int) -> np.ndarray:
         return self._landmarks.points[keyframe, : self._counts[keyframe]].astype(float)
 
-    def pixels(self, keyframe: int) -> np.ndarray:
+    def pixels(self, keyframe: int, chosen: np.ndarray | None = None) -> np.ndarray:
         """(M, 2) in the keyframe's own image, from its principal point."""
         camera = PosedCamera(self._views.pose(self.view_of_keyframe[keyframe]), self._lens)
-        return camera.project(self.points(keyframe))
+        points = self.points(keyframe) if chosen is None else self._landmarks.points[keyframe].take(chosen, 0)
+        return camera.project(points)
 
     def _matches(
         self, view: QueryView, own: np.ndarray, keyframe: int, stored: np.ndarray

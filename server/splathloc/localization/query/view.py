@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -19,6 +19,7 @@ from splathloc.localization.query.pixels import Pixels
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import Stage
 from splathloc.networks.interfaces import Encoder, Encoding, Keypoints, halved, zoomed_keypoints
+from splathloc.networks.neighbours import ready_to_match
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.splats.renderer import CELL
 
@@ -72,11 +73,10 @@ class QueryView:
         with stopwatch.stage(Stage.PREPARE):
             self._grey, self.covered = pixels.grey(plan)
 
-    def in_photo(self, pixels: np.ndarray) -> np.ndarray:
-        """Where (M, 2) of its pixels lie in the photo, as shares of the width and the height."""
-        lens = self.plan.camera.pinhole
-        slopes = self.pinhole.slopes(pixels) @ self.plan.pinhole_from_camera.rotation[:2, :2]
-        return (slopes * (lens.fx, lens.fy) + (lens.cx, lens.cy)) / (lens.width, lens.height)
+    @property
+    def to_photo(self) -> np.ndarray:
+        """(2, 3) the affine map from its pixels to shares of the photo's width and height."""
+        return _to_photo(self.plan)
 
     def mirrored(self) -> "QueryView":
         """What it would be if the photo had been mirrored on its way here."""
@@ -141,6 +141,11 @@ class QueryView:
         """(K, 2) on the host."""
         return self.keypoints.pixels.double().cpu().numpy()
 
+    @cached_property
+    def descriptors(self) -> Tensor:
+        """(K, C) the keypoints', as `mutual_nearest` takes them."""
+        return ready_to_match(self.keypoints.descriptors)
+
     def half_size_encoding(self) -> Encoding:
         encoding = self.encoding
         with self.stopwatch.stage(Stage.ENCODE):
@@ -151,6 +156,13 @@ class QueryView:
             return torch.from_numpy(self.pyramid.grey).to(self._encoder.device).expand(3, -1, -1)
         colour = self._pixels.colour(self.plan)
         return torch.from_numpy(np.stack(cv2.split(colour))).to(self._encoder.device) / 255
+
+
+@lru_cache(maxsize=256)
+def _to_photo(plan: Rectification) -> np.ndarray:
+    lens = plan.camera.pinhole
+    to_pixels = lens.matrix @ plan.pinhole_from_camera.rotation.T @ np.linalg.inv(plan.pinhole.matrix)
+    return to_pixels[:2] / [[lens.width], [lens.height]]
 
 
 def cells(encoding: Encoding, limit: int | None = None) -> tuple[np.ndarray, Tensor]:

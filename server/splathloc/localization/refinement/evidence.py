@@ -8,11 +8,13 @@ import numpy as np
 
 from splathloc.geometry.rig_solver import steps_of
 from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, middle, solve_normal
+from splathloc.kernels.evidence import pose_covariance, sum_by_cell
 from splathloc.kernels.solver import normal_matrices
-from splathloc.localization.matching.keypoint_matches import INLIER, KeypointMatches
+from splathloc.localization.matching.keypoint_matches import KeypointMatches
 from splathloc.localization.query.request import MAX_VIEWS
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.patch_alignment import LOSS_SCALE, Alignment
+from splathloc.scenes.keypoint_counts import INLIER
 
 _GRID = 4  # regions along each side of the image
 _TILES = 14  # along each side
@@ -117,6 +119,8 @@ def weigh(observations: Sequence[Observation], free_focal: bool) -> Evidence:
 
 def _together(supports: list[Support]) -> Support:
     """The best view speaks for a rig, so that one which shows nothing does no harm."""
+    if len(supports) == 1:
+        return supports[0]
     best = max(supports, key=lambda support: support.agreement)
     return replace(
         best,
@@ -135,8 +139,8 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
     errors = finest.errors(at)
     inliers = finest.alike & (errors < _NEAR)
     agreeing = inliers if halved is finest else halved.alike & (halved.errors(at) < _NEAR)
-    texture, tiles = _texture(halved.contrast), _tiles(view, halved.found.pixels)
-    tested, confirmed = (np.bincount(tiles, weights, _TILES**2) for weights in (texture, texture * agreeing))
+    texture = _texture(halved.contrast)
+    tested, confirmed = (_tiles(view, halved.found.pixels, each) for each in (texture, texture * agreeing))
     return Support(
         inliers=int(inliers.sum()),
         inlier_ratio=inliers.sum() / max(1, finest.alike.sum()),
@@ -150,12 +154,12 @@ def _patch_support(view: QueryView, at: PosedCamera, levels: list[Alignment]) ->
 def _keypoint_support(view: QueryView, at: PosedCamera, matches: KeypointMatches) -> Support:
     errors = matches.errors(at)
     inliers = view.keypoint_pixels[matches.distinct(errors < INLIER)]
-    confirmed = np.bincount(_tiles(view, inliers), minlength=_TILES**2) > 0
+    confirmed = _tiles(view, inliers) > 0
     strongest = view.keypoint_pixels[: min(_STRONGEST, len(view.keypoint_pixels) // 2 + 1)]
     return Support(
         inliers=len(inliers),
         inlier_ratio=len(inliers) / np.count_nonzero(np.bincount(matches.keypoints)),
-        agreement=float(confirmed[_tiles(view, strongest)].mean()),
+        agreement=float(_tiles(view, strongest) @ confirmed / len(strongest)),
         spread=_spread(inliers, at, 2),
         error=middle(errors[errors < INLIER]),
         tiles=_in_rig(view, confirmed),
@@ -169,14 +173,14 @@ def _in_rig(view: QueryView, tiles: np.ndarray) -> np.ndarray:
     return table
 
 
-def _tiles(view: QueryView, pixels: np.ndarray) -> np.ndarray:
-    """(M,) indices. The tiles are fixed to the photo, so that views of any roll and scale can be compared."""
-    x, y = (_TILES * view.in_photo(pixels)).astype(int).clip(0, _TILES - 1).T
-    return y * _TILES + x
+def _tiles(view: QueryView, pixels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """(T,) sums. The tiles are fixed to the photo, so that views of any roll and scale can be compared."""
+    return sum_by_cell(pixels, view.to_photo, _TILES, weights)
 
 
 def _spread(pixels: np.ndarray, at: PosedCamera, enough: int) -> float:
-    return float(np.mean(np.bincount(_regions(pixels, at), minlength=_GRID**2) >= enough))
+    to_shares = np.array([[1 / at.pinhole.width, 0, 0], [0, 1 / at.pinhole.height, 0]])
+    return np.count_nonzero(sum_by_cell(pixels, to_shares, _GRID) >= enough) / _GRID**2
 
 
 def _texture(contrast: np.ndarray) -> np.ndarray:
@@ -186,11 +190,6 @@ def _texture(contrast: np.ndarray) -> np.ndarray:
     rank = int(0.7 * len(contrast))
     render, query = (each / (np.partition(each, rank)[rank] + 1e-9) for each in contrast.T)
     return np.minimum(np.minimum(render, query), 1) ** 2
-
-
-def _regions(pixels: np.ndarray, at: PosedCamera) -> np.ndarray:
-    x, y = (pixels * (_GRID / at.pinhole.width, _GRID / at.pinhole.height)).astype(int).clip(0, _GRID - 1).T
-    return y * _GRID + x
 
 
 def _even_cuts(pixels: np.ndarray) -> np.ndarray:
@@ -213,9 +212,5 @@ def _covariance(normals: np.ndarray, noise: np.ndarray, unknowns: int) -> np.nda
     smooth warp looks like a change of pose, and no residual shows it; `noise` stands for that: the normal
     matrix, scaled for each kind of correspondence by how far its errors are shared.
     """
-    total = normals.sum(0)
-    steps = solve_normal(total - normals, unknowns)
-    steps -= steps.mean(0)
-    inverse = np.linalg.inv(total[:unknowns, :unknowns] + RIDGE[:unknowns, :unknowns])
     unconstrained = _SHARED_BY_PATCHES * RIDGE[:unknowns, :unknowns]
-    return steps.T @ steps + inverse @ (noise[:unknowns, :unknowns] + unconstrained) @ inverse
+    return pose_covariance(normals, noise[:unknowns, :unknowns] + unconstrained)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from splathloc.geometry.pose import separation
 from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
 from splathloc.kernels.solver import polish, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import solve_focal, solve_keypoints
-from splathloc.localization.matching.map_view import MapRenderer
+from splathloc.localization.matching.map_view import GreyView, MapRenderer
 from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.stopwatch import OutOfTime
 from splathloc.localization.query.view import QueryView
@@ -29,6 +30,7 @@ _SETTLED_PARALLAX = 0.5, 4.0
 _SETTLED_OFF_PATH = 2.0  # where keypoints were needed, the rendered depth is at its worst
 _PARALLAX_PER_ERROR = 8.0
 _REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
+_ALIGNED = 1.5  # a streak is found against a render that lies this near, on average
 _UNCHANGED = 0.25  # for rounds that match afresh
 _SHARP = 0.15  # a half-size error under which full size would do better still
 
@@ -40,6 +42,12 @@ _SMEARING_MISFIT = 0.6  # pixels, from which a render has no true detail beyond 
 _SAME_FOCAL = 0.025  # the log of a factor
 _NO_BETTER = 1.0  # of the keypoints' score, which one more unknown gains by chance
 _LOST = 0.02  # by which a free focal length lowers the agreement when its search has gone astray
+
+
+class _Round(NamedTuple):
+    estimate: Estimate
+    blurred: bool  # whether the query looks so beside the render
+    aligned_render: GreyView | None  # if it lies on the query so well that a new one would show the same
 
 
 class Refiner:
@@ -63,7 +71,7 @@ class Refiner:
             return self._aligned(candidate, start, free_focal)
         # The patches only inspect what other matches found.
         answer = self._rematched(candidate, settings.rounds, free_focal)
-        inspection, _ = self._round(candidate, answer, 0, 2, free_focal)
+        inspection = self._round(candidate, answer, 0, 2, free_focal).estimate
         gap = separation(answer.camera_from_map, inspection.aligned.camera_from_map)[0]
         return replace(inspection, camera=answer, settled=gap < _CONFIRMED)
 
@@ -115,7 +123,7 @@ class Refiner:
         level = self._level if candidate.level is None else candidate.level
         # No match backs a prior, so its first round reaches further, and is drawn small.
         finest, top = (1, 3) if level or candidate.near else (0, 1)
-        estimate, blurred = self._round(candidate, camera, finest, top, free_focal)
+        estimate, blurred, render = self._round(candidate, camera, finest, top, free_focal)
         smear = False
         for _ in range(self._settings.rounds - 1):
             if estimate.evidence.is_hopeless or (estimate.settled and (smear or not blurred)):
@@ -126,7 +134,9 @@ class Refiner:
                 finest, top = 0, 1 if estimate.correction < 1 else 2
             smear = smear or blurred
             try:
-                estimate, blurred = self._round(candidate, estimate.camera, finest, top, free_focal, smear)
+                estimate, blurred, render = self._round(
+                    candidate, estimate.camera, finest, top, free_focal, smear, render
+                )
             except OutOfTime:
                 return replace(estimate, settled=True)
         return estimate
@@ -139,14 +149,15 @@ class Refiner:
         top: int,
         free_focal: bool,
         smear: bool = False,
-    ) -> tuple[Estimate, bool]:
-        """One render and its patches, and whether the query looks blurred beside it."""
+        render: GreyView | None = None,
+    ) -> _Round:
+        """One render and its patches."""
         view = candidate.view
         top = coarsest_level(view.pinhole, top)
         finest = finest if top >= finest + 2 else 0
         kept = None if smear else candidate.last_renders  # a streak is found against an aligned render
         with view.stopwatch.stage(Stage.RENDER):
-            render = kept and kept.near(finest, self._renderer, _on_level(at, finest))
+            render = render or (kept and kept.near(finest, self._renderer, _on_level(at, finest)))
             render = render or self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         matches = candidate.keypoints
         keypoints = matches.near(at).weighted(at).scaled(self._keypoint_weight) if matches else None
@@ -159,12 +170,14 @@ class Refiner:
         points, error = levels[0].found.points, levels[0].typical_error(aligned)
         correction = image_distance(levels[0].start, aligned, points) / 2**finest
         allowed = _allowed_parallax(error, off_path=bool(keypoints))
-        settled = _settled(render.camera, _on_level(aligned, finest), points, allowed)
+        motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
+        settled = motion < _SETTLED_MOTION and parallax < allowed
         settled &= not (finest and _needs_full_size(candidate, error))
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
         estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
-        return replace(estimate, typical_error=error, triangulated=self._triangulated), _looks_blurred(levels)
+        estimate = replace(estimate, typical_error=error, triangulated=self._triangulated)
+        return _Round(estimate, _looks_blurred(levels), render if settled and motion < _ALIGNED else None)
 
 
 def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamera | None:
@@ -207,8 +220,3 @@ def _on_level(camera: PosedCamera, level: int) -> PosedCamera:
 def _allowed_parallax(typical_error: float, off_path: bool) -> float:
     least, most = _SETTLED_PARALLAX
     return min(max(least, _PARALLAX_PER_ERROR * typical_error), _SETTLED_OFF_PATH if off_path else most)
-
-
-def _settled(rendered: PosedCamera, aligned: PosedCamera, points: np.ndarray, max_parallax: float) -> bool:
-    motion, parallax = image_motion(rendered, aligned, points)
-    return motion < _SETTLED_MOTION and parallax < max_parallax

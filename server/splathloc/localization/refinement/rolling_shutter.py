@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from splathloc.geometry.solver import LinearSystem, PosedCamera
+from splathloc.kernels.solver import MidFrame, fit_rolling_shutter
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.evidence import Observation, weigh
 from splathloc.localization.refinement.patch_alignment import LOSS_SCALE
@@ -14,12 +13,6 @@ from splathloc.localization.refinement.patch_alignment import LOSS_SCALE
 _SHOWS = 1.15  # times as many correspondences that fit
 _SAMPLE, _MAY_SHOW = 300, 1.1  # a first look, at this many
 _SCALES = (24, 12, 6), (6, 3), (3, LOSS_SCALE, LOSS_SCALE)  # of the loss, for each linearization
-
-
-class _MidFrame(NamedTuple):
-    camera: PosedCamera
-    rate: np.ndarray  # (3,) the turn from the first row to the last
-    gain: float  # the factor by which that multiplies the correspondences that fit
 
 
 def zoom_beside_shutter(estimate: Estimate, zoomed: Estimate) -> float:
@@ -57,7 +50,7 @@ def weighed_without_shutter(estimate: Estimate) -> Estimate:
     return replace(estimate, camera=fit.camera, evidence=replace(estimate.evidence, covariance=covariance))
 
 
-def _if_it_shows(estimate: Estimate) -> _MidFrame | None:
+def _if_it_shows(estimate: Estimate) -> MidFrame | None:
     if estimate.unaided or estimate.camera is not estimate.aligned:  # its pose is not its own patches'
         return None
     if _at_mid_frame(estimate.observations[0], free_focal=False, most=_SAMPLE).gain < _MAY_SHOW:
@@ -69,26 +62,13 @@ def _if_it_shows(estimate: Estimate) -> _MidFrame | None:
 def _times(seen: Observation, pixels: np.ndarray) -> np.ndarray:
     """(M,) from -0.5 to 0.5, over rows that lie along the photo's long side."""
     lens = seen.view.plan.camera
-    return seen.view.in_photo(pixels)[:, int(lens.width >= lens.height)] - 0.5
+    row = seen.view.to_photo[int(lens.width >= lens.height)]
+    return pixels @ row[:2] + (row[2] - 0.5)
 
 
-def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) -> _MidFrame:
+def _at_mid_frame(seen: Observation, free_focal: bool, most: int | None = None) -> MidFrame:
     """Solved together with a rate of turn."""
-    found, camera = seen.correspondences(), seen.at
+    found = seen.correspondences()
     if most:
         found = found[np.arange(0, len(found), len(found) // most + 1)]
-    times = _times(seen, found.pixels)
-    unknowns, rate = 6 + free_focal, np.zeros(3)
-    for scales in _SCALES:
-        system = LinearSystem(found, camera)
-        rows = np.concatenate([system.rows[:unknowns], system.rows[3:6] * times])
-        step = np.r_[np.zeros(unknowns), rate]
-        for scale in scales:
-            residuals = system.rows[7] - np.tensordot(step, rows, 1)
-            weights = found.weights / (1 + np.sum(residuals**2, 0) / scale**2)
-            weighted = rows * weights
-            hessian = np.tensordot(weighted, rows, ((1, 2), (1, 2))) + np.eye(len(rows))
-            step = np.linalg.solve(hessian, np.tensordot(weighted, system.rows[7], 2))
-        camera, rate = camera.moved(step[:unknowns]), step[unknowns:]
-    before = LinearSystem(found, seen.at).weights(np.zeros(6), LOSS_SCALE).sum()
-    return _MidFrame(camera, rate, float(weights.sum() / (before + 1e-9)))
+    return fit_rolling_shutter(found, _times(seen, found.pixels), seen.at, free_focal, _SCALES)

@@ -12,6 +12,7 @@ from splathloc.localization.retrieval.candidate import Candidate, same_place, st
 from splathloc.localization.retrieval.places import Places
 from splathloc.localization.retrieval.ranking import Ranking
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.scenes.keypoint_counts import SYMMETRIC
 from splathloc.scenes.scene_map import Views
 
 _WORTH_REFINING = 20  # distinct inliers
@@ -28,6 +29,9 @@ class KeypointSearch:
     ) -> None:
         self._keyframe_of_view, self._places = landmarks.keyframe_of_view, Places(landmarks, views)
         self._ranking, self._settings = ranking, settings
+        self._has_symmetry = (
+            landmarks.mirror_inliers is not None and landmarks.mirror_inliers.max() >= SYMMETRIC
+        )
 
     def upright(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
         return self.compared(image.upright, tried, image.free_focal)
@@ -79,6 +83,9 @@ class KeypointSearch:
 
     def mirror_inliers(self, camera: PosedCamera) -> int | None:
         return self._places.mirror_inliers(camera)
+
+    def is_symmetric(self, camera: PosedCamera) -> bool:
+        return self._has_symmetry and (self.mirror_inliers(camera) or 0) >= SYMMETRIC
 
     def around(self, view: QueryView, poses: list[Pose], free_focal: bool) -> list[Candidate]:
         return _noted(self._places.compare(view, [], poses, free_focal), [])

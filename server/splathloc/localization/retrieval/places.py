@@ -21,14 +21,12 @@ from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route, Stage
 from splathloc.localization.retrieval.candidate import Candidate, same_place, strongest
+from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, POOLED, RANSAC_THRESHOLD
 from splathloc.scenes.scene_map import Views
 
-# Of the query's. The rest join in where these find only this many inliers, as they do at night.
-_FIRST_KEYPOINTS, _WEAK = 1536, range(18, 120)
-_POOLED = 6  # keyframes that one pose is solved over
+_WEAK = range(18, 120)  # inliers of the first keypoints, at which the rest join in, as they do at night
 _POOLED_BY_LIGHTGLUE = 3
 _PLACES = 3  # groups of keyframes that are solved
-_THRESHOLD = 6.0  # pixels, for RANSAC
 _EXPLAINED = 12.0  # pixels from a pose, within which a match is no evidence for another
 _MIN_INLIERS = 14
 _MIN_ACROSS, _MIN_OF_LEAD = 24, 8  # inliers, of all the views of a rig and of the one that leads
@@ -59,30 +57,30 @@ class Places:
         match = self._nearest(view)
         waiting = sorted(keyframes, key=lambda keyframe: -len(match(keyframe)))
         found = [
-            self._around(view, PosedCamera(pose, view.pinhole), match, _POOLED, free_focal) for pose in known
+            self._around(view, PosedCamera(pose, view.pinhole), match, POOLED, free_focal) for pose in known
         ]
         for _ in range(_PLACES):
             if not waiting:
                 break
-            neighbours = self._seeing(PosedCamera(self._pose(waiting[0]), view.pinhole), _POOLED)
+            neighbours = self._seeing(PosedCamera(self._pose(waiting[0]), view.pinhole), POOLED)
             group = [keyframe for keyframe in waiting if keyframe in (waiting[0], *neighbours)]
             waiting = [keyframe for keyframe in waiting if keyframe not in group]
             matches = _unexplained(pooled([match(keyframe) for keyframe in group[:3]]), found)
+            needed = _HOPELESS * max((each.inliers for each in found if each), default=0)
             with view.stopwatch.stage(Stage.VERIFY):
-                first = self._first_pose(view, matches, group[0])
-            most = max((each.inliers for each in found if each), default=0)
-            if first and first.inliers > _HOPELESS * most:
-                found.append(self._around(view, first.camera, match, _POOLED, free_focal))
+                first = self._first_pose(view, matches, group[0], needed)
+            if first and first.inliers > needed:
+                found.append(self._around(view, first.camera, match, POOLED, free_focal))
         contenders = _contenders(found)
         if (
             not contenders
             or contenders[0].inliers not in _WEAK
-            or len(view.keypoint_pixels) <= _FIRST_KEYPOINTS
+            or len(view.keypoint_pixels) <= FIRST_KEYPOINTS
         ):
             return contenders
         match = _once_each(view, partial(self._landmarks.nearest, view), {})
         cameras = (each.consensus.camera for each in contenders if each.consensus)
-        again = [self._around(view, camera, match, _POOLED, free_focal) for camera in cameras]
+        again = [self._around(view, camera, match, POOLED, free_focal) for camera in cameras]
         return _contenders(again, contenders[0].compared_with)
 
     def by_lightglue(
@@ -103,7 +101,7 @@ class Places:
     ) -> list[Candidate]:
         """The places that the views of a rig agree on, each as a candidate for the best of the `leads`."""
         waiting = [
-            pooled(sorted(map(self._nearest(view), own), key=len)[-_POOLED:])
+            pooled(sorted(map(self._nearest(view), own), key=len)[-POOLED:])
             for view, own in zip(views, keyframes, strict=True)
         ]
         mounts, found = (
@@ -112,7 +110,7 @@ class Places:
         )
         for _ in range(_PLACES):
             with views[0].stopwatch.stage(Stage.VERIFY):
-                rig_from_map = rig_ransac([each.plain for each in waiting], mounts, _THRESHOLD)
+                rig_from_map = rig_ransac([each.plain for each in waiting], mounts, RANSAC_THRESHOLD)
             if rig_from_map is None:
                 break
             cameras = [PosedCamera(mount @ rig_from_map, pinhole) for mount, pinhole in mounts]
@@ -128,21 +126,25 @@ class Places:
 
     def matches_at(self, view: QueryView, camera_from_map: Pose) -> KeypointMatches | None:
         """With the keyframes that best see what the camera does, if any does."""
-        keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), _POOLED)
+        keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), POOLED)
         return pooled(list(map(self._nearest(view), keyframes))) if keyframes else None
 
     def mirror_inliers(self, camera: PosedCamera) -> int | None:
         """The most that the mirror image of a keyframe with this view gets, if the map knows."""
-        counts, keyframes = self._landmarks.mirror_inliers, self._seeing(camera, _POOLED)
+        counts, keyframes = self._landmarks.mirror_inliers, self._seeing(camera, POOLED)
         return None if counts is None or not keyframes else int(counts[keyframes].max())
 
-    def _first_pose(self, view: QueryView, matches: KeypointMatches, keyframe: int) -> Consensus | None:
-        camera = propose(matches, self._pose(keyframe), view.pinhole, _THRESHOLD, thorough=True)
+    def _first_pose(
+        self, view: QueryView, matches: KeypointMatches, keyframe: int, at_least: float = 0.0
+    ) -> Consensus | None:
+        camera = propose(
+            matches, self._pose(keyframe), view.pinhole, RANSAC_THRESHOLD, thorough=True, at_least=at_least
+        )
         if camera is None:
             return None
         camera = solve_keypoints(matches[matches.measured], camera)
         return Consensus(
-            camera, int(np.sum(matches.measured & (matches.errors(camera) < _THRESHOLD))), matches.plain
+            camera, int(np.sum(matches.measured & (matches.errors(camera) < RANSAC_THRESHOLD))), matches.plain
         )
 
     def _at(self, view: QueryView, camera: PosedCamera) -> Candidate:
@@ -151,7 +153,7 @@ class Places:
         return Candidate(view, camera.camera_from_map, Route.RETRIEVAL, consensus, matches, held=True)
 
     def _nearest(self, view: QueryView) -> Match:
-        match = partial(self._landmarks.nearest, view, count=_FIRST_KEYPOINTS)
+        match = partial(self._landmarks.nearest, view, count=FIRST_KEYPOINTS)
         return _once_each(view, match, self._matched.setdefault(view, {}))
 
     def _around(
@@ -164,8 +166,8 @@ class Places:
         matches = pooled([match(keyframe) for keyframe in keyframes])
         with view.stopwatch.stage(Stage.VERIFY):
             cameras = [camera]
-            near = matches[matches.misfits(camera) < 8 * _THRESHOLD]
-            if again := propose(near, camera.camera_from_map, view.pinhole, _THRESHOLD):
+            near = matches[matches.misfits(camera) < 8 * RANSAC_THRESHOLD]
+            if again := propose(near, camera.camera_from_map, view.pinhole, RANSAC_THRESHOLD):
                 cameras.append(again)
             camera = max((solve_keypoints(matches, each) for each in cameras), key=matches.score)
             if free_focal:

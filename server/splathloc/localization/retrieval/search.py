@@ -164,11 +164,16 @@ class Retrieval:
         return self._best(self._quickly(image.upright, self._settings.candidates), tried)
 
     def _upright_if_plain(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:
-        """A pose that keypoints will have to confirm is not worth a render before they have."""
+        """A pose that keypoints will have to confirm is not worth a render before they have.
+
+        At a symmetric place they always have to, since only they tell the image from its mirror image.
+        """
         return [
             replace(found, needs=_MAY_BE_PLAIN)
             for found in self._upright(image, tried)
-            if found.consensus and found.inliers >= max(_PROMISING, _PLAIN * len(found.consensus.found))
+            if found.consensus
+            and found.inliers >= max(_PROMISING, _PLAIN * len(found.consensus.found))
+            and not (self._keypoints and self._keypoints.is_symmetric(found.consensus.camera))
         ]
 
     def _rolled(self, image: PreparedImage, tried: list[Candidate]) -> list[Candidate]:

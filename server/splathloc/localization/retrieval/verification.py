@@ -1,9 +1,12 @@
 """Geometric verification: matches a query with a viewpoint, and counts the inliers of the pose."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import Consensus
 from splathloc.kernels.solver import ransac_near
 from splathloc.localization.matching.landmarks import LandmarkMatcher
 from splathloc.localization.matching.matcher import Matcher
@@ -28,16 +31,18 @@ class Verifier:
         self._landmarks, self._threshold = landmarks, settings.ransac_threshold
         lens = scene.info.mapping_camera.pinhole
         self._field = np.array([lens.width / lens.fx, lens.height / lens.fy])  # of the mapping photos
+        self._first_looks = WeakKeyDictionary[QueryView, dict[int, Consensus | None]]()
 
     def quickly(self, view: QueryView, index: int) -> Candidate:
         """A mapping view by its landmarks, or else by its rendered features."""
         viewpoint = self._views.pose(index)
         if self._landmarks is None:
             return self.by_features(view, viewpoint)
-        with view.stopwatch.stage(Stage.VERIFY):
-            found = self._landmarks.cells(view, self._landmarks.keyframe_of_view[index])
-            consensus = ransac_near(found, viewpoint, view.pinhole, self._threshold)
-        return Candidate(view, viewpoint, Route.RETRIEVAL, consensus)
+        if index not in (done := self._first_looks.setdefault(view, {})):
+            with view.stopwatch.stage(Stage.VERIFY):
+                found = self._landmarks.cells(view, self._landmarks.keyframe_of_view[index])
+                done[index] = ransac_near(found, viewpoint, view.pinhole, self._threshold)
+        return Candidate(view, viewpoint, Route.RETRIEVAL, done[index])
 
     def by_features(self, view: QueryView, viewpoint: Pose, route: Route = Route.RETRIEVAL) -> Candidate:
         with view.stopwatch.stage(Stage.VERIFY):

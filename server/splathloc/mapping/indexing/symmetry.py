@@ -20,12 +20,9 @@ from splathloc.networks.neighbours import mutual_nearest
 from splathloc.networks.stack import Networks
 from splathloc.progress import track
 from splathloc.scenes.index import ViewIndex
+from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, INLIER, POOLED, RANSAC_THRESHOLD
 from splathloc.scenes.look_alikes import KeyframePoints
 from splathloc.scenes.scene_map import Landmarks
-
-# As in a query, so that the counts compare.
-_KEYPOINTS, _POOLED = 1536, 6
-_THRESHOLD, _INLIER = 6.0, 4.0  # pixels
 
 
 def mirror_inliers(
@@ -41,8 +38,8 @@ def mirror_inliers(
         pixels = view.pixels()
         image = replace(pixels, colour=pixels.colour[:, ::-1].copy()).image(vocabulary.device)
         encoding = networks.encoder.encode(image[None])[0]
-        similar = index.search(networks.place.describe([encoding], vocabulary)[0], _POOLED)[1]
-        keypoints = networks.encoder.keypoints(encoding, _KEYPOINTS)
+        similar = index.search(networks.place.describe([encoding], vocabulary)[0], POOLED)[1]
+        keypoints = networks.encoder.keypoints(encoding, FIRST_KEYPOINTS)
         seen = [
             (keyframes[other], KeyframePoints.from_stored(landmarks.points[other], landmarks.features[other]))
             for other in similar
@@ -70,6 +67,6 @@ def _inliers(
     indices, points, viewpoints = zip(*sorted(matches, key=lambda each: -len(each[0])), strict=True)
     keypoints = np.concatenate(indices)
     found = isotropic(pixels[keypoints], np.concatenate(points), 1.5)
-    if (best := ransac_near(found, viewpoints[0], lens, _THRESHOLD, thorough=True)) is None:
+    if (best := ransac_near(found, viewpoints[0], lens, RANSAC_THRESHOLD, thorough=True)) is None:
         return 0
-    return len(np.unique(keypoints[reprojection_errors(found.pixels, found.points, best.camera) < _INLIER]))
+    return len(np.unique(keypoints[reprojection_errors(found.pixels, found.points, best.camera) < INLIER]))
