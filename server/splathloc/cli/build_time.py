@@ -46,7 +46,7 @@ def build_seconds(content: Capture | Pictures, scratch: Scratch, *, trains: bool
         views, depths = probed or _walk(len(content.photos), (first.width, first.height), settings, scratch)
     else:
         views, depths = _walk(_picks(content), content.size, settings, scratch)
-    schedule, viewfuls = plan(views, depths, settings), coverage(views, depths)
+    schedule, viewfuls = plan(views, depths, len(views), settings), coverage(views, depths)
     size = np.median([view.pinhole.width * view.pinhole.height for view in views]) / _area(_TRIAL)
     keyframes = min(len(views), _KEYFRAMES_A_VIEWFUL * viewfuls)
     renders = _START + size * (_KEYFRAME * keyframes + _PHOTO * len(views) + _STEP * _steps(schedule, trains))

@@ -58,7 +58,7 @@ def build_block(job: BlockJob, destination: Path) -> Manifest:
         if splats is not None:
             settings = settings.model_copy(update={"correct_lens": False})  # they were trained without
         training_set = prepare_training_set(capture, views, frame, settings)
-        schedule = plan(training_set.keyframes, training_set.depths, settings)
+        schedule = plan(training_set.keyframes, training_set.depths, len(views), settings)
         sample = encode_views(training_set.views, networks.encoder, device, settings.seed)
         field = FeatureField(sample, settings.feature_channels)
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from splathloc import threads
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import fit_grid, oriented, read_photo, same_shape
 from splathloc.errors import InputError
@@ -81,15 +82,18 @@ def _pixels_name(index: int, correction: LensCorrection | None) -> str:
 
 
 def in_parallel(
-    work: Callable[[Item], Output], items: Sequence[Item], description: str | None
+    work: Callable[[Item], Output], items: Sequence[Item], description: str | None, at_once: int | None = None
 ) -> list[Output]:
-    """For work that releases the GIL but uses one core."""
-    pool = ThreadPoolExecutor(torch.get_num_threads())
+    """For work that mostly releases the GIL. The items that run together share the cores."""
+    cores = torch.get_num_threads()
+    workers = min(cores, at_once or cores)
+    pool = ThreadPoolExecutor(workers, initializer=threads.use, initargs=(cores // workers,))
     try:
         done: Iterable[Output] = track(pool.map(work, items), description, len(items))
         return list(done)
     finally:
         pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(cores)  # new threads start with the count that was set last
 
 
 def prepare_views(

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from splathloc.geometry.pose import from_step
-from splathloc.mapping.indexing.pose_misfit import Resections
+from splathloc.mapping.indexing.pose_misfit import pose_misfit, resections
 from splathloc.mapping.indexing.tracks import DetectedView, triangulate_keypoints
 from splathloc.networks.stack import load_networks
 
@@ -55,9 +55,8 @@ def test_the_misfit_follows_the_error_of_the_given_poses(detected, true_inverse)
         for source, turn in zip((detected[i] for i in SOURCES), turns, strict=True):
             pose = from_step([0, 0, 0, *turn]) @ source.view.camera_from_map
             sources.append(replace(source, view=replace(source.view, camera_from_map=pose)))
-        resections = Resections()
-        resections.add(detected[VIEW], sources, triangulate_keypoints(detected[VIEW], sources, true_inverse))
-        return resections.misfit().aim
+        tracks = triangulate_keypoints(detected[VIEW], sources, true_inverse)
+        return pose_misfit(resections(detected[VIEW], sources, tracks)).aim
 
     assert misfit(0) < 0.0005
     assert misfit(0.002) == pytest.approx(0.002, rel=0.5)

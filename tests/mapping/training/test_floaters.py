@@ -1,21 +1,38 @@
 import numpy as np
+import pytest
 import torch
 
 from splathloc.mapping.depth.stereo import STEP, DepthGrid
-from splathloc.mapping.training.floaters import find_floaters
+from splathloc.mapping.training.floaters import vote
 from splathloc.mapping.training.seeding import seed_gaussians
 
 
-def test_fog_in_front_of_the_surfaces_goes_and_the_surfaces_stay(room, views):
+@pytest.fixture
+def gaussians(room, views):
     for view, photo in zip(views, room.mapping_photos, strict=False):
         depth = room.depth(photo)[STEP // 2 :: STEP, STEP // 2 :: STEP][: 240 // STEP, : 320 // STEP]
         DepthGrid(1 / depth, np.ones_like(depth)).store(view)
-    gaussians = seed_gaussians(views, 4000, 0, seed=0)
+    return seed_gaussians(views, 4000, 0, seed=0)
+
+
+def test_fog_in_front_of_the_surfaces_goes_and_the_surfaces_stay(gaussians, views):
     # Some move into the open air in front of a camera.
     pixels = np.random.default_rng(0).uniform(40, 200, (40, 2))
     fog = views[3].camera_from_map.inverse().apply(views[3].pinhole.lift(pixels, np.full(40, 0.7)))
     gaussians.means[:40] = torch.from_numpy(fog)
     gaussians.log_scales[:40] = np.log(0.01)
-    floaters = find_floaters(gaussians, views)
+    floaters = vote(gaussians, views).floaters
     assert floaters[:40].all()
     assert floaters[40:].float().mean() < 0.03
+
+
+def test_what_lies_behind_the_surfaces_goes_unless_no_keyframe_looks_that_way(gaussians, views):
+    pixels = np.random.default_rng(0).uniform(40, 200, (40, 2))
+    behind_the_wall = views[3].camera_from_map.inverse().apply(views[3].pinhole.lift(pixels, np.full(40, 30)))
+    gaussians.means[:40] = torch.from_numpy(behind_the_wall)
+    gaussians.opacity_logits[:] = 3
+    assert vote(gaussians, views).hidden[:40].all()
+    assert vote(gaussians, views).hidden[40:].float().mean() < 0.1
+    behind_the_camera = torch.from_numpy(views[3].camera_from_map.apply(gaussians.means.numpy())[:, 2] < 0)
+    assert behind_the_camera.any()
+    assert not vote(gaussians, views[3:4]).hidden[behind_the_camera].any()

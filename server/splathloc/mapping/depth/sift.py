@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from splathloc.mapping.views import MappingView, in_parallel
-from splathloc.networks.neighbours import mutual_nearest
+from splathloc.networks.neighbours import mutual_nearest, ready_to_match
 
 _KEYPOINTS = 2500
 # Neighbours by rank: the near ones match well, the far ones have the baseline.
@@ -33,12 +33,12 @@ class KeypointMatcher:
         in_parallel(_detect, views, description)
         self._views, self._ranked = views, ranked_by_pose(views)
 
-        @lru_cache(maxsize=48)
+        @lru_cache(maxsize=160)
         def features(index: int) -> tuple[np.ndarray, torch.Tensor]:
             stored = views[index].scratch.load(f"sift-{views[index].index}")
-            return stored["pixels"], torch.from_numpy(stored["descriptors"]).float()
+            return stored["pixels"], ready_to_match(torch.from_numpy(stored["descriptors"]).float())
 
-        self._features = features
+        self._features, self._neighbours = features, dict[int, list[int]]()
 
     def pixels(self, index: int) -> np.ndarray:
         """(K, 2) keypoints of a view."""
@@ -46,13 +46,18 @@ class KeypointMatcher:
 
     def pairs(self, index: int) -> Iterator[Pair]:
         """Mutual nearest neighbours, false ones included."""
-        nearest = [other for other in self._ranked(index)[: _NEAREST + 1].tolist() if other != index]
-        sharing = (other for other in nearest if self._share_view(index, other))
-        ranked = list(islice(sharing, _RANKS[-1] + 1))
-        ranked += [other for other in nearest if other not in ranked]
-        for other in (ranked[rank] for rank in _RANKS if rank < len(ranked)):
+        for other in self._neighbours_of(index):
             own, theirs = mutual_nearest(self._features(index)[1], self._features(other)[1]).T
             yield Pair(other, own, self.pixels(other)[theirs])
+
+    def _neighbours_of(self, index: int) -> list[int]:
+        if index not in self._neighbours:
+            nearest = [other for other in self._ranked(index)[: _NEAREST + 1].tolist() if other != index]
+            sharing = (other for other in nearest if self._share_view(index, other))
+            ranked = list(islice(sharing, _RANKS[-1] + 1))
+            ranked += [other for other in nearest if other not in ranked]
+            self._neighbours[index] = [ranked[rank] for rank in _RANKS if rank < len(ranked)]
+        return self._neighbours[index]
 
     def _share_view(self, index: int, other: int) -> bool:
         """The nearest camera may stand behind a wall. Then its best matches miss their epipolar lines."""

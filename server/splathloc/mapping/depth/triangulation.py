@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from splathloc.mapping.depth.sift import KeypointMatcher
-from splathloc.mapping.views import MappingView
-from splathloc.progress import track
+from splathloc.mapping.views import MappingView, in_parallel
 
 _TOLERANCE = 3.0  # pixels; loose enough for a headset's own poses
 _MAX_RELATIVE_ERROR = 0.04  # of a depth, for one pixel of error in its matches
@@ -29,16 +28,17 @@ class Depths:
 def triangulate(
     views: Sequence[MappingView], matcher: KeypointMatcher, description: str | None = None
 ) -> list[Depths]:
-    depths = []
-    for index, view in enumerate(track(views, description)):
+    def depths(index: int) -> Depths:
+        view = views[index]
         pixels, pairs = _corrected(view, matcher.pixels(index)), list(matcher.pairs(index))
         inverse, leverage = np.zeros((2, len(pixels), len(pairs)))
         for column, pair in enumerate(pairs):
             other, own = views[pair.other], pair.own_keypoints
             found = inverse_depths(view, pixels[own], other, _corrected(other, pair.other_pixels))
             inverse[own, column], leverage[own, column] = found
-        depths.append(_consensus(pixels, inverse, leverage))
-    return depths
+        return _consensus(pixels, inverse, leverage)
+
+    return in_parallel(depths, range(len(views)), description)
 
 
 def _corrected(view: MappingView, keypoints: np.ndarray) -> np.ndarray:

@@ -7,19 +7,19 @@ import torch
 
 from splathloc.mapping.depth.stereo import DepthGrid, choose_sources
 from splathloc.mapping.depth.triangulation import Depths
-from splathloc.mapping.indexing.pose_misfit import Resections
+from splathloc.mapping.indexing.pose_misfit import pose_misfit, resections
 from splathloc.mapping.indexing.tracks import DetectedView, triangulate_keypoints
 from splathloc.mapping.training.feature_field import stored_encoding
 from splathloc.mapping.training_set import TrainingSet
-from splathloc.mapping.views import MappingView
+from splathloc.mapping.views import MappingView, in_parallel
 from splathloc.networks.interfaces import Encoder
-from splathloc.progress import track
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
 
 _DETECTED, _KEPT = 2048, 1024
+_AT_ONCE = 4  # keyframes. Each holds a render, and part of its work holds the interpreter lock
 
 
 def find_landmarks(
@@ -30,15 +30,16 @@ def find_landmarks(
     detected = lru_cache(maxsize=48)(lambda index: _detected(keyframes[index], encoder, device))
     points = np.zeros((len(keyframes), _KEPT, 3), np.float32)
     features = np.zeros((len(keyframes), _KEPT, encoder.channels), np.int8)
-    sigmas, resections = np.zeros((len(keyframes), _KEPT), np.float16), Resections()
-    for index, others in enumerate(
-        track(choose_sources(keyframes, training_set.depths), "Placing landmarks")
-    ):
-        own, sources = detected(index), list(map(detected, others))
+    sigmas, sources_of = (
+        np.zeros((len(keyframes), _KEPT), np.float16),
+        choose_sources(keyframes, training_set.depths),
+    )
+
+    def place(index: int) -> list[np.ndarray]:
+        own, sources = detected(index), list(map(detected, sources_of[index]))
         if not len(own.pixels):
-            continue
+            return []
         tracks = triangulate_keypoints(own, sources, _rendered_inverse_depths(gaussians, own))
-        resections.add(own, sources, tracks)
         kept, unseen, grid = np.flatnonzero(tracks.inverse > 0), tracks.sightings == 0, DepthGrid.of(own.view)
         guessed = unseen & (grid is not None and ~grid.measured_near(own.pixels))
         kept = kept[np.lexsort((guessed[kept], unseen[kept]))][:_KEPT]
@@ -47,6 +48,9 @@ def find_landmarks(
             (own.descriptors.numpy()[kept] * LANDMARK_STEPS).round().clip(-127, 127)
         )
         sigmas[index, : len(kept)] = np.where(guessed, GUESSED_SIGMA, tracks.sigmas)[kept]
+        return resections(own, sources, tracks)
+
+    moves = in_parallel(place, range(len(keyframes)), "Placing landmarks", _AT_ONCE)
     landmarks = Landmarks(
         points,
         torch.from_numpy(features),
@@ -54,7 +58,7 @@ def find_landmarks(
         np.array([view.index for view in keyframes], np.int32),
         sigmas,
     )
-    return landmarks, resections.misfit()
+    return landmarks, pose_misfit([move for own in moves for move in own])
 
 
 def _detected(view: MappingView, encoder: Encoder, device: torch.device) -> DetectedView:

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from splathloc.mapping.depth.stereo import DepthGrid
-from splathloc.mapping.views import MappingView, resized
+from splathloc.mapping.training.targets import Target
+from splathloc.mapping.views import resized
 from splathloc.splats.renderer import Render
 
-_SHRINK = 8  # from a full-size photo to its thumbnail
 _LIGHT_SCALE = 1 / 16  # of the long side, over which the light may change
 _ANCHOR = 0.85  # of the difference in light is removed; the rest holds the map's colours at the mean
 _MAX_GAIN, _GAIN_STEPS = 2.5, 100
@@ -23,45 +22,34 @@ _DARK = 0.02  # added to both sides of a ratio
 _OUTLIER, _MIN_OUTLIER = 4.0, 0.08  # times the median error; of the full range
 
 
-def against_sky(render: Render, colour: np.ndarray, sky: np.ndarray, exposure: Tensor) -> Render:
+def against_sky(render: Render, sky_colour: np.ndarray, exposure: Tensor) -> Render:
     """In front of the photo's own sky colour, so that what the mask misses of the sky needs no Gaussian."""
-    if not sky.any():
-        return render
     gain, bias = exposure.detach()
-    background = (render.colour.new_tensor(cv2.mean(colour, sky.view(np.uint8))[:3]) / 255 - bias) / gain
+    background = (render.colour.new_tensor(sky_colour) - bias) / gain
     return replace(render, colour=torch.addcmul(render.colour, 1 - render.alpha, background[:, None, None]))
 
 
 def as_the_map_would_show(
-    colour: np.ndarray, keep: np.ndarray | None, render: Render, exposure: Tensor, view: MappingView
+    target: Target, render: Render, exposure: Tensor
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A photo of the render's size in the render's light, and which of its pixels to train on."""
-    size, small = colour.shape[1::-1], view.pinhole.scaled(1 / _SHRINK)
+    size, small, keep = target.colour.shape[1::-1], target.thumbnail.shape[1::-1], target.keep
     # Every other pixel, so that less has to leave a GPU.
-    stride = 2 if size[0] >= 4 * small.width else 1
+    stride = 2 if size[0] >= 4 * small[0] else 1
     planes = [
         *render.colour.detach()[:, ::stride, ::stride].cpu().numpy(),
         render.alpha.detach()[::stride, ::stride].cpu().numpy(),
     ]
-    *shown, alpha = (resized(np.ascontiguousarray(plane), (small.width, small.height)) for plane in planes)
+    *shown, alpha = (resized(np.ascontiguousarray(plane), small) for plane in planes)
     gain, bias = exposure.detach().cpu().numpy()
-    thumbnail, photo = (
-        (np.dstack(shown) * gain + bias).clip(0),
-        resized(colour, alpha.shape[::-1]) / np.float32(255),
-    )
-    usable = alpha > 0.9
-    if keep is not None:
-        usable &= resized(keep.view(np.uint8) * np.uint8(255), alpha.shape[::-1]) == 255
-    gains, grid = light_field(thumbnail, photo, usable), DepthGrid.of(view)
-    static = (
-        None if grid is None else resized((grid.weights == 1).astype(np.float32), alpha.shape[::-1]) > 0.3
-    )
-    moving = transients(thumbnail, photo * gains, usable, static)
+    thumbnail, usable = (np.dstack(shown) * gain + bias).clip(0), (alpha > 0.9) & target.unmasked
+    gains = light_field(thumbnail, target.thumbnail, usable)
+    moving = transients(thumbnail, target.thumbnail * gains, usable, target.static)
     if moving.any():
         still = cv2.resize(moving.view(np.uint8), size, interpolation=cv2.INTER_NEAREST) == 0
         keep = still if keep is None else keep & still
     steps = cv2.resize((gains * _GAIN_STEPS).round().astype(np.uint8), size, interpolation=cv2.INTER_LINEAR)
-    return cv2.multiply(colour, steps, scale=1 / _GAIN_STEPS), keep
+    return cv2.multiply(target.colour, steps, scale=1 / _GAIN_STEPS), keep
 
 
 def light_field(shown: np.ndarray, photo: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -82,7 +70,7 @@ def transients(
 
     `static` marks what stereo has found in several photos: an error there is the map's.
     """
-    errors = cv2.blur(np.abs(shown - photo).mean(2) * usable, (3, 3))
+    errors = cv2.blur(np.abs(shown - photo) @ np.full(3, 1 / 3, np.float32) * usable, (3, 3))
     if not usable.any():
         return usable
     outliers = (errors > max(_MIN_OUTLIER, _OUTLIER * np.median(errors[usable]))).view(np.uint8)

@@ -1,33 +1,44 @@
-"""Finds the Gaussians that explain a photo or two from where no surface is. Off the path they are fog."""
+"""Finds the Gaussians that a map is better without: floaters, and those that no photo shows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from splathloc.geometry.solver import PosedCamera
 from splathloc.mapping.depth.stereo import STEP, DepthGrid
 from splathloc.mapping.views import MappingView
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
+from splathloc.splats.renderer import CELL
 
 _ON, _IN_FRONT = 0.05, 0.15  # of a surface's depth
 _FEW_VIEWS = 1.5
+_VISIBLE = 2.0  # pixels' worth of blend weight, in the keyframe that shows most of a Gaussian
 
 
-def find_floaters(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Tensor:
-    """(N,) bool. Each keyframe votes on each Gaussian, by how much of it it sees.
+class Votes(NamedTuple):
+    """Each is (N,) bool."""
+
+    floaters: Tensor  # they explain a photo or two from where no surface is, and are fog off the path
+    hidden: Tensor  # in some keyframe's field of view, yet they hardly show in any
+
+
+def vote(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Votes:
+    """Each keyframe votes on each Gaussian, by how much of it it sees.
 
     A floater lies in front of measured surfaces more than on them. If one photo alone shows it, a surface
     that was only filled in convicts it too.
     """
     means = gaussians.means.cpu().double().numpy()
-    total, squares, on_surface, before_measured, before_any = np.zeros((5, len(means)))
+    total, squares, on_surface, before_measured, before_any, most = np.zeros((6, len(means)))
     for view in keyframes:
         grid, blended = DepthGrid.of(view), _blend_weights(gaussians, view)
         assert grid is not None
-        seen = np.flatnonzero(blended > 0)
+        seen, most = np.flatnonzero(blended > 0), np.maximum(most, CELL**2 * blended)
         in_camera = view.camera_from_map.apply(means[seen])
         x, y = (
             (view.pinhole.project(in_camera) // STEP)
@@ -45,7 +56,19 @@ def find_floaters(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Ten
         before_measured[seen] += votes * (measured & (offsets < -_IN_FRONT))
         before_any[seen] += votes * (offsets < -_IN_FRONT)
     against = np.where(total**2 < _FEW_VIEWS * squares, before_any, before_measured)
-    return torch.from_numpy(against > np.maximum(0.3 * total, 2 * on_surface)).to(gaussians.means.device)
+    floaters, hidden = against > np.maximum(0.3 * total, 2 * on_surface), most < _VISIBLE
+    hidden[hidden] = _in_any_view(
+        means[hidden], keyframes
+    )  # the rest may show in a photo that is no keyframe
+    return Votes(*(torch.from_numpy(each).to(gaussians.means.device) for each in (floaters, hidden)))
+
+
+def _in_any_view(points: np.ndarray, views: Sequence[MappingView]) -> np.ndarray:
+    inside = np.zeros(len(points), bool)
+    for view in views:
+        x, y = PosedCamera(view.camera_from_map, view.pinhole).project(points).T
+        inside |= (x > 0) & (x < view.pinhole.width) & (y > 0) & (y < view.pinhole.height)
+    return inside
 
 
 def _blend_weights(gaussians: Gaussians, view: MappingView) -> np.ndarray:

@@ -16,6 +16,7 @@ _LEAST_VIEWFULS = 2.5  # a smaller place gets as many Gaussians as this one
 _STEPS_PER_VIEWFUL = 120, 340
 _SMALL_PLACE_STEPS, _USUAL_PIXELS = 560, 640 * 480
 _FULL_SIZE_SHARE, _MIN_FULL_SIZE_STEPS = 0.3, 280
+_MAX_EPOCHS = 30  # in a small place. More passes over a few photos sharpen no pose
 _AVERAGED_EVERY = 3
 GAUSSIAN_LIMIT = 6_000_000  # Gaussians; 3DGS has no limit, but memory has
 
@@ -65,11 +66,14 @@ class Schedule:
         return (min(3, degree) + 1) ** 2
 
 
-def plan(views: Sequence[MappingView], depths: Sequence[Depths], settings: BuildSettings) -> Schedule:
+def plan(
+    views: Sequence[MappingView], depths: Sequence[Depths], photos: int, settings: BuildSettings
+) -> Schedule:
+    """`views` are the keyframes among so many `photos`."""
     viewfuls = coverage(views, depths)
     pixels = np.median([view.pinhole.width * view.pinhole.height for view in views])
     least, most = np.multiply(_STEPS_PER_VIEWFUL, viewfuls)
-    in_small_place = min(most, _SMALL_PLACE_STEPS * max(1, pixels / _USUAL_PIXELS))
+    in_small_place = min(most, _MAX_EPOCHS * photos, _SMALL_PLACE_STEPS * max(1, pixels / _USUAL_PIXELS))
     steps = max(settings.effort * least, settings.effort**0.5 * in_small_place)
     gaussians = min(
         GAUSSIAN_LIMIT, settings.effort**0.5 * max(viewfuls, _LEAST_VIEWFULS) * pixels / _PIXELS_PER_GAUSSIAN

@@ -23,7 +23,8 @@ def seed_gaussians(views: Sequence[MappingView], limit: int, sh_degree: int, see
     table = table[_thinned(table[:, :3], table[:, 6], limit)]
     points, colours, spacings = table[:, :3], table[:, 3:6], table[:, 6:]
 
-    distances, nearest = KDTree(points).query(points, k=min(_NEIGHBOURS, len(points)))
+    count = min(_NEIGHBOURS, len(points))
+    distances, nearest = KDTree(points).query(points, k=count, workers=torch.get_num_threads())
     offsets = points[nearest] - points[nearest].mean(1, keepdims=True)
     axes = np.linalg.eigh(offsets.transpose(0, 2, 1) @ offsets)[1]  # the normal comes first
     axes[:, :, 0] *= np.sign(np.linalg.det(axes))[:, None]

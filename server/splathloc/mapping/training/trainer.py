@@ -14,11 +14,12 @@ from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.training.adam import adam_step
 from splathloc.mapping.training.appearance import against_sky, as_the_map_would_show
 from splathloc.mapping.training.feature_field import FeatureField
-from splathloc.mapping.training.floaters import find_floaters
+from splathloc.mapping.training.floaters import vote
 from splathloc.mapping.training.losses import photometric_loss
 from splathloc.mapping.training.optimizer import GaussianOptimizer
 from splathloc.mapping.training.schedule import Schedule
-from splathloc.mapping.views import MappingView, resized
+from splathloc.mapping.training.targets import KnownDepths, Target, Targets
+from splathloc.mapping.views import MappingView
 from splathloc.progress import track
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
@@ -60,7 +61,7 @@ class Trainer:
         schedule: Schedule,
         settings: BuildSettings,
     ) -> None:
-        self._views, self._field = views, field
+        self._views, self._targets, self._field = views, Targets(views), field
         self._schedule, self._settings = schedule, settings
         self._device = start.means.device
         self._renderer = renderer_for(self._device)
@@ -87,8 +88,8 @@ class Trainer:
         schedule, optimizer = self._schedule, self._optimizer
         epoch, place = divmod(step, len(self._views))
         index = np.random.default_rng([self._settings.seed, epoch]).permutation(len(self._views))[place]
-        view = self._views[index]
-        viewpoint = Viewpoint(view.camera_from_map, view.pinhole.scaled(1 / schedule.shrink(step)))
+        view, target = self._views[index], self._targets.get(index, schedule.shrink(step))
+        viewpoint = Viewpoint(view.camera_from_map, target.pinhole)
         footprint = Footprint() if step < schedule.densify_steps.stop else None
         field = self._field if schedule.shrink(step) == 1 else None
 
@@ -96,7 +97,7 @@ class Trainer:
             optimizer.gaussians, viewpoint, features=bool(field), footprint=footprint
         )
         exposure = self._exposures[index, 0].clone().requires_grad_()
-        loss = self._image_loss(render, view, exposure, step) + self._depth_loss(render, view, step)
+        loss = self._image_loss(render, target, exposure, step) + self._depth_loss(render, target.depths)
         if field:
             loss = loss + field.loss(render, view)
         loss.backward()
@@ -121,27 +122,22 @@ class Trainer:
             self._densify(step)
         if self._settings.appearance and step == schedule.pruning_step:
             keyframes = [view for view in self._views if DepthGrid.of(view)]
-            optimizer.remove(find_floaters(optimizer.gaussians.map(Tensor.detach), keyframes))
+            votes = vote(optimizer.gaussians.map(Tensor.detach), keyframes)
+            optimizer.remove(votes.floaters | votes.hidden)
         if schedule.resets_opacity(step):
             optimizer.reset_opacity(0.01)
         if schedule.is_averaged(step):
             optimizer.average()
 
-    def _image_loss(self, render: Render, view: MappingView, exposure: Tensor, step: int) -> Tensor:
-        pixels, size = view.pixels(), render.alpha.shape[::-1]
-
+    def _image_loss(self, render: Render, target: Target, exposure: Tensor, step: int) -> Tensor:
         def on_device(plane: np.ndarray) -> Tensor:
             return torch.from_numpy(plane).to(self._device)
 
-        colour, keep = (
-            resized(pixels.colour, size),
-            None if pixels.keep is None else resized(pixels.keep, size) == 255,
-        )
-        sky = None if pixels.sky is None else resized(pixels.sky, size) == 255
-        if self._settings.appearance and sky is not None:
-            render = against_sky(render, colour, sky, exposure)
+        colour, keep, sky = target.colour, target.keep, target.sky
+        if self._settings.appearance and target.sky_colour is not None:
+            render = against_sky(render, target.sky_colour, exposure)
         if self._settings.appearance and step >= _SETTLED_SHARE * self._schedule.steps:
-            colour, keep = as_the_map_would_show(colour, keep, render, exposure, view)
+            colour, keep = as_the_map_would_show(target, render, exposure)
         photo = on_device(np.stack(cv2.split(colour)))
         loss = photometric_loss(
             render.colour, photo, None if keep is None else on_device(keep.view(np.uint8)), exposure
@@ -150,19 +146,18 @@ class Trainer:
             loss = loss + _SKY_WEIGHT * (render.alpha * on_device(sky)).mean()
         return loss
 
-    def _depth_loss(self, render: Render, view: MappingView, step: int) -> Tensor | float:
+    def _depth_loss(self, render: Render, known: KnownDepths | None) -> Tensor | float:
         """Holds the surface at the estimated depths, and keeps it opaque there."""
-        grid, (height, width) = DepthGrid.of(view), render.depth.shape
-        if grid is None or not self._settings.depth_weight:
+        if known is None or not self._settings.depth_weight:
             return 0.0
-        known = grid.weights > 0
-        x, y = (grid.pixels[known] * (width / view.pinhole.width, height / view.pinhole.height)).astype(int).T
-        at = torch.from_numpy(y.clip(max=height - 1) * width + x.clip(max=width - 1)).to(self._device)
-        inverse, weights = (torch.from_numpy(a[known]).to(render.depth) for a in (grid.inverse, grid.weights))
+        at = torch.from_numpy(known.at).to(self._device)
+        inverse, weights = (
+            torch.from_numpy(each).to(render.depth) for each in (known.inverse, known.weights)
+        )
         error = (render.depth.flatten().index_select(0, at) * inverse - 1).abs()
         holes = 1 - render.alpha.flatten().index_select(0, at)
         misfit = weights * _MAX_DEPTH_ERROR * (error / _MAX_DEPTH_ERROR).log1p() + _HOLE_WEIGHT * holes
-        return self._settings.depth_weight * misfit.sum() / known.size
+        return self._settings.depth_weight * misfit.sum() / known.cells
 
     @cached_property
     def _focal(self) -> float:
