@@ -10,6 +10,7 @@ import typer
 
 from splathloc.cli import capture_options as about
 from splathloc.cli.options import Config, Device, Force, PresetName, RayAddress, Weights
+from splathloc.heap import collector_paused
 
 
 def build(
@@ -35,21 +36,22 @@ def build(
     started = time.monotonic()
     options = about.CaptureOptions(camera, distance, positions, unit, depth_scale, splats, retrain, topic)
 
-    from splathloc import progress, threads
-    from splathloc.captures.capture import Capture
-    from splathloc.cli import build_checks
-    from splathloc.cli.capture_input import read_input
-    from splathloc.config import load_settings
-    from splathloc.devices import resolve_device
-    from splathloc.evaluation.wording import columns
-    from splathloc.localization.settings import LocalizationSettings
-    from splathloc.localization.site.pipeline import pipeline_for
-    from splathloc.mapping.block import fingerprint
-    from splathloc.mapping.build import build_map
-    from splathloc.mapping.settings import BuildSettings
-    from splathloc.mapping.site.ray_tasks import check_ray
-    from splathloc.networks.stack import load_networks
-    from splathloc.publishing.frames import Fixed
+    with collector_paused():
+        from splathloc import progress, threads
+        from splathloc.captures.capture import Capture
+        from splathloc.cli import build_checks
+        from splathloc.cli.capture_input import read_input
+        from splathloc.config import load_settings
+        from splathloc.devices import resolve_device
+        from splathloc.evaluation.wording import columns
+        from splathloc.localization.settings import LocalizationSettings
+        from splathloc.localization.site.pipeline import pipeline_for
+        from splathloc.mapping.block import fingerprint
+        from splathloc.mapping.build import build_map
+        from splathloc.mapping.settings import BuildSettings
+        from splathloc.mapping.site.ray_tasks import check_ray
+        from splathloc.networks.stack import load_networks
+        from splathloc.publishing.frames import Fixed
 
     settings = load_settings(BuildSettings, config, "build", preset=preset and str(preset), seed=seed)
     localization = load_settings(LocalizationSettings, config, "localization")

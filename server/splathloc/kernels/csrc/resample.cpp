@@ -65,7 +65,6 @@ void shrink_rows(const float* in, int pitch, float* out, int width, int height, 
 
 void warp(Bytes<const uint8_t> in, const float* sources, Bytes<uint8_t> out, bool* covered, int threads) {
     using Step = Enlarged<WARP_STEP>;
-    using Octets = uint8_t __attribute__((vector_size(LANES)));
     const int columns = warp_samples(out.width), pitch = columns + 2 * LANES;
     const Floats shares = __builtin_convertvector(Step::shares(), Floats) / Step::WHOLE;
 #pragma omp parallel for schedule(dynamic, 32) num_threads(threads)
@@ -97,7 +96,7 @@ void warp(Bytes<const uint8_t> in, const float* sources, Bytes<uint8_t> out, boo
             const Floats grey = between(above) + (y - __builtin_convertvector(top, Floats)) * (between(below) - between(above));
             const size_t offset = size_t(row) * out.width + first;
             auto write = [&](void* to, Ints values) {
-                const Octets bytes = __builtin_convertvector(values, Octets);
+                const Octets bytes = narrowed(values);
                 first + LANES <= out.width ? std::memcpy(to, &bytes, LANES) : std::memcpy(to, &bytes, out.width - first);
             };
             write(out.pixels + offset, __builtin_convertvector(grey + 0.5f, Ints)), write(covered + offset, inside & 1);

@@ -43,9 +43,24 @@ INLINE Ints gather(const void* from, Ints at) {
 #if defined(__AVX512F__)
     return Ints(_mm512_mask_i32gather_epi32(_mm512_setzero_si512(), -1, __m512i(at), from, STRIDE));
 #else
+    int32_t offsets[LANES];
+    store(offsets, at);
+    asm("" : "+m"(offsets));  // reading them back is quicker than taking them out of the register
     Ints v;
-    UNROLL for (int lane = 0; lane < LANES; lane++) v[lane] = load<int32_t>(static_cast<const char*>(from) + ptrdiff_t(at[lane]) * STRIDE);
+    UNROLL for (int lane = 0; lane < LANES; lane++) v[lane] = load<int32_t>(static_cast<const char*>(from) + ptrdiff_t(offsets[lane]) * STRIDE);
     return v;
+#endif
+}
+
+using Octets = uint8_t __attribute__((vector_size(LANES)));
+
+// For values from 0 to 255.
+INLINE Octets narrowed(Ints values) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // the compiler would move one lane at a time
+    const __m128i shorts = _mm_packs_epi32(_mm256_castsi256_si128(__m256i(values)), _mm256_extracti128_si256(__m256i(values), 1));
+    return Octets(_mm_cvtsi128_si64(_mm_packus_epi16(shorts, shorts)));
+#else
+    return __builtin_convertvector(values, Octets);
 #endif
 }
 
