@@ -223,9 +223,9 @@ def test_at_the_deadline_a_pose_that_already_passed_is_returned(pipeline, room, 
 
     def unsettled_and_out_of_time(*_):
         rounds.append(deadline.cancel())
-        return False
+        return np.inf, np.inf
 
-    monkeypatch.setattr("splathloc.localization.refinement.refiner._settled", unsettled_and_out_of_time)
+    monkeypatch.setattr("splathloc.localization.refinement.refiner.image_motion", unsettled_and_out_of_time)
     assert_at(pipeline.localize(query_of(photo), deadline), photo)
     assert len(rounds) == 1
 

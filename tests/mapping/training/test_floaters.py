@@ -33,6 +33,6 @@ def test_what_lies_behind_the_surfaces_goes_unless_no_keyframe_looks_that_way(ga
     gaussians.opacity_logits[:] = 3
     assert vote(gaussians, views).hidden[:40].all()
     assert vote(gaussians, views).hidden[40:].float().mean() < 0.1
-    behind_the_camera = torch.from_numpy(views[3].camera_from_map.apply(gaussians.means.numpy())[:, 2] < 0)
-    assert behind_the_camera.any()
-    assert not vote(gaussians, views[3:4]).hidden[behind_the_camera].any()
+    behind_the_camera = views[3].camera_from_map.inverse().apply(np.array([0, 0, -1.0]))
+    gaussians.means[:40] = torch.from_numpy(behind_the_camera)
+    assert not vote(gaussians, views[3:4]).hidden[:40].any()
