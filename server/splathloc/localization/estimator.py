@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from splathloc.localization.acceptance.rivals import (
-    agreement_to_contend,
+    as_rival,
     doubted_views,
     doubts_focal,
     doubts_handedness,
@@ -48,8 +48,8 @@ class Estimator:
         if objection(estimate) or estimate.candidate.keypoints:
             return []
         view, camera_from_map = estimate.candidate.view, estimate.camera.camera_from_map
-        twins, needs = self._retrieval.look_alikes(view, camera_from_map), agreement_to_contend(estimate)
-        found = self.refined(query, [replace(twin, needs=needs) for twin in twins])
+        twins = self._retrieval.look_alikes(view, camera_from_map)
+        found = self.refined(query, [as_rival(twin, estimate) for twin in twins])
         if doubts_render(estimate, query.request.tracking):
             places = [estimate, *(each for each in found if not objection(each))]
             poses = [each.camera.camera_from_map for each in places]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -58,6 +59,12 @@ def agreement_to_contend(estimate: Estimate) -> float:
     """A place whose patches confirm less is no rival of this pose. It is 0 unless the pose fits closely."""
     agreement = estimate.evidence.patches.agreement
     return _CONTENDS * agreement if agreement >= _RENDER_BEYOND_DOUBT else 0.0
+
+
+def as_rival(candidate: Candidate, estimate: Estimate) -> Candidate:
+    """Beside a close fit to a sharp render, a rival that lacks the fine detail cannot blame motion blur."""
+    needs = agreement_to_contend(estimate)
+    return replace(candidate, needs=needs, sharp=bool(needs) and not estimate.smeared)
 
 
 def doubts_focal(

@@ -50,6 +50,10 @@ class PreparedQuery:
             alone = Query(view.photo, view.camera, prior, gravity, name=view.name)
             self._others.append(PreparedImage(alone, view.camera, mount, info, encoder, stopwatch))
 
+    def share_pixels(self, other: "PreparedQuery") -> None:
+        for ours, theirs in zip((self.own, *self._others), (other.own, *other._others), strict=True):
+            ours.share_pixels(theirs)
+
     @cached_property
     def images(self) -> list["PreparedImage"]:
         """Those that show something."""
@@ -77,7 +81,7 @@ class PreparedImage:
         self.last_renders = query.last_renders
         photo, mapping_camera = query.photo.unmirrored(), info.mapping_camera
         orientation, self.camera = fit_grid(photo, camera, query.name)
-        self._pixels = Pixels(oriented(photo.pixels, orientation))
+        self._orientation, self._pixels = orientation, Pixels(oriented(photo.pixels, orientation))
         self._correction = None
         if info.lens_correction and same_lens(self.camera, mapping_camera):
             self._correction = LensCorrection(*info.lens_correction)
@@ -88,6 +92,7 @@ class PreparedImage:
                 self._likely_roll = _ROLLS[np.cos(np.radians(_ROLLS) - math.atan2(x, y)).argmax()]
         self._encoder = encoder
         self._views: dict[Rectification, QueryView] = {}
+        self._upright: QueryView | None = None
 
     def view(self, roll: float = 0.0, scale: float = 1.0) -> QueryView:
         plan = rectification(
@@ -97,10 +102,16 @@ class PreparedImage:
             self._views[plan] = QueryView(self._pixels, plan, self.mount, self._encoder, self._stopwatch)
         return self._views[plan]
 
+    def share_pixels(self, other: "PreparedImage") -> None:
+        """With the same photo as it was prepared for another block, so that each size is made once."""
+        if self._orientation == other._orientation:
+            self._pixels = other._pixels
+
     @property
     def upright(self) -> QueryView:
         """As far as gravity or EXIF tell."""
-        return self.view(self._likely_roll)
+        self._upright = self._upright or self.view(self._likely_roll)
+        return self._upright
 
     @property
     def other_rolls(self) -> list[float]:

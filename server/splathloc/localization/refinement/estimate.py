@@ -23,6 +23,7 @@ class Estimate:
     observations: tuple[Observation, ...] = ()  # of the candidate's view, and then of a rig's others
     unaided: "Estimate | None" = None  # the same before the other views joined in
     typical_error: float = math.inf  # of the finest level's patches, in its pixels
+    smeared: bool = False  # whether the image looked blurred, so that the render was smeared to match
     triangulated: bool = True  # whether the map's landmarks are, and so check the splats' depth
 
     @property

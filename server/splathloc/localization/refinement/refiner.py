@@ -126,9 +126,10 @@ class Refiner:
         estimate, blurred, render = self._round(candidate, camera, finest, top, free_focal)
         smear = False
         for _ in range(self._settings.rounds - 1):
-            if estimate.evidence.is_hopeless or (estimate.settled and (smear or not blurred)):
+            needs_smear = blurred and not smear
+            if estimate.evidence.is_hopeless or (estimate.settled and not needs_smear):
                 break
-            if not blurred and estimate.evidence.patches.agreement < candidate.needs:
+            if not needs_smear and estimate.evidence.patches.agreement < candidate.needs:
                 return replace(estimate, settled=False)
             if not finest or _needs_full_size(candidate, estimate.typical_error):
                 finest, top = 0, 1 if estimate.correction < 1 else 2
@@ -176,8 +177,9 @@ class Refiner:
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
         estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
-        estimate = replace(estimate, typical_error=error, triangulated=self._triangulated)
-        return _Round(estimate, _looks_blurred(levels), render if settled and motion < _ALIGNED else None)
+        estimate = replace(estimate, typical_error=error, smeared=smear, triangulated=self._triangulated)
+        blurred = not candidate.sharp and _looks_blurred(levels)
+        return _Round(estimate, blurred, render if settled and motion < _ALIGNED else None)
 
 
 def _head_start(candidate: Candidate, earlier: Sequence[Estimate]) -> PosedCamera | None:

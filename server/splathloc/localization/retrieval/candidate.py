@@ -27,6 +27,7 @@ class Candidate:
     near: bool = False  # whether patches alone can get from the viewpoint to the pose
     held: bool = False  # whether the pose rests on other views too, and would stray if refined alone
     needs: float = 0.0  # the agreement of a first round, without which it gets no second
+    sharp: bool = False  # whether the image is known to have no motion blur
     level: int | None = None  # to end at, so that its inliers compare with those of the pose that it rivals
     last_renders: LastRenders | None = None  # of the track that predicted it
     compared_with: tuple["Candidate", ...] = ()  # all that the same search by keypoints found

@@ -26,9 +26,10 @@ class _Cameras:
         self.centres = -np.einsum("vij,vi->vj", camera_from_map[..., :3], camera_from_map[..., 3])
 
     def gaps(self, camera_from_map: Pose, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        distances = np.linalg.norm(self.centres[rows] - camera_from_map.inverse().translation, axis=1)
+        offsets = self.centres[rows] - camera_from_map.inverse().translation
+        distances = np.sqrt(np.einsum("vi,vi->v", offsets, offsets))
         cosines = (self._rotations[rows] @ camera_from_map.rotation.ravel() - 1) / 2
-        return distances / self.depths[rows] + np.arccos(cosines.clip(-1, 1))
+        return distances / self.depths[rows] + np.arccos(cosines.clip(-1, 1).astype(np.float32))
 
     def within(self, camera_from_map: Pose, gap: float, depth: float) -> np.ndarray:
         """Indices, nearest first. No camera counts as seeing further than `depth`."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from splathloc.geometry.pose import Pose
 from splathloc.localization.acceptance.hints import contradiction
-from splathloc.localization.acceptance.rivals import agreement_to_contend, fits_closely
+from splathloc.localization.acceptance.rivals import as_rival, fits_closely
 from splathloc.localization.acceptance.verdict import judge
 from splathloc.localization.refinement.estimate import Estimate
 from splathloc.localization.refinement.rolling_shutter import unrolled
@@ -24,10 +24,8 @@ def probe(search: BlockSearch, world_from_camera: Pose, like: Estimate | None = 
         return []
     view = images[0].view(lead.plan.roll) if lead else images[0].upright
     pose = view.pinhole_from_rig @ pipeline.scene.info.frame.camera_from_map(world_from_camera)
-    needs = agreement_to_contend(like) if like else 0.0
-    found = pipeline.estimator.refined(
-        query, [Candidate(view, pose, Route.RETRIEVAL, near=True, needs=needs)]
-    )
+    candidate = Candidate(view, pose, Route.RETRIEVAL, near=True)
+    found = pipeline.estimator.refined(query, [as_rival(candidate, like) if like else candidate])
     if like and like.candidate.keypoints:
         matched = pipeline.retrieval.by_keypoints(view, [pose], query.free_focal)
         contending = [each for each in matched if each.inliers >= _CONTENDS * like.candidate.inliers]

@@ -213,6 +213,7 @@ class SiteSearch:
             raise OutOfTime
         pipeline, record = self._blocks[number], self._site.blocks[number].record
         query = pipeline.prepare(request, self._query.stopwatch)
+        query.share_pixels(self._query)
         return BlockSearch(pipeline, query, record.capture, record.registration_sigma)
 
     def _shared(self, query: PreparedQuery) -> PreparedQuery:
