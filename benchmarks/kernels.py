@@ -6,11 +6,18 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 
 from benchmarks.bench import Bench, print_table
 from splathloc import threads
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import PosedCamera, isotropic
+from splathloc.kernels.patches import PATCH, align_patches
+from splathloc.kernels.pyramid import band_passed, grey_plane
+from splathloc.kernels.solver import best_hypothesis, polish
 from splathloc.mapping.training.losses import FusedLoss, plain_loss
 from splathloc.networks.neighbours import mutual_maxima, mutual_nearest
 from splathloc.networks.stack import load_networks
@@ -21,8 +28,16 @@ from splathloc.splats.renderer import Viewpoint
 
 _HERE = Path(__file__).parent
 # Arithmetic vector instructions in the inner loops, counted from the source.
-_BLEND, _BLEND_BACKWARD, _SSIM = 23, 46, 230  # for each vector of pixels; the first two for each splat too
-_XFEAT = 4000  # multiply-adds for each pixel, counted from its layers
+# For each vector of pixels and each splat, forward and backward. AVX-512 works out every exponential.
+_BLEND = {"avx512": (23, 37), "avx2": (16, 31), "portable": (16, 31)}
+_SSIM, _PATCH_STEP = 230, 22  # for each vector of pixels
+_INLIER_TEST, _REWEIGHTING = 19, 108  # for each vector of hypotheses and each point; for each of points
+_XFEAT = {
+    "avx512": 4000,
+    "avx2": 2250,
+    "portable": 2250,
+}  # products for each pixel. Winograd's saves the rest
+_PATCHES, _POINTS, _HYPOTHESES, _SOLVES = 3000, 800, 8192, 20
 
 
 def kernels(bench: Bench) -> None:
@@ -85,27 +100,49 @@ def kernels(bench: Bench) -> None:
     threads.use(1)
     peak, best = _peak_library(bench.scratch), instruction_sets()[0]
     floats, ms = _limit(peak.float_rounds), {name: _ms(job) for name, job in jobs(best).items()}
-    pairs = CpuRenderer().forward(list(scene.gaussians.tensors().values()), None, view, False)[1].pairs
-    vectors = pairs * 64 / peak.lanes()
+    drawn = CpuRenderer().forward(list(scene.gaussians.tensors().values()), None, view, False)[1]
+    pairs, lanes, integers = drawn.pairs, peak.lanes(), _limit(peak.integer_rounds)
+    vectors = (8 * pairs if best == "avx512" else drawn.lines) * 8 / lanes
+    encoder = load_networks("xfeat", "vlad", torch.device("cpu"), None).encoder
+    matched = len(a) * len(b) * 64 / (2 if best == "avx2" else 1)  # its bytes take half the instructions
     work = [
-        ("Render", vectors * _BLEND, ms["render"], floats),
-        ("Render and backward", vectors * (_BLEND + _BLEND_BACKWARD), ms["both ways"], floats),
-        ("Loss", image.numel() / peak.lanes() * _SSIM, ms["loss"], floats),
+        ("Render", vectors * _BLEND[best][0], ms["render"], floats),
+        ("Render and backward", vectors * sum(_BLEND[best]), ms["both ways"], floats),
+        ("Loss", image.numel() / lanes * _SSIM, ms["loss"], floats),
+        ("Matching", matched / peak.products(), ms["matching"], integers),
+        (
+            "Encoder",
+            image[0].numel() * _XFEAT[best] / peak.products(),
+            _ms(lambda: encoder.encode(image[None])),
+            integers,
+        ),
+        *((name, count / lanes, took, floats) for name, count, took in _refinement(grey_plane(image), lens)),
     ]
-    if hasattr(peak, "byte_rounds"):
-        encoder = load_networks("xfeat", "vlad", torch.device("cpu"), None).encoder
-        for name, products, took in (
-            ("Matching", len(a) * len(b) * 64, ms["matching"]),
-            ("Encoder", image[0].numel() * _XFEAT, _ms(lambda: encoder.encode(image[None]))),
-        ):
-            work.append((name, products / (4 * peak.lanes()), took, _limit(peak.byte_rounds)))
     threads.use(threads.available())
     rows = [
-        [name, f"{took:.1f}", f"{count / limit:.1f}", f"{count / limit / took:.0%}"]
+        [name, f"{took:.2f}", f"{count / limit:.2f}", f"{count / limit / took:.0%}"]
         for name, count, took, limit in work
     ]
     title = f"One core with {best}, against its multiply-add rate ({pairs:,} pairs of a tile and a splat)"
     print_table(title, ["Kernel", "ms", "ms at the limit", "Share"], rows)
+
+
+def _refinement(grey: np.ndarray, lens: Pinhole) -> Iterator[tuple[str, float, float]]:
+    """The name, the operations on single floats and the ms of each kernel, on input that fixes its work."""
+    random, plane = np.random.default_rng(0), band_passed(grey)
+    corners = (PATCH, PATCH), (lens.width - PATCH, lens.height - PATCH)
+    centres = np.array(sorted(random.integers(*corners, (_PATCHES, 2)).tolist(), key=lambda xy: xy[::-1]))
+    took = _ms(lambda: align_patches(plane, plane, centres, centres))  # each is there after one step
+    yield "Patch alignment", _PATCHES * PATCH**2 * _PATCH_STEP, took
+
+    pixels, others = random.uniform(*corners, (2, _POINTS - 1, 2))  # no pose fits, so RANSAC tries them all
+    points, origin = lens.lift(others, random.uniform(1, 2, len(others))), Pose.identity()
+    took = _ms(lambda: best_hypothesis(pixels, points, None, origin, lens, 4.0, thorough=True))
+    yield "RANSAC", _HYPOTHESES * _POINTS * _INLIER_TEST, took
+
+    found = isotropic(others, points, 1.0)[np.arange(_PATCHES) % len(points)]
+    took = _ms(lambda: polish(found, PosedCamera(origin, lens), False, (2.0,) * _SOLVES))
+    yield "Pose solve", 2 * _PATCHES * _SOLVES * _REWEIGHTING, took  # in doubles
 
 
 def _ms(job: Callable[[], object]) -> float:

@@ -12,12 +12,26 @@ extern "C" float float_rounds(long rounds) {
     return total[0];
 }
 
+// The integer multiply-add that the convolutions use, and the products in each of its lanes.
 #if defined(__AVX512VNNI__)
-extern "C" int byte_rounds(long rounds) {
-    __m512i factor = _mm512_set1_epi32(rounds), total{};
-    __m512i sums[12] = {};
-    while (rounds--) UNROLL for (int i = 0; i < 12; i++) asm volatile("vpdpbusd %1, %1, %0" : "+v"(sums[i]) : "v"(factor));
+constexpr int PRODUCTS = 4;
+INLINE Ints add_products(Ints sum, Ints a, Ints b) { return add_byte_products(sum, a, b); }
+#else
+constexpr int PRODUCTS = 2;
+INLINE Ints add_products(Ints sum, Ints a, Ints b) { return add_short_products(sum, a, b); }
+#endif
+
+extern "C" int products() { return PRODUCTS * LANES; }
+
+extern "C" int integer_rounds(long rounds) {
+    Ints sums[12] = {}, factor = int(rounds) - Ints{}, total{};
+    while (rounds--)
+        UNROLL for (int i = 0; i < 12; i++) {
+#if defined(__SSE2__)
+            asm volatile("" : "+v"(factor));  // so that each product is worked out
+#endif
+            sums[i] = add_products(sums[i], factor, factor);
+        }
     UNROLL for (int i = 0; i < 12; i++) total += sums[i];
     return total[0];
 }
-#endif

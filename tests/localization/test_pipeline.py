@@ -123,6 +123,17 @@ def test_a_pose_is_refused_if_the_mirror_image_fits_better(symmetric, room, monk
     assert symmetric.localize(query).reason is Reason.RENDER_DISAGREES
 
 
+def test_at_a_symmetric_place_no_round_goes_without_keypoints(pipeline, symmetric, room, monkeypatch):
+    align, with_keypoints = refiner.align, []
+    monkeypatch.setattr(
+        refiner, "align", lambda *given: with_keypoints.append(bool(given[-1])) or align(*given)
+    )
+    for each, expected in ((pipeline, {False}), (symmetric, {True})):
+        with_keypoints.clear()
+        assert_at(each.localize(query_of(room.query_photos[5])), room.query_photos[5])
+        assert set(with_keypoints) == expected
+
+
 def test_a_pose_found_upside_down_is_held_to_the_upright_mirror_image_too(pipeline, room, monkeypatch):
     photo = room.query_photos[5]
     shot = Shot(read_photo(photo.path).pixels, photo.camera, photo.camera_from_world)

@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
 
 from splathloc.captures.images.photos import Photo, read_photo
 from splathloc.kernels.pyramid import Pyramid
+from splathloc.localization.acceptance.rivals import as_rival
+from splathloc.localization.matching.map_view import MapRenderer
 from splathloc.localization.query.request import Query
+from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.refinement.motion_blur import smeared_like
 from tests.localization.checks import assert_at
 
@@ -34,3 +39,25 @@ def test_a_blurred_frame_keeps_most_of_its_inliers(pipeline, room, pixels):
     )
     assert_at(blurred, room.query_photos[5])
     assert blurred.inliers > 0.7 * sharp.inliers
+
+
+def explained(pipeline, room, image):
+    query = pipeline.prepare(Query(Photo.from_array(image), room.camera), Stopwatch())
+    return query, pipeline.explain(query)
+
+
+def test_a_render_that_is_already_aligned_is_smeared_and_not_drawn_again(pipeline, room, pixels, monkeypatch):
+    query, estimate = explained(pipeline, room, cv2.blur(pixels, (13, 1)))
+    draw, drawn = MapRenderer.grey_view, []
+    monkeypatch.setattr(MapRenderer, "grey_view", lambda *given: drawn.append(given) or draw(*given))
+    start = replace(estimate.candidate, viewpoint=estimate.camera.camera_from_map, consensus=None, near=True)
+    (again,) = pipeline.estimator.refined(query, [start])
+    assert again.smeared
+    assert len(drawn) == 1
+
+
+def test_a_rival_is_allowed_motion_blur_only_if_the_pose_that_it_rivals_needed_it(pipeline, room, pixels):
+    query, blurred = explained(pipeline, room, cv2.blur(pixels, (13, 1)))
+    for leader, smeared in ((blurred, True), (explained(pipeline, room, pixels)[1], False)):
+        (rival,) = pipeline.estimator.refined(query, [as_rival(blurred.candidate, leader)])
+        assert rival.smeared == smeared

@@ -72,6 +72,17 @@ size_t tile_splat_pairs(const Workspace& work) {
     return pairs;
 }
 
+// Summed over those pairs, the lines of the tile that the splat reaches.
+size_t lines_reached(const Workspace& work) {
+    size_t lines = 0;
+    for (size_t row = 0; row < work.rows.size(); row++)
+        for (uint32_t member : work.rows[row].lists) {
+            const Splat& splat = *work.rows[row].members[member];
+            lines += std::max(0, std::min<int>(splat.end_line, (row + 1) * TILE) - std::max<int>(splat.first_line, row * TILE));
+        }
+    return lines;
+}
+
 void render_backward(Workspace& work, std::array<In, 6> arrays, std::array<Optional<const float>, 4> outputs,
                      std::array<Optional<const float>, 4> upstreams, std::array<Optional<float>, 6> gradients,
                      Optional<float> screen_gradient, int threads) {
@@ -147,7 +158,7 @@ nb::list supported() {
 
 #define DEFINE_MODULE(name) NB_MODULE(name, m)  // expands MODULE first
 DEFINE_MODULE(MODULE) {
-    nb::class_<Workspace>(m, "Workspace").def(nb::init<>()).def_prop_ro("pairs", tile_splat_pairs);
+    nb::class_<Workspace>(m, "Workspace").def(nb::init<>()).def_prop_ro("pairs", tile_splat_pairs).def_prop_ro("lines", lines_reached);
     nb::set_leak_warnings(false);  // idle workspaces live until the process ends
     m.def("supported", supported);
     m.def("render", render, arg("workspace"), arg("gaussians"), arg("bounds").none(), arg("camera_from_map"),

@@ -158,7 +158,8 @@ class Refiner:
         finest = finest if top >= finest + 2 else 0
         kept = None if smear else candidate.last_renders  # a streak is found against an aligned render
         with view.stopwatch.stage(Stage.RENDER):
-            render = render or (kept and kept.near(finest, self._renderer, _on_level(at, finest)))
+            if kept and not render:
+                render = kept.near(finest, self._renderer, _on_level(at, finest))
             render = render or self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         matches = candidate.keypoints
         keypoints = matches.near(at).weighted(at).scaled(self._keypoint_weight) if matches else None
