@@ -122,16 +122,19 @@ INLINE Floats blended(Floats alpha, Floats& transmittance) {
 // down to END lets more than `opaque` through.
 template <int BEGIN = 0, int END = DOWN, class Visit>
 INLINE void front_to_back(const Tile& tile, Floats* transmittance, float opaque, Visit visit) {
-    constexpr int BATCH = 8;  // splats that are set up together, so that their latencies overlap
+    constexpr int BATCH = 8;
+    constexpr bool AHEAD = LANES < 16;  // whether a batch is set up first, so that its exponentials overlap
     UNROLL for (int v = 0; v < VECTORS; v++) transmittance[v] = all(1);
     for (const uint32_t* batch = tile.begin; batch < tile.end; batch += BATCH) {
         const int count = std::min<ptrdiff_t>(BATCH, tile.end - batch);
-        Coverage<BEGIN, END> coverages[BATCH][ACROSS];
+        Coverage<BEGIN, END> coverages[AHEAD ? BATCH : 1][ACROSS];
         for (int i = 0; i < count; i++) {
             if (tile.end - batch > i + BATCH) __builtin_prefetch(tile.row.members[batch[i + BATCH]]);
-            UNROLL for (int across = 0; across < ACROSS; across++) coverages[i][across].set(*tile.row.members[batch[i]], tile, across);
+            UNROLL for (int across = 0; across < ACROSS; across++) coverages[AHEAD * i][across].set(*tile.row.members[batch[i]], tile, across);
+            if constexpr (!AHEAD) visit(batch[i], coverages[0]);
         }
-        for (int i = 0; i < count; i++) visit(batch[i], coverages[i]);
+        if constexpr (AHEAD)
+            for (int i = 0; i < count; i++) visit(batch[i], coverages[i]);
         Floats open{};
         UNROLL for (int v = BEGIN * ACROSS; v < END * ACROSS; v++) open = greater(open, transmittance[v]);
         if (!any(open > opaque)) break;
