@@ -13,9 +13,8 @@ import torch
 from splathloc.kernels import loader as kernels
 
 _OCTET = 8  # output channels whose weights are stored together
-_WINOGRAD = np.array(
-    [[2, 0, 0], [1, 1, 1], [1, -1, 1], [0, 0, 2]]
-)  # twice the G of F(2, 3), so that it is whole
+# Twice the matrix G of Winograd's F(2, 3), so that it is whole.
+_WINOGRAD = np.array([[2, 0, 0], [1, 1, 1], [1, -1, 1], [0, 0, 2]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,8 @@ from splathloc.scenes.scene_map import SceneMap
 _SETTLED_MOTION = 24.0
 _SETTLED_PARALLAX = 0.5, 4.0
 _SETTLED_OFF_PATH = 2.0  # where keypoints were needed, the rendered depth is at its worst
+# Patches that miss by this much at the median may have been out of reach, so the pose has to come to rest.
+_ADRIFT, _SETTLED_ADRIFT = 1.5, 4.0
 _PARALLAX_PER_ERROR = 8.0
 _REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
 _ALIGNED = 1.5  # a streak is found against a render that lies this near, on average
@@ -173,7 +175,8 @@ class Refiner:
         correction = image_distance(levels[0].start, aligned, points) / 2**finest
         allowed = _allowed_parallax(error, off_path=bool(keypoints))
         motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
-        settled = motion < _SETTLED_MOTION and parallax < allowed
+        adrift = error > _ADRIFT and not keypoints
+        settled = motion < (_SETTLED_ADRIFT if adrift else _SETTLED_MOTION) and parallax < allowed
         settled &= not (finest and _needs_full_size(candidate, error))
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)

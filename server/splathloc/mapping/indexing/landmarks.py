@@ -30,10 +30,8 @@ def find_landmarks(
     detected = lru_cache(maxsize=48)(lambda index: _detected(keyframes[index], encoder, device))
     points = np.zeros((len(keyframes), _KEPT, 3), np.float32)
     features = np.zeros((len(keyframes), _KEPT, encoder.channels), np.int8)
-    sigmas, sources_of = (
-        np.zeros((len(keyframes), _KEPT), np.float16),
-        choose_sources(keyframes, training_set.depths),
-    )
+    sigmas = np.zeros((len(keyframes), _KEPT), np.float16)
+    sources_of = choose_sources(keyframes, training_set.depths)
 
     def place(index: int) -> list[np.ndarray]:
         own, sources = detected(index), list(map(detected, sources_of[index]))

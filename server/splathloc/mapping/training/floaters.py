@@ -57,9 +57,7 @@ def vote(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Votes:
         before_any[seen] += votes * (offsets < -_IN_FRONT)
     against = np.where(total**2 < _FEW_VIEWS * squares, before_any, before_measured)
     floaters, hidden = against > np.maximum(0.3 * total, 2 * on_surface), most < _VISIBLE
-    hidden[hidden] = _in_any_view(
-        means[hidden], keyframes
-    )  # the rest may show in a photo that is no keyframe
+    hidden[hidden] = _in_any_view(means[hidden], keyframes)  # the rest may show in other photos
     return Votes(*(torch.from_numpy(each).to(gaussians.means.device) for each in (floaters, hidden)))
 
 
