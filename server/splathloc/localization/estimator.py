@@ -14,6 +14,7 @@ from splathloc.localization.acceptance.rivals import (
     shutter_explains,
 )
 from splathloc.localization.acceptance.rules import is_confirmed, objection
+from splathloc.localization.matching.map_view import is_smeared
 from splathloc.localization.query.prepared import PreparedQuery
 from splathloc.localization.query.request import Tracking
 from splathloc.localization.refinement.estimate import Estimate
@@ -50,7 +51,7 @@ class Estimator:
         view, camera_from_map = estimate.candidate.view, estimate.camera.camera_from_map
         twins = self._retrieval.look_alikes(view, camera_from_map)
         found = self.refined(query, [as_rival(twin, estimate) for twin in twins])
-        if doubts_render(estimate, query.request.tracking):
+        if doubts_render(estimate, query.request.tracking, is_smeared(self._info)):
             places = [estimate, *(each for each in found if not objection(each))]
             poses = [each.camera.camera_from_map for each in places]
             found += self.refined(query, self._retrieval.by_keypoints(view, poses, query.free_focal), places)

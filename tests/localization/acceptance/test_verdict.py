@@ -125,6 +125,7 @@ def test_a_loose_fit_is_compared_with_other_places_and_a_track_when_it_is_due():
 def test_a_middling_fit_is_solved_again_with_keypoints_unless_it_is_tracked():
     assert doubts_render(estimate(agreement=0.75, near=True), None)
     assert not doubts_render(estimate(agreement=0.85), None)
+    assert doubts_render(estimate(agreement=0.85), None, smeared_map=True)
     assert not doubts_render(estimate(agreement=0.75, near=True), Tracking.FOLLOW)
     assert not doubts_render(estimate(agreement=0.75, keypoints=keypoints()), None)
 

@@ -48,11 +48,11 @@ def doubts_place(estimate: Estimate, tracking: Tracking | None) -> bool:
     return estimate.evidence.patches.agreement < _PLACE_BEYOND_DOUBT
 
 
-def doubts_render(estimate: Estimate, tracking: Tracking | None) -> bool:
+def doubts_render(estimate: Estimate, tracking: Tracking | None, smeared_map: bool = False) -> bool:
     """Whether a pose that patches alone have given is to be solved again with keypoints."""
     if estimate.evidence.keypoints or (tracking and estimate.candidate.near):
         return False
-    return estimate.evidence.patches.agreement < _RENDER_BEYOND_DOUBT
+    return smeared_map or estimate.evidence.patches.agreement < _RENDER_BEYOND_DOUBT
 
 
 def agreement_to_contend(estimate: Estimate) -> float:

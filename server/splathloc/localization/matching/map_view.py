@@ -11,6 +11,7 @@ from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import PosedCamera
 from splathloc.networks.interfaces import Encoding
+from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.scene_map import SceneMap, decode_features
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.renderer import CELL, Planes, Render, Viewpoint
@@ -20,6 +21,16 @@ _REACH = 2.0  # how much further than the nearest mapping views the renderer loo
 _CLOSEST = 0.15  # of their median depth
 _NEAREST_VIEWS = 16
 _FAINTEST = 1 / 32  # for alignment: it saves a quarter of a render's time, and moves no pose
+_SMEARING_MISFIT = 0.6  # pixels
+
+
+def misfit_in_pixels(info: SceneInfo) -> float:
+    return info.pose_misfit.aim * info.focal if info.pose_misfit else 0.0
+
+
+def is_smeared(info: SceneInfo) -> bool:
+    """Whether the mapping poses disagree so much that a render has no true detail beyond half size."""
+    return misfit_in_pixels(info) >= _SMEARING_MISFIT
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from splathloc.geometry.pose import separation
 from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
 from splathloc.kernels.solver import polish, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import solve_focal, solve_keypoints
-from splathloc.localization.matching.map_view import GreyView, MapRenderer
+from splathloc.localization.matching.map_view import GreyView, MapRenderer, is_smeared, misfit_in_pixels
 from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.stopwatch import OutOfTime
 from splathloc.localization.query.view import QueryView
@@ -40,7 +40,6 @@ _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
 _AS_GOOD = 0.9  # of the inliers
 _HARMLESS_MISFIT = 0.25  # pixels
-_SMEARING_MISFIT = 0.6  # pixels, from which a render has no true detail beyond half size
 _SAME_FOCAL = 0.025  # the log of a factor
 _NO_BETTER = 1.0  # of the keypoints' score, which one more unknown gains by chance
 _LOST = 0.02  # by which a free focal length lowers the agreement when its search has gone astray
@@ -59,9 +58,8 @@ class Refiner:
         self._renderer, self._matcher, self._settings = renderer, matcher, settings
         info, self._triangulated = scene.info, not scene.landmarks or scene.landmarks.triangulated
         # Splats average photos whose poses disagree. Landmarks stay true to the keyframes nearest the query.
-        misfit = info.pose_misfit.aim * info.focal if info.pose_misfit else 0.0
-        self._keypoint_weight = max(1.0, misfit / _HARMLESS_MISFIT) ** 2
-        self._level = int(misfit >= _SMEARING_MISFIT)
+        self._keypoint_weight = max(1.0, misfit_in_pixels(info) / _HARMLESS_MISFIT) ** 2
+        self._level = int(is_smeared(info))
 
     def refine(self, candidate: Candidate, free_focal: bool, earlier: Sequence[Estimate] = ()) -> Estimate:
         """Work is saved if one of the `earlier` estimates has already got to the same pose."""
