@@ -32,11 +32,8 @@ _HERE = Path(__file__).parent
 _BLEND = {"avx512": (23, 37), "avx2": (16, 31), "portable": (16, 31)}
 _SSIM, _PATCH_STEP = 230, 22  # for each vector of pixels
 _INLIER_TEST, _REWEIGHTING = 19, 108  # for each vector of hypotheses and each point; for each of points
-_XFEAT = {
-    "avx512": 4000,
-    "avx2": 2250,
-    "portable": 2250,
-}  # products for each pixel. Winograd's saves the rest
+# Products for each pixel. Winograd's transform saves the rest.
+_XFEAT = {"avx512": 4000, "avx2": 2250, "portable": 2250}
 _PATCHES, _POINTS, _HYPOTHESES, _SOLVES = 3000, 800, 8192, 20
 
 

@@ -51,8 +51,9 @@ def test_kernel_equals_its_plain_twin(isa):
     target = 0.6 * shifted(source, 1.3, -0.8) + 0.2 * texture(1)
     fits = align_patches(source, target, CENTRES, CENTRES, isa)
     expected = zip(*(plain_alignment(source, target, centre, centre) for centre in CENTRES), strict=True)
-    for actual, wanted in zip((fits.pixels, fits.correlation, fits.structure), expected, strict=True):
-        np.testing.assert_allclose(actual, wanted, atol=0.02 if actual is fits.pixels else 1e-3)
+    tolerated = (fits.pixels, 0.02), (fits.correlation, 1e-3), (fits.structure, 1e-3)
+    for (actual, tolerance), wanted in zip(tolerated, expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, atol=tolerance)
 
 
 def test_fine_stage_finds_a_sub_pixel_shift_despite_the_exposure():

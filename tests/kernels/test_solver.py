@@ -5,19 +5,14 @@ import pytest
 import torch
 
 from splathloc.geometry.pose import Pose, from_step, separation
-from splathloc.geometry.solver import Correspondences, LinearSystem, PosedCamera, isotropic, ransac
+from splathloc.geometry.solver import LinearSystem, PosedCamera, isotropic, ransac
 from splathloc.kernels.solver import (
     best_hypothesis,
-    errors_across_edges,
-    errors_with_slack,
     fit_rolling_shutter,
-    normal_matrices,
     polish,
     ransac_near,
     ransac_over_focals,
     reprojection_errors,
-    slid_points,
-    solve_with_slack,
 )
 from tests.geometry.test_solver import TRUTH, matches
 
@@ -56,65 +51,6 @@ def test_a_solve_leaves_out_what_lies_beyond_its_reach(isa):
     np.testing.assert_array_equal(unmoved.camera_from_map.matrix, START.camera_from_map.matrix)
 
 
-def test_a_points_slack_widens_its_error_along_the_line_that_it_projects_to(isa):
-    pixels, points = noisy(0).pixels, noisy(0).points
-    slack = np.random.default_rng(0).normal(0, 0.01, points.shape)
-    smears = (TRUTH.project(points + 1e-6 * slack) - TRUTH.project(points)) / 1e-6
-    covariances = 1.5**2 * np.eye(2) + smears[:, :, None] * smears[:, None]
-    residuals = pixels - TRUTH.project(points)
-    whitened = np.linalg.solve(covariances, residuals[..., None])[..., 0]
-    surprise = np.sum(residuals * whitened, 1) + np.log(np.linalg.det(covariances) / 1.5**4)
-    np.testing.assert_allclose(
-        errors_with_slack(pixels, points, slack, TRUTH, 1.5, isa), 1.5 * surprise**0.5, 1e-4
-    )
-
-    slid_pixels, slid, whitening = slid_points(pixels, points, slack, TRUTH, 1.5, isa)
-    np.testing.assert_allclose(slid, points + np.sum(smears * whitened, 1, keepdims=True) * slack, atol=1e-7)
-    np.testing.assert_allclose(slid_pixels - TRUTH.project(slid), residuals, atol=1e-9)
-    factors = np.linalg.cholesky(np.linalg.inv(covariances))
-    np.testing.assert_allclose(whitening, factors[:, [0, 1, 1], [0, 0, 1]], atol=1e-5)
-
-
-def from_beside_the_path():
-    """Distant points whose depths from the origin are 12% off, and a camera a little to the side."""
-    random, lens = np.random.default_rng(0), TRUTH.pinhole
-    points = lens.lift(random.uniform((200, 150), (450, 330), (500, 2)), random.uniform(1.2, 2.2, 500))
-    camera = PosedCamera(from_step([0.15, 0, 0, 0, 0, 0]), lens)
-    stored = points * random.normal(1, 0.12, (500, 1))
-    return camera, (random.normal(camera.project(points), 1), stored, 0.12 * stored)
-
-
-@pytest.mark.parametrize("free_focal", [False, True])
-def test_a_solve_with_slack_equals_its_plain_twin(isa, free_focal):
-    (truth, uncertain), keypoints = from_beside_the_path(), np.arange(500) % 350
-    expected = start = truth.moved(np.array([0.004, 0, 0.01, 0, 0.002, 0]))
-    steps = np.array([[3.0, 1.5], [10.0, 5.0]])
-    for scale, reach in steps.T:
-        near = errors_with_slack(*uncertain, expected, 1.5, isa) < reach
-        slid = slid_points(*(each[near] for each in uncertain), expected, 1.5, isa)
-        found = Correspondences(*slid, 2 / (1 + np.bincount(keypoints[near])[keypoints[near]]))
-        expected = expected.moved(LinearSystem(found, expected).solve(6 + free_focal, (scale, scale)))
-    camera = solve_with_slack(*uncertain, keypoints, start, 1.5, free_focal, steps, isa)
-    np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-8)
-    assert camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-8)
-
-
-def test_rough_depths_do_not_pull_the_pose_to_where_they_were_measured(isa):
-    truth, (pixels, points, slack) = from_beside_the_path()
-    viewpoint, steps = Pose.identity(), np.array([[1.5] * 15, [5.0] * 15])
-    as_if_exact = ransac_near(isotropic(pixels, points, 1.5), viewpoint, truth.pinhole, 6, isa=isa).camera
-    assert separation(as_if_exact.camera_from_map, truth.camera_from_map)[0] > 0.03
-    start = best_hypothesis(pixels, points, slack, viewpoint, truth.pinhole, 6, isa=isa)
-    camera = solve_with_slack(pixels, points, slack, np.arange(500), start, 1.5, False, steps, isa)
-    assert separation(camera.camera_from_map, truth.camera_from_map)[0] < 0.015
-
-
-def test_a_keypoint_index_out_of_range_is_refused(isa):
-    truth, uncertain = from_beside_the_path()
-    with pytest.raises(ValueError, match="keypoints"):
-        solve_with_slack(*uncertain, np.arange(500) - 1, truth, 1.5, False, np.ones((2, 1)), isa)
-
-
 @pytest.mark.parametrize("free_focal", [False, True])
 def test_a_rolling_shutters_fit_equals_its_plain_twin(isa, free_focal):
     found, schedule = weighted(), ((24, 12), (3, 1.2))
@@ -137,18 +73,6 @@ def test_a_rolling_shutters_fit_equals_its_plain_twin(isa, free_focal):
     assert fit.gain == pytest.approx(
         weights.sum() / LinearSystem(found, START).weights(np.zeros(6), 1.2).sum()
     )
-
-
-def test_each_regions_normal_matrix_equals_its_plain_twin(isa):
-    found = weighted()
-    matrices, total = normal_matrices(found, START, 2.0, np.array([[200.0, 1e4], [100.0, 300.0]]), isa)
-    x, y = found.pixels.T
-    system = LinearSystem(found, START)
-    weights = system.weights(np.zeros(6), 2.0)
-    assert total == pytest.approx(weights.sum())
-    for region, matrix in enumerate(matrices):
-        inside = 3 * np.digitize(y, [100, 300]) + (x > 200) == region
-        np.testing.assert_allclose(matrix, system.normal_matrix(weights * inside), rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("outliers", [0.0, 0.6, 0.9])
@@ -200,10 +124,3 @@ def test_matches_that_fix_nothing_give_no_pose(isa, value, count):
 def test_a_focal_length_that_is_far_off_is_found():
     wrong = PosedCamera(TRUTH.camera_from_map, replace(TRUTH.pinhole, fx=375, fy=390))
     assert ransac_over_focals(noisy(0.3), wrong).pinhole.fx == pytest.approx(500, rel=0.01)
-
-
-def test_an_error_along_a_patchs_edge_does_not_count(isa):
-    points = matches(0).points[:3]
-    found = isotropic(TRUTH.project(points) + np.array([3.0, 4]), points, 0.7)
-    found.whitening[1:] = [[2, 0, 0], [0.8, -0.6, 0]]  # across x, and across the offset's own direction
-    np.testing.assert_allclose(errors_across_edges(found, TRUTH, isa), [5, 3 * 2**0.5, 0], atol=1e-9)

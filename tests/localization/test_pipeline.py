@@ -126,7 +126,9 @@ def test_a_pose_is_refused_if_the_mirror_image_fits_better(symmetric, room, monk
 def test_at_a_symmetric_place_no_round_goes_without_keypoints(pipeline, symmetric, room, monkeypatch):
     align, with_keypoints = refiner.align, []
     monkeypatch.setattr(
-        refiner, "align", lambda *given: with_keypoints.append(bool(given[-1])) or align(*given)
+        refiner,
+        "align",
+        lambda *given, **options: with_keypoints.append(bool(given[-1])) or align(*given, **options),
     )
     for each, expected in ((pipeline, {False}), (symmetric, {True})):
         with_keypoints.clear()

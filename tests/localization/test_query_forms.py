@@ -191,13 +191,14 @@ def test_a_stale_exif_focal_length_costs_only_time(localizer, image, truth):
 def test_a_view_that_fixes_no_focal_length_takes_the_mapping_cameras_only_if_exif_agrees(
     localizer, room, image, truth, monkeypatch, film_focal, placed
 ):
-    weigh = refiner.weigh
+    align = refiner.align
 
-    def flat(seen, free_focal):
-        evidence = weigh(seen, free_focal)
-        return replace(evidence, covariance=evidence.covariance + free_focal * np.eye(6))
+    def flat(*given, free_focal, **options):
+        done = align(*given, free_focal=free_focal, **options)
+        covariance = done.certainty.covariance + free_focal * np.eye(6)
+        return done._replace(certainty=done.certainty._replace(covariance=covariance))
 
-    monkeypatch.setattr(refiner, "weigh", flat)
+    monkeypatch.setattr(refiner, "align", flat)
     result = localizer.localize(encoded(image, film_focal=film_focal))
     assert isinstance(result, Localized) == placed
     if placed:

@@ -26,8 +26,7 @@ from splathloc.kernels import loader as kernels
 _QUICK, _THOROUGH = (400, 2048), (800, 8192)  # points and hypotheses, at most
 _ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
 _FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
-_AT_REST = 5e-4  # scene depths in one step
-_RIDGE = RIDGE.diagonal().copy()
+RIDGE_DIAGONAL = RIDGE.diagonal().copy()
 
 
 def camera_arguments(camera: PosedCamera) -> tuple[np.ndarray, tuple[float, ...]]:
@@ -38,6 +37,15 @@ def _lens(pinhole: Pinhole) -> tuple[float, ...]:
     return pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy
 
 
+def arrays_of(found: Correspondences) -> tuple[np.ndarray, ...]:
+    return tuple(vars(found).values())
+
+
+def room_for(count: int) -> list[np.ndarray]:
+    """The arrays of that many correspondences, for a kernel to fill."""
+    return [np.empty((count, 2)), np.empty((count, 3)), np.empty((count, 3)), np.empty(count)]
+
+
 def reprojection_errors(
     pixels: np.ndarray, points: np.ndarray, at: PosedCamera, isa: str | None = None
 ) -> np.ndarray:
@@ -45,49 +53,6 @@ def reprojection_errors(
     errors = np.empty(len(pixels))
     kernels.load(isa).reprojection_errors(pixels, points, *camera_arguments(at), errors)
     return errors
-
-
-def errors_across_edges(found: Correspondences, at: PosedCamera, isa: str | None = None) -> np.ndarray:
-    """(M,) in pixels. A slide along a patch's own edge does not count."""
-    errors = np.empty(len(found))
-    kernels.load(isa).errors_across_edges(tuple(vars(found).values()), *camera_arguments(at), errors)
-    return errors
-
-
-def errors_with_slack(
-    pixels: np.ndarray,
-    points: np.ndarray,
-    slack: np.ndarray,
-    at: PosedCamera,
-    sigma: float,
-    isa: str | None = None,
-) -> np.ndarray:
-    """(M,) the errors in pixels that would be as unlikely if the points were exact.
-
-    The pixels err by `sigma`, and each point is off by a normal times its vector of `slack`. That explains an
-    error along the slack's image, and makes even a close fit less likely.
-    """
-    errors = np.empty(len(pixels))
-    kernels.load(isa).errors_with_slack(pixels, points, slack, *camera_arguments(at), sigma, errors)
-    return errors
-
-
-def slid_points(
-    pixels: np.ndarray,
-    points: np.ndarray,
-    slack: np.ndarray,
-    at: PosedCamera,
-    sigma: float,
-    isa: str | None = None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pixels, points and whitening for a solve in which each point's place along its slack is unknown too.
-
-    Each point is moved to its likeliest place, and its pixel by as much, so the residual stays and only the
-    derivatives change. Those at the stored points would bias the pose to where their errors do not show.
-    """
-    slid = np.empty(pixels.shape), np.empty(points.shape), np.empty(points.shape)
-    kernels.load(isa).slide_points(pixels, points, slack, *camera_arguments(at), sigma, *slid)
-    return slid
 
 
 def polish(
@@ -103,33 +68,10 @@ def polish(
 
     Correspondences that `start` misses by `reach` pixels or more are left out.
     """
-    matrix, ridge = np.empty((3, 4)), _RIDGE[: 6 + free_focal]
-    problem = tuple(vars(found).values()), *camera_arguments(start), reach, MIN_POINTS
+    matrix, ridge = np.empty((3, 4)), RIDGE_DIAGONAL[: 6 + free_focal]
+    problem = arrays_of(found), *camera_arguments(start), reach, MIN_POINTS
     zoom = kernels.load(isa).polish(*problem, ridge, scales, MAX_ZOOM_STEP, matrix)
-    return _solved(matrix, start.pinhole, zoom)
-
-
-def solve_with_slack(
-    pixels: np.ndarray,
-    points: np.ndarray,
-    slack: np.ndarray,
-    keypoints: np.ndarray,
-    start: PosedCamera,
-    sigma: float,
-    free_focal: bool,
-    steps: np.ndarray,
-    isa: str | None = None,
-) -> PosedCamera:
-    """Slides the points and polishes, in turn, until the camera rests.
-
-    `steps` is (2, N): for each, the scale of the loss, and the error with slack up to which a match counts.
-    They end on their lowest scale, the only one at which the solve stops early.
-    The matches of one of the (M,) `keypoints` share that keypoint's half of the error.
-    """
-    matrix, ridge = np.empty((3, 4)), _RIDGE[: 6 + free_focal]
-    problem = pixels, points, slack, keypoints, *camera_arguments(start), sigma, *steps
-    zoom = kernels.load(isa).solve_with_slack(*problem, _AT_REST, MIN_POINTS, ridge, MAX_ZOOM_STEP, matrix)
-    return _solved(matrix, start.pinhole, zoom)
+    return solved_camera(matrix, start.pinhole, zoom)
 
 
 class MidFrame(NamedTuple):
@@ -148,22 +90,13 @@ def fit_rolling_shutter(
 ) -> MidFrame:
     """For correspondences seen at (M,) `times`. Each entry of `scales` is one linearization's."""
     matrix, rate = np.empty((3, 4)), np.empty(3)
-    problem = tuple(vars(found).values()), times, *camera_arguments(start), free_focal, scales
+    problem = arrays_of(found), times, *camera_arguments(start), free_focal, scales
     zoom, gain = kernels.load(isa).fit_rolling_shutter(*problem, MAX_ZOOM_STEP, matrix, rate)
-    return MidFrame(_solved(matrix, start.pinhole, zoom), rate, gain)
+    return MidFrame(solved_camera(matrix, start.pinhole, zoom), rate, gain)
 
 
-def _solved(matrix: np.ndarray, lens: Pinhole, zoom: float = 1.0) -> PosedCamera:
+def solved_camera(matrix: np.ndarray, lens: Pinhole, zoom: float = 1.0) -> PosedCamera:
     return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens if zoom == 1 else lens.zoomed(zoom))
-
-
-def normal_matrices(
-    found: Correspondences, at: PosedCamera, scale: float, cuts: np.ndarray, isa: str | None = None
-) -> tuple[np.ndarray, float]:
-    """(regions, 8, 8) between (2, N) cuts in x and y, row by row, and the sum of the weights."""
-    matrices = np.empty(((cuts.shape[1] + 1) ** 2, 8, 8))
-    arrays = tuple(vars(found).values())
-    return matrices, kernels.load(isa).normal_matrices(arrays, *camera_arguments(at), scale, cuts, matrices)
 
 
 def best_hypothesis(
@@ -188,7 +121,7 @@ def best_hypothesis(
     inliers = kernels.load(isa).search_pose(
         pixels, points, slack, *search, share, matrix, torch.get_num_threads()
     )
-    return _solved(matrix, pinhole) if inliers >= MIN_POINTS else None
+    return solved_camera(matrix, pinhole) if inliers >= MIN_POINTS else None
 
 
 def ransac_near(
@@ -223,8 +156,8 @@ def _consensus(
 ) -> Consensus | None:
     """With the first of the pinholes that has most inliers."""
     matrices = np.empty((len(pinholes), 3, 4))
-    problem = tuple(vars(found).values()), viewpoint.inverse().translation, list(map(_lens, pinholes))
-    search = threshold, *effort, MIN_POINTS, _RIDGE[:6]
+    problem = arrays_of(found), viewpoint.inverse().translation, list(map(_lens, pinholes))
+    search = threshold, *effort, MIN_POINTS, RIDGE_DIAGONAL[:6]
     inliers = kernels.load(isa).find_consensus(*problem, *search, matrices, torch.get_num_threads())
     best = inliers.index(most := max(inliers))
-    return Consensus(_solved(matrices[best], pinholes[best]), most, found) if most >= 0 else None
+    return Consensus(solved_camera(matrices[best], pinholes[best]), most, found) if most >= 0 else None

@@ -61,13 +61,12 @@ class Estimator:
         self, query: PreparedQuery, estimate: Estimate
     ) -> tuple[Estimate | None, list[Estimate], list[Estimate]]:
         """As far as the estimate is in doubt: another focal length, the mirror image, and single views."""
-        upright = any(estimate.candidate.view is image.upright for image in query.present)
-        doubted = doubts_handedness(
-            estimate, partial(self._retrieval.mirror_inliers, estimate.camera), upright
-        )
+        uprights = [image.upright for image in query.present]
+        mirror_inliers = partial(self._retrieval.mirror_inliers, estimate.camera)
+        doubted = doubts_handedness(estimate, mirror_inliers, estimate.candidate.view in uprights)
         mirrored, singles = self._mirrored(query, estimate) if doubted else [], []
         for view in doubted_views(estimate):
-            if any(view is image.upright for image in query.present):
+            if view in uprights:
                 singles += self._retrieval.alone(view)
         zoomed = self._zoomed(estimate, query.request.tracking)
         return zoomed, self._unaided(query, mirrored), self._unaided(query, singles)

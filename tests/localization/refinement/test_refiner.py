@@ -8,7 +8,6 @@ from splathloc.geometry.pose import from_step
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.refinement import refiner
-from splathloc.localization.refinement.patch_alignment import Alignment
 
 
 @pytest.mark.parametrize(("typical_error", "rounds"), [(1.0, 1), (2.0, 2)])
@@ -19,8 +18,12 @@ def test_a_pose_whose_patches_fit_poorly_has_to_come_to_rest(
     estimate = pipeline.explain(query)
     turned = from_step([0, 0, 0, 0, np.radians(1.5), 0]) @ estimate.camera.camera_from_map
     align, calls = refiner.align, []
-    monkeypatch.setattr(refiner, "align", lambda *given: calls.append(given) or align(*given))
-    monkeypatch.setattr(Alignment, "typical_error", lambda *_: typical_error)
+
+    def with_that_error(query, view, at, levels, *more, **options):
+        calls.append(done := align(query, view, at, levels, *more, **options))
+        return done._replace(patches=done.patches._replace(typical_error=typical_error * 2 ** levels[0]))
+
+    monkeypatch.setattr(refiner, "align", with_that_error)
     start = replace(estimate.candidate, viewpoint=turned, consensus=None, near=True)
     assert pipeline.estimator.refined(query, [start])[0].settled
     assert len(calls) == rounds

@@ -172,7 +172,7 @@ DEFINE_MODULE(MODULE) {
           nb::arg("ssim_share"), arg("by_render"), arg("by_exposure"), arg("threads"));
     m.def("adam_step", adam, arg("values"), arg("gradient"), arg("mean"), arg("square"), arg("rates"), nb::arg("beta1"),
           nb::arg("beta2"), arg("threads"));
-    bind_matching(m), bind_solver(m);
+    bind_matching(m), bind_solver(m), bind_refinement(m);
     m.def("patch_match", stereo, arg("reference"), arg("sources"), arg("from_reference"), nb::arg("step"),
           arg("sweeps"), arg("inverse_depths"), arg("gains"));
 }

@@ -64,5 +64,43 @@ std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>&
             checked(a[3], {count}, "weights")};
 }
 
+inline Correspondences correspondences_from(const std::array<Doubles, 4>& arrays) {
+    const size_t count = extent(arrays[0], 0, "pixels");
+    const auto [pixels, points, whitening, weights] = correspondence_arrays(arrays, count);
+    return {pixels, points, whitening, weights, count};
+}
+
+inline Plane plane_from(const In& image, const char* name) {
+    const size_t height = extent(image, 0, name), width = extent(image, 1, name);
+    require(width <= MAX_SIDE && height <= MAX_SIDE, name);
+    return {checked(image, {height, width}, name), int(width), int(height)};
+}
+
+// From its grey, depth and alpha.
+inline RenderedLevel rendered_level(const std::array<In, 3>& planes, int size, const Camera& camera, float solid) {
+    require(size > 0 && size <= 64, "a size");
+    const Plane depth = plane_from(planes[1], "depth");
+    return {plane_from(planes[0], "grey"), size, camera, depth, checked(planes[2], {size_t(depth.height), size_t(depth.width)}, "alpha"), solid};
+}
+
+inline QueryLevel query_level(const In& grey, int size, const Camera& camera, const Optional<const bool>& covered) {
+    require(size > 0 && size <= 64, "a size");
+    QueryLevel level{plane_from(grey, "query"), size, camera, nullptr, 0};
+    if (covered) {
+        const size_t height = extent(*covered, 0, "covered"), width = extent(*covered, 1, "covered");
+        require(height >= size_t(level.grey.height) * size && width >= size_t(level.grey.width) * size && width <= MAX_SIDE, "covered");
+        level.covered = checked(covered, {height, width}, "covered"), level.covered_width = width;
+    }
+    return level;
+}
+
+inline AlignedPatches room_for_patches(const std::array<Array<double>, 4>& found, const Out& fits, int width, int height, int stride) {
+    require(stride > 0, "stride");
+    const size_t room = size_t(grid_length(height, stride)) * grid_length(width, stride);
+    const auto [pixels, points, whitening, weights] = correspondence_arrays(found, room);
+    return {pixels, points, whitening, weights, reinterpret_cast<PatchFit*>(checked(fits, {room, 8}, "fits"))};
+}
+
 void bind_matching(nb::module_&);
 void bind_solver(nb::module_&);
+void bind_refinement(nb::module_&);

@@ -159,23 +159,12 @@ void polish(const Correspondences&, double reach, size_t fewest, const double* r
             size_t solves, double max_zoom, Camera&);
 // Keypoints whose points may each be off by a normal times their vector of `slack`.
 struct UncertainPoints { const double *pixels, *points, *slack; size_t count; };
-// In pixels, for keypoints that err by `sigma` themselves. kernels/solver.py describes both.
+// In pixels, for keypoints that err by `sigma` themselves. kernels/matches.py describes them.
 void errors_with_slack(const UncertainPoints&, const Camera&, double sigma, double* errors);
-void slide_points(const UncertainPoints&, const Camera&, double sigma, double* pixels, double* points, double* whitening);
-// A scale of the loss and a reach for each step. At the last scale, a step that moves the camera by under `settled` ends it.
-struct Descent { const double *scales, *reaches; size_t steps; double settled; size_t fewest; const double* ridge; int unknowns; double max_zoom; };
-// Slides the points and polishes, in turn. The matches of one of the `keypoints` share a weight.
-void solve_with_slack(const UncertainPoints&, const int64_t* keypoints, size_t keypoint_count, double sigma, const Descent&, Camera&);
-// (grid * grid, 8, 8) for the regions between (2, grid - 1) cuts in x and y. Returns the sum of the weights.
-double normal_matrices(const Correspondences&, const Camera&, double scale, const double* cuts, int grid, double* matrices);
 // Solves the pose at time 0 together with a `rate` of turn. Each list of scales is one linearization.
 // Returns the factor by which that multiplies the sum of the weights.
 double fit_rolling_shutter(const Correspondences&, const double* times, bool free_focal, const std::vector<std::vector<double>>& scales,
                            double max_zoom, Camera&, double* rate);
-// (side, side) sums of the weights, which may be null. `to_cells` is a 2x3 affine map; what falls outside counts at the edge.
-void sum_by_cell(const double* pixels, const double* weights, size_t count, const double* to_cells, int side, double* sums);
-// From (regions, 8, 8) normal matrices. kernels/evidence.py describes it.
-void pose_covariance(const double* normals, size_t regions, const double* noise, const double* ridge, int unknowns, double* covariance);
 
 // RANSAC's threshold in pixels, and the most points and hypotheses that it tries.
 struct Sampling { double threshold; size_t points; int hypotheses; };

@@ -94,6 +94,28 @@ void solve_normal(double (*m)[TERMS], const double* ridge, int unknowns, double*
 
 INLINE double along(const double* row, const double* vector) { return row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2]; }
 
+struct Offset { double dx, dy; };
+
+INLINE Offset offset(const Camera& at, const double* pixel, const double* point) {
+    const double inverse = 1 / greater(along(at.pose[2], point) + at.pose[2][3], 1e-9);
+    return {(along(at.pose[0], point) + at.pose[0][3]) * inverse * at.fx + at.cx - pixel[0],
+            (along(at.pose[1], point) + at.pose[1][3]) * inverse * at.fy + at.cy - pixel[1]};
+}
+
+INLINE double squared_error(const Camera& at, const double* pixel, const double* point) {
+    const auto [dx, dy] = offset(at, pixel, point);
+    return dx * dx + dy * dy;
+}
+
+// The value that sorting would put at `rank`, or `otherwise` if there are too few. It reorders them.
+inline double at_rank(std::vector<double>& values, size_t rank, double otherwise) {
+    if (rank >= values.size()) return otherwise;
+    std::nth_element(values.begin(), values.begin() + rank, values.end());
+    return values[rank];
+}
+
+inline double middle(std::vector<double>& values, double otherwise = INFINITY) { return at_rank(values, values.size() / 2, otherwise); }
+
 // By a translation and a rotation vector in the camera's frame, with Rodrigues' formula, and by the log of a zoom.
 inline void move(Camera& camera, const double* step, double max_zoom) {
     const double angle = std::sqrt(along(step + 3, step + 3)), sine = std::sin(angle), versine = 1 - std::cos(angle);

@@ -17,12 +17,6 @@ void match(Array<const int8_t> a, Array<const int8_t> b, Array<int32_t> partners
                    channels, checked(partners, {a_count}, "partners"), team(threads));
 }
 
-Plane plane_from(const In& image, const char* name) {
-    const size_t height = extent(image, 0, name), width = extent(image, 1, name);
-    require(width <= MAX_SIDE && height <= MAX_SIDE, name);
-    return {checked(image, {height, width}, name), int(width), int(height)};
-}
-
 void align(In from, In to, Array<const int32_t> centres, In guesses, int iterations, Out fits, int threads) {
     const size_t count = extent(centres, 0, "centres");
     nb::gil_scoped_release unlocked;
@@ -86,19 +80,9 @@ void to_unit_length(Out vectors, int threads) {
 size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Lens render_lens, float solid, In query,
              int query_size, Doubles query_pose, Lens query_lens, Optional<const bool> covered, int stride, int iterations,
              float trusted_from, std::array<Array<double>, 4> found, Out fits, int threads) {
-    require(stride > 0 && render_size > 0 && render_size <= 64 && query_size > 0 && query_size <= 64, "a size");
-    const Plane grey = plane_from(render[0], "grey"), depth = plane_from(render[1], "depth");
-    const RenderedLevel rendered{grey, render_size, camera_from(render_pose, render_lens), depth,
-                                 checked(render[2], {size_t(depth.height), size_t(depth.width)}, "alpha"), solid};
-    QueryLevel seen{plane_from(query, "query"), query_size, camera_from(query_pose, query_lens), nullptr, 0};
-    if (covered) {
-        const size_t height = extent(*covered, 0, "covered"), width = extent(*covered, 1, "covered");
-        require(height >= size_t(seen.grey.height) * query_size && width >= size_t(seen.grey.width) * query_size && width <= MAX_SIDE, "covered");
-        seen.covered = checked(covered, {height, width}, "covered"), seen.covered_width = width;
-    }
-    const size_t room = size_t(grid_length(grey.height, stride)) * grid_length(grey.width, stride);
-    const auto [pixels, points, whitening, weights] = correspondence_arrays(found, room);
-    const AlignedPatches out{pixels, points, whitening, weights, reinterpret_cast<PatchFit*>(checked(fits, {room, 8}, "fits"))};
+    const RenderedLevel rendered = rendered_level(render, render_size, camera_from(render_pose, render_lens), solid);
+    const QueryLevel seen = query_level(query, query_size, camera_from(query_pose, query_lens), covered);
+    const AlignedPatches out = room_for_patches(found, fits, rendered.grey.width, rendered.grey.height, stride);
     nb::gil_scoped_release unlocked;
     return align_level(rendered, seen, stride, iterations, trusted_from, out, team(threads));
 }

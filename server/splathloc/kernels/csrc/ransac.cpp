@@ -2,7 +2,7 @@
 // That viewpoint's ranges start Newton's method on the P3P equations, and so choose among their solutions.
 #include <algorithm>
 
-#include "kernels.h"
+#include "linear_system.h"
 #include "vec3.h"
 
 namespace {
@@ -132,13 +132,12 @@ Best best_of_round(const std::vector<Match>& matches, bool slack, float toleranc
 
 // Gram-Schmidt, since the rotation was made in single precision.
 void orthonormalise(double (*rows)[4]) {
-    auto product = [&](int a, int b) { return rows[a][0] * rows[b][0] + rows[a][1] * rows[b][1] + rows[a][2] * rows[b][2]; };
     for (int axis = 0; axis < 3; axis++) {
         for (int earlier = 0; earlier < axis; earlier++) {
-            const double overlap = product(axis, earlier);
+            const double overlap = along(rows[axis], rows[earlier]);
             for (int i = 0; i < 3; i++) rows[axis][i] -= overlap * rows[earlier][i];
         }
-        const double length = std::sqrt(product(axis, axis));
+        const double length = std::sqrt(along(rows[axis], rows[axis]));
         for (int i = 0; i < 3; i++) rows[axis][i] /= length;
     }
 }
@@ -166,15 +165,15 @@ int search_pose(const UncertainPoints& found, const double* viewpoint, Sampling 
     for (int round = 0; wanted(round);) {
         int size = 1;
         while (threads > 1 && size < std::min(8 * round, BATCH) && wanted(round + size)) size++;
-        Best found[BATCH];
+        Best of_round[BATCH];
 #pragma omp parallel for schedule(dynamic) num_threads(threads) if (size >= WORTH_SHARING)
-        for (int i = 0; i < size; i++) found[i] = best_of_round(matches, slack, tolerance, (round + i) * ROUND);
+        for (int i = 0; i < size; i++) of_round[i] = best_of_round(matches, slack, tolerance, (round + i) * ROUND);
         for (int i = 0; i < size && wanted(round); i++, round++)
-            if (found[i].inliers > best.inliers) best = found[i];
+            if (of_round[i].inliers > best.inliers) best = of_round[i];
     }
     if (!best.inliers) return 0;
     orthonormalise(best.pose);
-    for (double* row : best.pose) row[3] -= row[0] * viewpoint[0] + row[1] * viewpoint[1] + row[2] * viewpoint[2];
+    for (double* row : best.pose) row[3] -= along(row, viewpoint);
     std::memcpy(camera.pose, best.pose, sizeof best.pose);
     return best.inliers;
 }

@@ -8,19 +8,20 @@ import numpy as np
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, rows_of
-from splathloc.kernels.solver import (
-    best_hypothesis,
+from splathloc.kernels.matches import (
+    Tolerances,
+    UncertainMatches,
     errors_with_slack,
-    ransac_over_focals,
-    reprojection_errors,
-    slid_points,
+    msac_score,
+    near_correspondences,
     solve_with_slack,
 )
+from splathloc.kernels.solver import best_hypothesis, ransac_over_focals, reprojection_errors
 from splathloc.scenes.keypoint_counts import INLIER
 
-_NEAR = 5.0  # the misfit in pixels, beyond which a match says nothing of a pose
-_DISPLACED = 12.0  # pixels
 SIGMA = 1.5  # pixels, between one corner's keypoints in two photos
+# Blur and a rolling shutter displace any keypoint. Only a close fit may claim that its depth is off.
+_TOLERANCES = Tolerances(SIGMA, INLIER, near=5.0, displaced=12.0)
 # Of the loss, at each step. With only distant points, the pose creeps along a valley.
 _SCALES, _FOCAL_SCALES = (3, 2.5, 2, *[1.5] * 12), (8, 5, 4)
 
@@ -45,38 +46,37 @@ class KeypointMatches:
         pixels, points = rows_of((self.pixels, self.points), self.measured)
         return isotropic(pixels, points, SIGMA)
 
+    @property
+    def uncertain(self) -> UncertainMatches:
+        """As the kernels take them."""
+        arrays = (
+            self.keypoints.astype(np.int64, copy=False),
+            self.pixels,
+            self.points,
+            self.slack,
+            self.measured,
+        )
+        return UncertainMatches(*arrays, _TOLERANCES)
+
     def errors(self, at: PosedCamera) -> np.ndarray:
         """(M,) in pixels."""
         return reprojection_errors(self.pixels, self.points, at)
 
     def misfits(self, at: PosedCamera) -> np.ndarray:
         """(M,) the errors, less what each point's uncertain depth explains."""
-        return errors_with_slack(self.pixels, self.points, self.slack, at, SIGMA)
+        return errors_with_slack(self.uncertain, at)
 
     def score(self, at: PosedCamera) -> float:
         """MSAC's, for comparing poses. Inliers favour one beside the keyframes, where no depth matters."""
-        best = np.zeros(self.keypoints.max(initial=0) + 1)
-        np.maximum.at(best, self.keypoints, self.measured * (1 - (self.misfits(at) / _NEAR) ** 2))
-        return float(best.sum())
+        return msac_score(self.uncertain, at)
 
     def inliers(self, at: PosedCamera) -> np.ndarray:
         """The distinct query keypoints that fit."""
-        return self.distinct(self.errors(at) < INLIER)
+        return np.flatnonzero(np.bincount(self.keypoints[self.errors(at) < INLIER]))
 
-    def distinct(self, chosen: np.ndarray) -> np.ndarray:
-        """The query keypoints of the `chosen` matches, once each."""
-        return np.flatnonzero(np.bincount(self.keypoints[chosen]))
-
-    def near(self, at: PosedCamera) -> "KeypointMatches":
-        """Blur and a rolling shutter move any keypoint. Only a close fit may claim that its depth is off."""
-        return self[(self.errors(at) < _DISPLACED) | (self.misfits(at) < _NEAR)]
-
-    def weighted(self, at: PosedCamera) -> Correspondences:
+    def near(self, at: PosedCamera) -> Correspondences:
         """Seen from beside its keyframe, a point's uncertain depth smears it along the epipolar line."""
-        slid = slid_points(self.pixels, self.points, self.slack, at, SIGMA)
-        # The matches of one query keypoint share that keypoint's half of the error.
-        repeats = np.bincount(self.keypoints)[self.keypoints]
-        return Correspondences(*slid, 2 / (1 + repeats))
+        return near_correspondences(self.uncertain, at)
 
 
 def pooled(parts: Sequence[KeypointMatches]) -> KeypointMatches:
@@ -101,9 +101,8 @@ def propose(
 
 def solve_keypoints(matches: KeypointMatches, start: PosedCamera, free_focal: bool = False) -> PosedCamera:
     scales = np.array(_FOCAL_SCALES + _SCALES if free_focal else _SCALES)
-    steps = np.array([scales, _NEAR * scales / scales[-1]])
-    uncertain = matches.pixels, matches.points, matches.slack
-    return solve_with_slack(*uncertain, matches.keypoints, start, SIGMA, free_focal, steps)
+    steps = np.array([scales, _TOLERANCES.near * scales / scales[-1]])
+    return solve_with_slack(matches.uncertain, start, free_focal, steps)
 
 
 def solve_focal(matches: KeypointMatches, start: PosedCamera) -> PosedCamera:

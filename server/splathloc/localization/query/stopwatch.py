@@ -30,3 +30,9 @@ class Stopwatch:
             if outermost:
                 self._inside = False
                 self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def reassign(self, seconds: float, source: Stage, target: Stage) -> None:
+        """For a block that has just done the work of two stages."""
+        if not self._inside:
+            self.seconds[source] -= seconds
+            self.seconds[target] = self.seconds.get(target, 0.0) + seconds

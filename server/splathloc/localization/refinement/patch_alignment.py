@@ -1,54 +1,24 @@
 """Matching when the pose is nearly known: patches of the render, aligned to the query from coarse to fine."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import cv2
 import numpy as np
 
 from splathloc.geometry.camera import Pinhole
-from splathloc.geometry.solver import Correspondences, PosedCamera, middle
-from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level
+from splathloc.geometry.solver import PosedCamera
+from splathloc.kernels.patches import ALIKE, Alignment, QueryLevel, RenderedLevel, align_level
 from splathloc.kernels.pyramid import Pyramid
-from splathloc.kernels.solver import errors_across_edges, polish
+from splathloc.kernels.round import Anchors, LevelPlan, Round, RoundPlan, align_and_weigh
 from splathloc.localization.matching.map_view import SOLID, GreyView
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.motion_blur import smeared_like
 from splathloc.localization.results import Stage
 
 _PATCHES = (3200, 500, 250, 150)  # at most, from the finest level up
-_MIN_CORRELATION = 0.6
 _MIN_SKY = 0.03  # of the image
 _MIN_LEVEL_SIDE = 40
 LOSS_SCALE = 1.2  # standard deviations
-
-
-@dataclass(frozen=True)
-class Alignment:
-    """One level's patches: all that show a mapped surface and fall inside the query."""
-
-    level: int
-    start: PosedCamera  # that placed the patches
-    found: Correspondences  # in pixels of level 0
-    correlation: np.ndarray  # (M,)
-    contrast: np.ndarray  # (M, 2) in the render and in the query
-
-    @cached_property
-    def usable(self) -> Correspondences:
-        return self.found[self.alike]
-
-    @cached_property
-    def alike(self) -> np.ndarray:
-        """(M,) which patches look the same in both images."""
-        return self.correlation > _MIN_CORRELATION
-
-    def errors(self, at: PosedCamera) -> np.ndarray:
-        """(M,) in pixels of this level."""
-        return errors_across_edges(self.found, at) / 2**self.level
-
-    def typical_error(self, at: PosedCamera) -> float:
-        return middle(self.errors(at)[self.alike])
 
 
 def shrunk(pinhole: Pinhole, level: int) -> Pinhole:
@@ -69,60 +39,65 @@ def coarsest_level(pinhole: Pinhole, wanted: int) -> int:
     )
 
 
-class Patches:
-    """A render at the size of the `finest` level, ready to be aligned with the query."""
-
-    def __init__(self, query: QueryView, view: GreyView, finest: int, smear: bool = False) -> None:
-        self._query, self._view, self._finest = query, view, finest
-        with query.stopwatch.stage(Stage.MATCH):
-            grey = _against_sky(view, query.pyramid.grey)
-            self._rendered = Pyramid(smeared_like(grey, query.pyramid, finest) if smear else grey)
-
-    def aligned(self, level: int, at: PosedCamera, *, wary: bool) -> Alignment:
-        """Each starts where `at` puts it. If `wary`, it counts only where those around it fit too."""
-        query, view, above = self._query, self._view, level - self._finest
-        with query.stopwatch.stage(Stage.MATCH):
-            grey = self._rendered[above]
-            stride = max(5 if above else 7, math.ceil(math.sqrt(grey.size / _PATCHES[above])))
-            found, fits = align_level(
-                RenderedLevel(grey, 1 << above, view.camera, view.planes.depth, view.planes.alpha, SOLID),
-                QueryLevel(query.pyramid[level], 1 << level, at, query.covered),
-                stride,
-                _MIN_CORRELATION if wary else None,
-            )
-        return Alignment(level, at, found, fits.correlation, fits.contrast)
-
-
 def align(
     query: QueryView,
     view: GreyView,
     at: PosedCamera,
     levels: range,
+    anchors: Anchors | None,
+    *,
     free_focal: bool,
     smear: bool,
-    keypoints: Correspondences | None,
-) -> tuple[PosedCamera, list[Alignment]]:
-    """The pose after each level has corrected it in turn, and the levels' patches, finest first.
+    held: bool,
+) -> Round:
+    """The pose after each level has corrected it in turn, and the evidence for it.
 
     `view` is the map from about `at`, at the finest level's size. A level reaches about four of its own
-    pixels. With `keypoints` to hold the pose, patches count only where the render around them fits too.
+    pixels.
     """
-    patches, done = Patches(query, view, levels[0], smear), []
-    for level in reversed(levels):
-        done.append(patches.aligned(level, at, wary=bool(keypoints)))
-        with query.stopwatch.stage(Stage.SOLVE):
-            at = polish(
-                done[-1].usable + keypoints if keypoints else done[-1].usable,
-                at,
-                free_focal,
-                loss_scales(level, levels),
-            )
-    return at, done[::-1]
+    with query.stopwatch.stage(Stage.MATCH):
+        grey = _against_sky(view, query.pyramid.grey)
+        render = _rendered(view, smeared_like(grey, query.pyramid, levels[0]) if smear else grey, 0)
+        plans = [
+            LevelPlan(level, query.pyramid[level], _stride(grey, above), loss_scales(level, levels))
+            for above, level in enumerate(levels)
+        ]
+        plan = RoundPlan(render, plans, query.covered, query.to_photo, anchors, free_focal, held)
+        done = align_and_weigh(plan, at)
+    query.stopwatch.reassign(done.solving_seconds, Stage.MATCH, Stage.SOLVE)
+    return done
+
+
+class Patches:
+    """A render at the size of the `finest` level, for a rig, whose views take each level together."""
+
+    def __init__(self, query: QueryView, view: GreyView, finest: int) -> None:
+        self._query, self._view, self._finest = query, view, finest
+        with query.stopwatch.stage(Stage.MATCH):
+            self._rendered = Pyramid(_against_sky(view, query.pyramid.grey))
+
+    def aligned(self, level: int, at: PosedCamera) -> Alignment:
+        """Each starts where `at` puts it, and counts only where those around it fit too."""
+        query, above = self._query, level - self._finest
+        with query.stopwatch.stage(Stage.MATCH):
+            render = _rendered(self._view, self._rendered[above], above)
+            seen = QueryLevel(query.pyramid[level], 1 << level, at, query.covered)
+            return Alignment(level, *align_level(render, seen, _stride(self._rendered.grey, above), ALIKE))
 
 
 def loss_scales(level: int, levels: range) -> tuple[float, ...]:
     """Wide at first, since the pose that the coarsest level starts from may be far off."""
-    return (12, 5, 2.5, LOSS_SCALE) if level == levels[-1] else (3, LOSS_SCALE, LOSS_SCALE)
+    return (12.0, 5.0, 2.5, LOSS_SCALE) if level == levels[-1] else (3.0, LOSS_SCALE, LOSS_SCALE)
+
+
+def _rendered(view: GreyView, grey: np.ndarray, above: int) -> RenderedLevel:
+    return RenderedLevel(grey, 1 << above, view.camera, view.planes.depth, view.planes.alpha, SOLID)
+
+
+def _stride(finest: np.ndarray, above: int) -> int:
+    """Between the patches of the level that lies so far above the finest."""
+    pixels = (finest.shape[0] >> above) * (finest.shape[1] >> above)
+    return max(5 if above else 7, math.ceil(math.sqrt(pixels / _PATCHES[above])))
 
 
 def _against_sky(view: GreyView, query: np.ndarray) -> np.ndarray:

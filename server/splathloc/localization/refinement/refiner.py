@@ -8,6 +8,8 @@ import numpy as np
 
 from splathloc.geometry.pose import separation
 from splathloc.geometry.solver import Consensus, PosedCamera, image_distance, image_motion
+from splathloc.kernels.patches import Alignment
+from splathloc.kernels.round import Anchors
 from splathloc.kernels.solver import polish, ransac_over_focals
 from splathloc.localization.matching.keypoint_matches import solve_focal, solve_keypoints
 from splathloc.localization.matching.map_view import GreyView, MapRenderer, is_smeared, misfit_in_pixels
@@ -15,8 +17,8 @@ from splathloc.localization.matching.matcher import Matcher
 from splathloc.localization.query.stopwatch import OutOfTime
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refinement.estimate import Estimate
-from splathloc.localization.refinement.evidence import Observation, weigh
-from splathloc.localization.refinement.patch_alignment import Alignment, align, coarsest_level, shrunk
+from splathloc.localization.refinement.evidence import Observation, evidence_of
+from splathloc.localization.refinement.patch_alignment import align, coarsest_level, shrunk
 from splathloc.localization.refinement.rig import solve_rig
 from splathloc.localization.results import Stage
 from splathloc.localization.retrieval.candidate import Candidate
@@ -162,25 +164,34 @@ class Refiner:
                 render = kept.near(finest, self._renderer, _on_level(at, finest))
             render = render or self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         matches = candidate.keypoints
-        keypoints = matches.near(at).weighted(at).scaled(self._keypoint_weight) if matches else None
-        aligned, levels = align(view, render, at, range(finest, top + 1), free_focal, smear, keypoints)
-        if candidate.held:
-            aligned = at
-        seen = (Observation(view, aligned, levels, candidate.keypoints),)
-        with view.stopwatch.stage(Stage.SOLVE):
-            evidence = weigh(seen, free_focal)
-        points, error = levels[0].found.points, levels[0].typical_error(aligned)
-        correction = image_distance(levels[0].start, aligned, points) / 2**finest
-        allowed = _allowed_parallax(error, off_path=bool(keypoints))
+        anchors = Anchors(matches.uncertain, view.keypoint_pixels, self._keypoint_weight) if matches else None
+        levels = range(finest, top + 1)
+        done = align(
+            view, render, at, levels, anchors, free_focal=free_focal, smear=smear, held=candidate.held
+        )
+        aligned, points = done.camera, done.levels[0].found.points
+        error = done.patches.typical_error / 2**finest
+        allowed = _allowed_parallax(error, off_path=done.anchored)
         motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
-        adrift = error > _ADRIFT and not keypoints
+        adrift = error > _ADRIFT and not done.anchored
         settled = motion < (_SETTLED_ADRIFT if adrift else _SETTLED_MOTION) and parallax < allowed
         settled &= not (finest and _needs_full_size(candidate, error))
         if kept:
             kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
-        estimate = Estimate(candidate, aligned, aligned, evidence, correction, settled, free_focal, seen)
-        estimate = replace(estimate, typical_error=error, smeared=smear, triangulated=self._triangulated)
-        blurred = not candidate.sharp and _looks_blurred(levels)
+        estimate = Estimate(
+            candidate,
+            aligned,
+            aligned,
+            evidence_of(view, done),
+            image_distance(done.before_finest, aligned, points) / 2**finest,
+            settled,
+            free_focal,
+            (Observation(view, aligned, done.levels, matches),),
+            typical_error=error,
+            smeared=smear,
+            triangulated=self._triangulated,
+        )
+        blurred = not candidate.sharp and _looks_blurred(done.levels)
         return _Round(estimate, blurred, render if settled and motion < _ALIGNED else None)
 
 

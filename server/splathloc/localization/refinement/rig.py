@@ -35,7 +35,7 @@ def solve_rig(
         if max(moves, default=0) < _SETTLED:
             break
     with seen[0].view.stopwatch.stage(Stage.SOLVE):
-        evidence = weigh(seen, free_focal=False)
+        evidence = weigh(seen)
     return replace(
         lead, camera=seen[0].at, aligned=seen[0].at, evidence=evidence, observations=tuple(seen), unaided=lead
     )
@@ -54,7 +54,7 @@ def _round(renderer: MapRenderer, seen: list[Observation], keypoint_weight: floa
     patches = [Patches(each.view, render, levels[0]) for each, render in zip(seen[1:], renders, strict=True)]
     for level in reversed(levels):
         seen = seen[:1] + [
-            replace(each, levels=[own.aligned(level, each.at, wary=True)])
+            replace(each, levels=[own.aligned(level, each.at)])
             for each, own in zip(seen[1:], patches, strict=True)
         ]
         with stopwatch.stage(Stage.SOLVE):

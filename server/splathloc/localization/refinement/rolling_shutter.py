@@ -7,7 +7,7 @@ import numpy as np
 
 from splathloc.kernels.solver import MidFrame, fit_rolling_shutter
 from splathloc.localization.refinement.estimate import Estimate
-from splathloc.localization.refinement.evidence import Observation, weigh
+from splathloc.localization.refinement.evidence import Observation, certainty_of
 from splathloc.localization.refinement.patch_alignment import LOSS_SCALE
 
 _SHOWS = 1.15  # times as many correspondences that fit
@@ -46,7 +46,8 @@ def weighed_without_shutter(estimate: Estimate) -> Estimate:
         for level in seen.levels
     ]
     matches = replace(seen.matches, pixels=straightened(seen.matches.pixels)) if seen.matches else None
-    covariance = weigh([Observation(seen.view, fit.camera, levels, matches)], estimate.free_focal).covariance
+    straight = Observation(seen.view, fit.camera, levels, matches)
+    covariance = certainty_of([straight], estimate.free_focal).covariance
     return replace(estimate, camera=fit.camera, evidence=replace(estimate.evidence, covariance=covariance))
 
 
