@@ -89,7 +89,7 @@ def test_a_map_whose_landmarks_are_cells_as_in_format_1_localizes(
     )
     query = pipeline.prepare(Query(read_photo(photo.path), photo.camera), Stopwatch(None))
     matcher = LandmarkMatcher(old, paper_scene.views, paper_scene.info.focal, None, device)
-    assert len(matcher.nearest(query.own.upright, len(points) - 1)) > 50
+    assert len(matcher.nearest(query.own.upright, [len(points) - 1])[0]) > 50
     assert np.less(error(pipeline, room.query_photos[0]), (0.05, 1)).all()
 
 

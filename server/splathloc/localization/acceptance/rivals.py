@@ -111,6 +111,8 @@ def doubts_handedness(
 
 def doubted_views(estimate: Estimate) -> list[QueryView]:
     """Those of a rig that do not confirm the pose: they show nothing mapped, or the rig is wrong."""
+    if len(estimate.observations) == 1:
+        return []
     best = estimate.evidence.patches.agreement
     return [
         each.view

@@ -1,6 +1,7 @@
 """Matches a query with what the map stores of its real photos. Nothing is rendered."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -36,22 +37,25 @@ class LandmarkMatcher:
         stored, own = mutual_nearest(self.features(keyframe)[:_FIRST_LOOK], described).T
         return isotropic(centres[own], self._landmarks.points[keyframe, stored].astype(float), _CELL_SIGMA)
 
-    def nearest(self, view: QueryView, keyframe: int, count: int | None = None) -> KeypointMatches:
+    def nearest(
+        self, view: QueryView, keyframes: Sequence[int], count: int | None = None
+    ) -> list[KeypointMatches]:
         """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
-        own, stored = mutual_nearest(view.descriptors[:count], self.features(keyframe)).T
-        reach = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height)
-        kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe, stored), reach)
-        return self._matches(view, own[kept], keyframe, stored[kept])
+        reach, found = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height), []
+        for keyframe in keyframes:
+            own, stored = mutual_nearest(view.descriptors[:count], self.features(keyframe)).T
+            kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe, stored), reach)
+            found.append(self._matches(view, own[kept], keyframe, stored[kept]))
+        return found
 
-    def by_lightglue(self, view: QueryView, keyframe: int, count: int) -> KeypointMatches:
-        """Of the query's `count` strongest keypoints."""
-        pixels = self.pixels(keyframe)
-        pixels = pixels - pixels.min(0, initial=np.inf) + 1
-        width, height = (np.ceil(pixels.max(0, initial=1)) + 1).astype(int).tolist()
-        descriptors = self.features(keyframe) / LANDMARK_STEPS
-        stored = Keypoints(torch.from_numpy(pixels).float().to(self._device), descriptors, (width, height))
-        own, theirs = self._lightglue.pairs(view.keypoints.strongest(count), stored).T
-        return self._matches(view, own, keyframe, theirs)
+    def by_lightglue(self, view: QueryView, keyframes: Sequence[int], count: int) -> list[KeypointMatches]:
+        """Of the query's `count` strongest keypoints, with each keyframe."""
+        stored = list(map(self._as_keypoints, keyframes))
+        found = self._lightglue.pairs_with_each(view.keypoints.strongest(count), stored)
+        return [
+            self._matches(view, pairs[:, 0], keyframe, pairs[:, 1])
+            for keyframe, pairs in zip(keyframes, found, strict=True)
+        ]
 
     def features(self, keyframe: int) -> Tensor:
         """(M, C) int8, as stored."""
@@ -65,6 +69,13 @@ class LandmarkMatcher:
         camera = PosedCamera(self._views.pose(self.view_of_keyframe[keyframe]), self._lens)
         points = self.points(keyframe) if chosen is None else self._landmarks.points[keyframe].take(chosen, 0)
         return camera.project(points)
+
+    def _as_keypoints(self, keyframe: int) -> Keypoints:
+        pixels = self.pixels(keyframe)
+        pixels = pixels - pixels.min(0, initial=np.inf) + 1
+        width, height = (np.ceil(pixels.max(0, initial=1)) + 1).astype(int).tolist()
+        descriptors = self.features(keyframe) / LANDMARK_STEPS
+        return Keypoints(torch.from_numpy(pixels).float().to(self._device), descriptors, (width, height))
 
     def _matches(
         self, view: QueryView, own: np.ndarray, keyframe: int, stored: np.ndarray

@@ -35,7 +35,7 @@ _HOPELESS = 1 / 8  # likewise: more keyframes would not make a rival of it
 _SAMPLE = 32  # landmarks of a keyframe, to tell whether a camera sees what it saw
 _NEARBY = 64  # keyframes that are asked
 
-Match = Callable[[int], KeypointMatches]
+Match = Callable[[Sequence[int]], list[KeypointMatches]]  # with each of some keyframes
 
 
 class Places:
@@ -51,11 +51,12 @@ class Places:
         self._rays, self._ranges = _directions(self._samples - self._centres[:, None])
 
     def compare(
-        self, view: QueryView, keyframes: Iterable[int], known: Sequence[Pose], free_focal: bool
+        self, view: QueryView, keyframes: Sequence[int], known: Sequence[Pose], free_focal: bool
     ) -> list[Candidate]:
         """The places that contend, best first: among `keyframes`, and around the `known` poses."""
         match = self._nearest(view)
-        waiting = sorted(keyframes, key=lambda keyframe: -len(match(keyframe)))
+        counts = dict(zip(keyframes, map(len, match(keyframes)), strict=True))
+        waiting = sorted(keyframes, key=lambda keyframe: -counts[keyframe])
         found = [
             self._around(view, PosedCamera(pose, view.pinhole), match, POOLED, free_focal) for pose in known
         ]
@@ -65,7 +66,7 @@ class Places:
             neighbours = self._seeing(PosedCamera(self._pose(waiting[0]), view.pinhole), POOLED)
             group = [keyframe for keyframe in waiting if keyframe in (waiting[0], *neighbours)]
             waiting = [keyframe for keyframe in waiting if keyframe not in group]
-            matches = _unexplained(pooled([match(keyframe) for keyframe in group[:3]]), found)
+            matches = _unexplained(pooled(match(group[:3])), found)
             needed = _HOPELESS * max((each.inliers for each in found if each), default=0)
             with view.stopwatch.stage(Stage.VERIFY):
                 first = self._first_pose(view, matches, group[0], needed)
@@ -88,12 +89,12 @@ class Places:
     ) -> list[Candidate]:
         """The places that contend, around each viewpoint, with the query's `count` strongest keypoints."""
         match = _once_each(view, partial(self._landmarks.by_lightglue, view, count=count), {})
-        found = []
-        for viewpoint in viewpoints:
-            for keyframe in self._seeing(PosedCamera(viewpoint, view.pinhole), 1):
-                first = self._first_pose(view, match(keyframe), keyframe)
-                if first and first.inliers >= _MIN_INLIERS:
-                    found.append(self._around(view, first.camera, match, _POOLED_BY_LIGHTGLUE, free_focal))
+        cameras = (PosedCamera(viewpoint, view.pinhole) for viewpoint in viewpoints)
+        keyframes, found = [keyframe for camera in cameras for keyframe in self._seeing(camera, 1)], []
+        for keyframe, matches in zip(keyframes, match(keyframes), strict=True):
+            first = self._first_pose(view, matches, keyframe)
+            if first and first.inliers >= _MIN_INLIERS:
+                found.append(self._around(view, first.camera, match, _POOLED_BY_LIGHTGLUE, free_focal))
         return _contenders(found)
 
     def across(
@@ -101,7 +102,7 @@ class Places:
     ) -> list[Candidate]:
         """The places that the views of a rig agree on, each as a candidate for the best of the `leads`."""
         waiting = [
-            pooled(sorted(map(self._nearest(view), own), key=len)[-POOLED:])
+            pooled(sorted(self._nearest(view)(own), key=len)[-POOLED:])
             for view, own in zip(views, keyframes, strict=True)
         ]
         mounts, found = (
@@ -127,7 +128,7 @@ class Places:
     def matches_at(self, view: QueryView, camera_from_map: Pose) -> KeypointMatches | None:
         """With the keyframes that best see what the camera does, if any does."""
         keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), POOLED)
-        return pooled(list(map(self._nearest(view), keyframes))) if keyframes else None
+        return pooled(self._nearest(view)(keyframes)) if keyframes else None
 
     def mirror_inliers(self, camera: PosedCamera) -> int | None:
         """The most that the mirror image of a keyframe with this view gets, if the map knows."""
@@ -163,7 +164,7 @@ class Places:
         keyframes = self._seeing(camera, count)
         if not keyframes:
             return None
-        matches = pooled([match(keyframe) for keyframe in keyframes])
+        matches = pooled(match(keyframes))
         with view.stopwatch.stage(Stage.VERIFY):
             cameras = [camera]
             near = matches[matches.misfits(camera) < 8 * RANSAC_THRESHOLD]
@@ -201,12 +202,12 @@ def _directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _once_each(view: QueryView, match: Match, done: dict[int, KeypointMatches]) -> Match:
-    def once(keyframe: int) -> KeypointMatches:
-        if keyframe not in done:
+    def once(keyframes: Sequence[int]) -> list[KeypointMatches]:
+        if new := [keyframe for keyframe in dict.fromkeys(keyframes) if keyframe not in done]:
             view.keypoints  # noqa: B018  (detection counts as encoding)
             with view.stopwatch.stage(Stage.VERIFY):
-                done[keyframe] = match(keyframe)
-        return done[keyframe]
+                done.update(zip(new, match(new), strict=True))
+        return [done[keyframe] for keyframe in keyframes]
 
     return once
 
