@@ -121,12 +121,15 @@ class Pipeline:
                 return Reason.AMBIGUOUS
             if not contest.stands_out(best):
                 return Reason.WEAK_MATCHES
-            verdict = judge(best, *self.estimator.rivals(query, best))
+            zoomed, mirrored, singles = self.estimator.rivals(query, best)
+            verdict = judge(best, zoomed, mirrored, singles)
+            if not verdict.objection and contest.stays_miscalibrated(best):
+                return Reason.FOCAL_MISMATCH
             if not verdict.objection and (earlier := contest.earlier_solutions(best)):
                 best = averaged(unrolled(best), list(map(unrolled, earlier)))
             if verdict.final:
                 return verdict.objection or contest.by_first_route(best)
-            contest.dismiss(verdict)
+            contest.dismiss(verdict, zoomed)
         return most_telling(contest.objections)
 
     def localize_batch(

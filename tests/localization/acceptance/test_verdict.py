@@ -235,6 +235,23 @@ def test_a_solution_that_was_only_too_uncertain_joins_a_later_one(changes, reaso
     assert contest.earlier_solutions(estimate(x=0.02)) == [earlier] * counts
 
 
+@pytest.mark.parametrize(
+    ("later", "reason", "stays"),
+    [
+        ({"x": 0.2}, Reason.FOCAL_MISMATCH, True),
+        ({"x": 1.0}, Reason.FOCAL_MISMATCH, False),
+        ({"patches": 0.6}, Reason.FOCAL_MISMATCH, False),
+        ({}, Reason.WEAK_MATCHES, False),
+    ],
+    ids=["within the zoom's reach", "elsewhere", "patches too", "dismissed for another reason"],
+)
+def test_keypoints_alone_do_not_clear_a_place_of_a_wrong_focal_length(later, reason, stays):
+    contest = contest_without_hints()
+    contest.enter([estimate(agreement=0.5)])
+    contest.dismiss(Verdict(reason, final=False), estimate(focal=600, x=-0.2, agreement=0.6))
+    assert contest.stays_miscalibrated(matched(200, 0.6, **later)) == stays
+
+
 def test_a_place_that_an_earlier_step_dismissed_still_counts_against_few_keypoints():
     contest, earlier = contest_without_hints(), matched(30, 0.1, x=1.0)
     contest.enter([matched(30, 0.1, x=1.0, compared_with=[earlier])])

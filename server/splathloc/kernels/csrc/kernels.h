@@ -112,7 +112,7 @@ void adam_step(float* values, const float* gradient, float* mean, float* square,
 
 constexpr int MAX_MATCH_CHANNELS = 512;
 constexpr size_t MAX_MATCH_TARGETS = 1 << 15;
-constexpr float MATCH_STEPS = 254;  // to the unit; components beyond a half are rare, and are clipped
+constexpr float MATCH_STEPS = 254;  // as a map stores its landmarks. Components beyond a half are rare, and are clipped
 // For each row of `a`, the row of `b` that is its mutual nearest neighbour, or -1. Bytes count MATCH_STEPS.
 void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
                     int32_t* partners, int threads);

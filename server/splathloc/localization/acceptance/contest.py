@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from splathloc.geometry.pose import Pose, separation
 from splathloc.localization.acceptance.hints import contradiction
 from splathloc.localization.acceptance.rivals import doubts_place, is_one_of_many
-from splathloc.localization.acceptance.rules import is_confirmed, objection
+from splathloc.localization.acceptance.rules import evidence_kind, is_confirmed, objection
 from splathloc.localization.acceptance.verdict import Verdict, choose_place, leader
 from splathloc.localization.query.prepared import PreparedQuery
 from splathloc.localization.refinement.estimate import Estimate
-from splathloc.localization.results import Reason
+from splathloc.localization.results import EvidenceKind, Reason
 from splathloc.localization.retrieval.candidate import Candidate, same_place
 from splathloc.scenes.manifest import SceneInfo
 
@@ -21,6 +22,7 @@ class Contest:
         self.objections: list[Reason] = []
         self._places: list[Candidate] = []  # that keypoints have matched, at any step
         self._imprecise: list[Estimate] = []  # that were dismissed only for their uncertainty
+        self._miscalibrated: list[tuple[Pose, float]] = []  # each with how far a better focal length moved it
 
     def enter(self, estimates: Iterable[Estimate]) -> None:
         """One that contradicts the caller's hints can neither win nor make another ambiguous."""
@@ -50,8 +52,18 @@ class Contest:
     def stands_out(self, winner: Estimate) -> bool:
         return not is_one_of_many(winner, self._places)
 
-    def dismiss(self, verdict: Verdict) -> None:
+    def stays_miscalibrated(self, winner: Estimate) -> bool:
+        """Keypoints forgive a wrong lens, so they alone cannot clear a place that has shown one."""
+        return evidence_kind(winner) is EvidenceKind.KEYPOINTS and any(
+            same_place(pose, winner.camera_from_map, slack) for pose, slack in self._miscalibrated
+        )
+
+    def dismiss(self, verdict: Verdict, zoomed: Estimate | None = None) -> None:
+        """`zoomed` is the winner's place with a free focal length."""
         self.objections += filter(None, [verdict.objection])
+        if zoomed and verdict.objection is Reason.FOCAL_MISMATCH:
+            pose = self.leader.camera_from_map
+            self._miscalibrated.append((pose, separation(pose, zoomed.camera_from_map)[0]))
         if verdict.objection is Reason.WEAK_MATCHES:
             self._imprecise += filter(is_confirmed, self.estimates)
         self.estimates = []

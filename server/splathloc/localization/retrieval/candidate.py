@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from splathloc.geometry.pose import Pose, separation
 from splathloc.geometry.solver import Consensus
 from splathloc.localization.matching.keypoint_matches import KeypointMatches
@@ -47,9 +45,13 @@ class Candidate:
         return self.consensus.inliers if self.consensus else 0
 
 
-def same_place(camera_from_map: Pose, other_from_map: Pose) -> bool:
-    """Whether two poses are one answer, more or less precise, and not two explanations."""
-    return bool(np.less(separation(camera_from_map, other_from_map), _SAME_PLACE).all())
+def same_place(camera_from_map: Pose, other_from_map: Pose, slack: float = 0.0) -> bool:
+    """Whether two poses are one answer, more or less precise, and not two explanations.
+
+    `slack` is a further distance that they may lie apart.
+    """
+    distance, degrees = separation(camera_from_map, other_from_map)
+    return bool(distance < _SAME_PLACE[0] + slack and degrees < _SAME_PLACE[1])
 
 
 def strongest(candidates: Iterable[Candidate]) -> Candidate:
