@@ -110,7 +110,8 @@ Summary one_round(std::array<In, 3> render, Posed drawn, float solid, std::vecto
     for (const auto& [query, stride, scales, found, fits] : levels) {
         const int above = plan.levels.size(), width = plan.render.grey.width >> above, height = plan.render.grey.height >> above;
         require(width > 0 && height > 0 && !scales.empty(), "a level");
-        plan.levels.push_back({query_level(query, size << above, start, covered), stride, scales, room_for_patches(found, fits, width, height, stride)});
+        const AlignedPatches room = room_for_patches(found, fits, width, height, stride);
+        plan.levels.push_back({query_level(query, size << above, start, covered), stride, scales, room});
     }
     if (keypoints) {
         const auto& [matches, detected, weight] = *keypoints;
@@ -122,7 +123,8 @@ Summary one_round(std::array<In, 3> render, Posed drawn, float solid, std::vecto
     write(round.patches, records[0], "support"), write(round.keypoints, records[1], "support"), write(round.certainty, records[2], "certainty");
     std::vector<size_t> counts;
     for (const Alignment& level : round.levels) counts.push_back(level.found.count);
-    return {counts, {write_camera(round.camera, start, poses[0]), write_camera(round.before_finest, start, poses[1])}, round.anchored, round.solving_seconds};
+    const std::array<double, 2> zooms{write_camera(round.camera, start, poses[0]), write_camera(round.before_finest, start, poses[1])};
+    return {counts, zooms, round.anchored, round.solving_seconds};
 }
 
 }  // namespace

@@ -46,7 +46,8 @@ void weigh(const RoundPlan& plan, Round& round) {
     double identity[8][8] = {};
     for (int i = 0; i < 8; i++) identity[i][i] = 1;
     const Gathered patches = round.levels[0].usable(), keypoints = near_correspondences(plan.matches, round.camera);
-    round.certainty = pose_certainty({{patches, keypoints, round.camera, &identity[0][0]}}, plan.levels[0].loss_scales.back(), plan.ridge, plan.free_focal);
+    const WeighedView view{patches, keypoints, round.camera, &identity[0][0]};
+    round.certainty = pose_certainty({view}, plan.levels[0].loss_scales.back(), plan.ridge, plan.free_focal);
     round.patches = patch_support(round.levels, round.camera, plan.framing);
     if (plan.matches.count) round.keypoints = keypoint_support(plan.matches, plan.detected, plan.detected_count, round.camera, plan.framing);
 }
