@@ -57,3 +57,17 @@ def test_a_kind_of_evidence_is_named_if_it_would_do_alone():
     assert evidence_kind(estimate(keypoints=keypoints(20))) is EvidenceKind.PATCHES
     assert evidence_kind(estimate(keypoints=keypoints(), agreement=0.2)) is EvidenceKind.KEYPOINTS
     assert evidence_kind(estimate(keypoints=keypoints())) is EvidenceKind.BOTH
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"agreement": 0.35}, Reason.RENDER_DISAGREES),
+        ({"agreement": 0.5}, None),
+        ({"agreement": 0.35, "near": True}, None),
+        ({"agreement": 0.35, "keypoints": keypoints(25, 0.1)}, None),
+    ],
+    ids=["alone", "most of the image", "with a prior", "with keypoints"],
+)
+def test_a_blurred_render_has_to_confirm_more_of_the_image(changes, reason):
+    assert objection(estimate(smeared=True, **changes)) is reason

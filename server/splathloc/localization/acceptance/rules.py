@@ -12,6 +12,8 @@ _MIN_INLIER_RATIO = 0.15  # heavy motion blur leaves little more
 # By the diagonal field of view, in degrees. A wide image that is 40% hidden scores little more than 0.3.
 # A narrow one may show a single repeating texture, which agrees by chance.
 _FIELDS, _MIN_AGREEMENTS = (35, 55), (0.65, 0.3)
+# Blurring the render hides the detail that tells one place from another with the same furniture.
+_MIN_SMEARED_AGREEMENT = 0.45
 _MIN_SPREAD = 0.3
 _MAX_CORRECTION = 1.5  # pixels of the finest level
 _MIN_KEYPOINTS = 35  # distinct inliers; photos of other places reach 25
@@ -63,7 +65,10 @@ def _objection_of_patches(estimate: Estimate) -> Reason | None:
     if estimate.evidence.is_hopeless:
         return Reason.NO_SIMILAR_VIEW
     field = 2 * math.degrees(math.atan(math.hypot(pinhole.width, pinhole.height) / (2 * pinhole.fx)))
-    if own.agreement < np.interp(field, _FIELDS, _MIN_AGREEMENTS) or own.inlier_ratio < _MIN_INLIER_RATIO:
+    needed = float(np.interp(field, _FIELDS, _MIN_AGREEMENTS))
+    if estimate.smeared and not (estimate.evidence.keypoints or estimate.candidate.near):
+        needed = max(needed, _MIN_SMEARED_AGREEMENT)
+    if own.agreement < needed or own.inlier_ratio < _MIN_INLIER_RATIO:
         return Reason.RENDER_DISAGREES
     if own.inliers < _MIN_INLIERS or own.spread < _MIN_SPREAD:
         return Reason.WEAK_MATCHES
