@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from splathloc.geometry.solver import RIDGE, LinearSystem, middle, solve_normal
+from splathloc.geometry.solver import RIDGE, LinearSystem, solve_normal
 from splathloc.kernels.evidence import Certainty, ViewSupport
 from splathloc.kernels.matches import errors_with_slack
 
@@ -12,7 +12,7 @@ def patch_support(levels, at, to_photo):
     errors = errors_across_edges(finest.found, at)
     inliers = finest.alike & (errors < 1.5 * 2**finest.level)
     agreeing = halved.alike & (errors_across_edges(halved.found, at) < 1.5 * 2**halved.level)
-    contrast, pixels = halved.fits.contrast.astype(float), halved.found.pixels
+    contrast, pixels = halved.fits.table[:, 6:].astype(float), halved.found.pixels
     texture = (contrast / (np.sort(contrast, 0)[int(0.7 * len(contrast))] + 1e-9)).min(1).clip(0, 1) ** 2
     tested, confirmed = (sum_by_cell(pixels, to_photo, 14, each) for each in (texture, texture * agreeing))
     return ViewSupport(
@@ -41,7 +41,7 @@ def keypoint_support(matches, detected, at, to_photo):
         agreement=sum_by_cell(strongest, to_photo, 14) @ confirmed / len(strongest),
         spread=spread(inliers, at, 2),
         error=middle(errors[fitting]),
-        typical_error=middle(errors),
+        typical_error=0,
         score=best.sum(),
         tiles=confirmed,
     )
@@ -78,6 +78,10 @@ def pose_certainty(views, loss_scale, free_focal):
         step_per_zoom=np.linalg.solve(total[:6, :6] + RIDGE[:6, :6], total[:6, 6]),
         covariance=covariance(6 + free_focal)[:6, :6],
     )
+
+
+def middle(values):
+    return np.sort(values)[len(values) // 2] if len(values) else np.inf
 
 
 def errors_across_edges(found, at):

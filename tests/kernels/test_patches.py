@@ -51,7 +51,7 @@ def test_kernel_equals_its_plain_twin(isa):
     target = 0.6 * shifted(source, 1.3, -0.8) + 0.2 * texture(1)
     fits = align_patches(source, target, CENTRES, CENTRES, isa)
     expected = zip(*(plain_alignment(source, target, centre, centre) for centre in CENTRES), strict=True)
-    tolerated = (fits.pixels, 0.02), (fits.correlation, 1e-3), (fits.structure, 1e-3)
+    tolerated = (fits.pixels, 0.02), (fits.correlation, 1e-3), (fits.table[:, 3:6], 1e-3)
     for (actual, tolerance), wanted in zip(tolerated, expected, strict=True):
         np.testing.assert_allclose(actual, wanted, atol=tolerance)
 
@@ -109,7 +109,7 @@ def test_a_level_equals_its_plain_twin(isa):
     )
 
     squared = fits.correlation.clip(0, 0.99).astype(float) ** 2
-    own = fits.structure[:, [[0, 1], [1, 2]]] * (30 * squared / (1 - squared))[:, None, None]
+    own = fits.table[:, [[3, 4], [4, 5]]] * (30 * squared / (1 - squared))[:, None, None]
     z = at.camera_from_map.apply(found.points)[:, 2]
     leverage = np.minimum(1, z / np.sort(z)[len(z) // 2]) / 2
     information = own @ np.linalg.inv(np.eye(2) + 0.2**2 * own) * leverage[:, None, None] ** 2

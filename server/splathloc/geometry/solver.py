@@ -92,11 +92,6 @@ def image_motion(start: PosedCamera, end: PosedCamera, points: np.ndarray) -> tu
     return image_distance(start, end, points), image_distance(only_turned, end, points)
 
 
-def middle(values: np.ndarray, otherwise: float = np.inf) -> float:
-    """The upper median, in a quarter of the time that NumPy's own takes."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else otherwise
-
-
 def _lengths(offsets: np.ndarray) -> np.ndarray:
     """Of (2, M) vectors, in a fifth of the time that `hypot` takes."""
     return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2)

@@ -20,7 +20,7 @@ class ViewSupport(NamedTuple):
     agreement: float  # the share of the image's texture that they confirm
     spread: float  # the share of the image's 4x4 regions that hold some
     error: float  # their median, in pixels
-    typical_error: float  # likewise, with the outliers
+    typical_error: float  # of patches: likewise, with the outliers
     score: float  # of keypoints, for comparing two poses of one place
     # How far each of 14x14 tiles is confirmed, from 0 to 1, or NaN if it is untested. The tiles are fixed to
     # the photo, so that views of any roll and scale can be compared.

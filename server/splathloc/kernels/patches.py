@@ -17,7 +17,7 @@ ALIKE = 0.6  # the correlation above which a patch looks the same in both images
 
 @dataclass(frozen=True)
 class PatchFits:
-    table: np.ndarray  # (M, 8) float32
+    table: np.ndarray  # (M, 8) float32. Each row is a PatchFit, which csrc/kernels.h describes
 
     @property
     def pixels(self) -> np.ndarray:
@@ -28,16 +28,6 @@ class PatchFits:
     def correlation(self) -> np.ndarray:
         """(M,) zero-mean and normalised; 0 for a blank patch or one that left the image."""
         return self.table[:, 2]
-
-    @property
-    def structure(self) -> np.ndarray:
-        """(M, 3) xx, xy, yy: how fast the correlation falls, in each direction."""
-        return self.table[:, 3:6]
-
-    @property
-    def contrast(self) -> np.ndarray:
-        """(M, 2) the standard deviation of the patch in the source and in the target."""
-        return self.table[:, 6:]
 
 
 @dataclass(frozen=True)

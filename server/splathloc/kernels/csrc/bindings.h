@@ -58,6 +58,12 @@ inline Camera camera_from(const Doubles& pose, Lens lens) {
     return camera;
 }
 
+// Returns the factor on the focal length.
+inline double write_camera(const Camera& camera, const Camera& start, const Array<double>& pose) {
+    std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "a pose"));
+    return camera.fx / start.fx;
+}
+
 template <class Double>
 std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>& a, size_t count) {
     return {checked(a[0], {count, 2}, "pixels"), checked(a[1], {count, 3}, "points"), checked(a[2], {count, 3}, "whitening"),

@@ -106,6 +106,6 @@ Support keypoint_support(const KeypointMatches& matches, const double* detected,
     support.agreement /= std::max<size_t>(1, strongest), support.spread = regions.share_with(KEYPOINTS_TO_HOLD);
     support.inliers = confirmed.total();
     support.inlier_ratio = support.inliers / std::max<size_t>(1, std::count(matched.begin(), matched.end(), true));
-    support.error = middle(of_inliers), support.typical_error = middle(errors), support.score = msac_score(matches, at);
+    support.error = middle(of_inliers), support.score = msac_score(matches, at);
     return support;
 }

@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "linear_system.h"
 #include "simd.h"
 
 namespace {
@@ -77,14 +78,14 @@ size_t align_level(const RenderedLevel& render, const QueryLevel& query, int str
 
     // The map's errors are lengths, so they cover more pixels the nearer a surface is.
     std::vector<double> sorted = depths;
-    std::nth_element(sorted.begin(), sorted.begin() + count / 2, sorted.end());
+    const double typical_depth = middle(sorted);
     std::vector<uint8_t> fitting(rows * columns);
     for (size_t i = 0; i < count; i++) {
         const PatchFit& fit = out.fits[i];
         const float dx = fit.x - guesses[2 * i], dy = fit.y - guesses[2 * i + 1];
         fitting[cells[i]] = fit.correlation > trusted_from && dx * dx + dy * dy < FITS * FITS;
         out.pixels[2 * i] = double(fit.x) * query.size, out.pixels[2 * i + 1] = double(fit.y) * query.size;
-        whiten(fit, lesser(depths[i] / sorted[count / 2], 1.0) / query.size, out.whitening + 3 * i);
+        whiten(fit, lesser(depths[i] / typical_depth, 1.0) / query.size, out.whitening + 3 * i);
     }
     for (size_t i = 0; i < count; i++)
         out.weights[i] = trusted_from > 0 ? local_trust(fitting, rows, columns, cells[i] / columns, cells[i] % columns) : 1;

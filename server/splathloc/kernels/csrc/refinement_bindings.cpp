@@ -36,12 +36,6 @@ void write(const Record& record, const Array<double>& row, const char* name) {
     std::memcpy(checked(row, {sizeof record / sizeof(double)}, name), &record, sizeof record);
 }
 
-// Returns the factor on the focal length.
-double write_camera(const Camera& camera, const Camera& start, const Array<double>& pose) {
-    std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "a pose"));
-    return camera.fx / start.fx;
-}
-
 double score(Matches matches, Posed at) { return msac_score(matches_from(matches), camera_from(at)); }
 
 size_t nearby(Matches given, Posed at, std::array<Array<double>, 4> found) {

@@ -9,10 +9,10 @@ double solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double reac
     const size_t unknowns = extent(ridge, 0, "ridge");
     require(unknowns <= 7, "ridge");
     nb::gil_scoped_release unlocked;
-    Camera camera = camera_from(pose, lens);
+    const Camera start = camera_from(pose, lens);
+    Camera camera = start;
     polish(correspondences_from(arrays), reach, fewest, checked(ridge, {unknowns}, "ridge"), unknowns, scales.data(), scales.size(), max_zoom, camera);
-    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
-    return camera.fx / lens[0];
+    return write_camera(camera, start, solved);
 }
 
 void reproject(Doubles pixels, Doubles points, Doubles pose, Lens lens, Array<double> errors) {
@@ -68,10 +68,10 @@ std::array<double, 2> shutter(std::array<Doubles, 4> arrays, Doubles times, Doub
     const Correspondences found = correspondences_from(arrays);
     require(!scales.empty() && !scales.back().empty(), "scales");
     nb::gil_scoped_release unlocked;
-    Camera camera = camera_from(pose, lens);
+    const Camera start = camera_from(pose, lens);
+    Camera camera = start;
     const double gain = fit_rolling_shutter(found, checked(times, {found.count}, "times"), free_focal, scales, max_zoom, camera, checked(rate, {3}, "rate"));
-    std::copy_n(&camera.pose[0][0], 12, checked(solved, {3, 4}, "solved"));
-    return {camera.fx / lens[0], gain};
+    return {write_camera(camera, start, solved), gain};
 }
 
 }  // namespace
