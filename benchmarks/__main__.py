@@ -20,6 +20,7 @@ from benchmarks.revisits import crossed, more_revisits, retrieval, revisits
 from benchmarks.robots import odometry, rigs
 from benchmarks.slow_link import slow_link
 from benchmarks.speed import load, speed
+from benchmarks.viewer import viewer
 from splathloc import threads
 from splathloc.devices import resolve_device
 
@@ -42,6 +43,7 @@ SECTIONS = {
         hard,
         refusals,
         extension,
+        viewer,
         building,
         worlds,
         ablation,

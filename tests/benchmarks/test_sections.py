@@ -8,7 +8,8 @@ import pytest
 from benchmarks.accuracy import accuracy, foreign_photos, in_world
 from benchmarks.bench import Bench, measured
 from benchmarks.ratios import ratios
-from splathloc.demo.room import write_text_model
+from benchmarks.viewer import refusals_by_coverage
+from splathloc.demo.room import looking, write_text_model
 
 
 @pytest.fixture
@@ -40,6 +41,12 @@ def test_ratios_set_each_time_beside_the_baselines(bench, capsys):
     assert ratio == pytest.approx(theirs / ours, rel=0.05, abs=0.1)
     assert rows["room, build"][0] == "123 s"
     assert {"room, tracked frame", "room, beside a busy process"} < rows.keys()
+
+
+def test_a_refusal_is_counted_under_the_colour_of_its_petal(bench, room, tmp_path):
+    backwards = room.scenery.shoot(looking([0.2, -0.8, 1.4], [0, -2, 1.2]), room.camera, tmp_path, "a.jpg")
+    queries = [*room.query_photos[11:13], backwards]
+    assert refusals_by_coverage(bench.pipeline("room"), queries) == ["0 of 2", "0 of 0", "1 of 1"]
 
 
 def test_two_scenes_of_one_site_are_not_foreign_to_each_other(bench, room):
