@@ -60,7 +60,7 @@ class Result:
     geopose_accuracy: GeoAccuracy | None = None
     _: KW_ONLY
     world_from_odometry: UncertainPose | None = None  # once it is known, whatever the status
-    odometry_status: str | None = None  # "waiting", "tracking", "jumped", "wrong_unit" or "wrong_axes"
+    odometry_status: str | None = None  # such as "tracking" or "lost"; see docs/robots.md
     odometry_scale: float | None = None  # with "wrong_unit": the map's units in one of the odometry's
 
     @property

@@ -13,8 +13,7 @@ import grpc
 import numpy as np
 
 from splathloc_client.errors import Unavailable
-from splathloc_client.odometer import Odometer
-from splathloc_client.odometry import LastOdometry
+from splathloc_client.odometry import WAY_FIELDS, LastOdometry, Odometer, as_resume
 from splathloc_client.pacing import Pacer
 from splathloc_client.results import Result, read_result
 from splathloc_client.revisions import checked, unanswered
@@ -57,7 +56,7 @@ class Stream:
         self._unsent: deque[_Owed] = deque()
         self._pacer, self._odometry = Pacer(), LastOdometry()
         self._resume: pb.Resume | None = None  # goes with each frame until this connection has a verdict
-        self._tracked_to = np.zeros(3)  # the odometer's reading at the last frame that the server took in
+        self._tracked_to = np.zeros(len(WAY_FIELDS))  # the odometer at the last frame that a server took in
         self._call: grpc.Call | None = None
         self._connection = 0
         self._ended = self._closed = False
@@ -115,9 +114,9 @@ class Stream:
             with self._changed:
                 if not (self._owed and (response := self._owed[0].response) is not None):
                     return
-                self._owed.popleft()
+                reading = self._owed.popleft().reading
                 self._changed.notify_all()
-            yield read_result(self._odometry.carry(response))
+            yield read_result(self._odometry.carry(response, reading))
 
     def _connect(self, attempts: Attempts) -> Iterator[pb.LocalizeStreamResponse] | None:
         """A new call, as soon as a frame needs one. It starts with the frames that have no answer."""
@@ -139,7 +138,7 @@ class Stream:
 
     def _send(self, connection: int) -> Iterator[pb.LocalizeStreamRequest]:
         while taken := self._next_request(connection):
-            request, (distance, angle, seconds) = taken
+            request, way = taken
             frame = pb.LocalizeStreamRequest(
                 request=request,
                 latest_only=self._latest_only,
@@ -148,7 +147,7 @@ class Stream:
             )
             if (resume := self._resume) is not None:
                 frame.request.resume.CopyFrom(resume)
-                frame.request.resume.MergeFrom(pb.Resume(distance=distance, angle=angle, seconds=seconds))
+                frame.request.resume.MergeFrom(as_resume(way))
             yield frame
 
     def _next_request(self, connection: int) -> tuple[pb.LocalizeRequest, np.ndarray] | None:

@@ -60,6 +60,8 @@ class OdometryStatus(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ODOMETRY_STATUS_JUMPED: _ClassVar[OdometryStatus]
     ODOMETRY_STATUS_WRONG_UNIT: _ClassVar[OdometryStatus]
     ODOMETRY_STATUS_WRONG_AXES: _ClassVar[OdometryStatus]
+    ODOMETRY_STATUS_LOST: _ClassVar[OdometryStatus]
+    ODOMETRY_STATUS_UNCONFIRMED: _ClassVar[OdometryStatus]
 PIXEL_FORMAT_UNSPECIFIED: PixelFormat
 PIXEL_FORMAT_RGB: PixelFormat
 PIXEL_FORMAT_BGR: PixelFormat
@@ -97,6 +99,8 @@ ODOMETRY_STATUS_TRACKING: OdometryStatus
 ODOMETRY_STATUS_JUMPED: OdometryStatus
 ODOMETRY_STATUS_WRONG_UNIT: OdometryStatus
 ODOMETRY_STATUS_WRONG_AXES: OdometryStatus
+ODOMETRY_STATUS_LOST: OdometryStatus
+ODOMETRY_STATUS_UNCONFIRMED: OdometryStatus
 
 class Vector3(_message.Message):
     __slots__ = ["x", "y", "z"]
@@ -225,18 +229,24 @@ class Near(_message.Message):
     def __init__(self, radius: _Optional[float] = ..., position: _Optional[_Union[Vector3, _Mapping]] = ..., lat: _Optional[float] = ..., lon: _Optional[float] = ...) -> None: ...
 
 class Resume(_message.Message):
-    __slots__ = ["world_from_odometry", "map_frame_id", "distance", "angle", "seconds"]
+    __slots__ = ["world_from_odometry", "map_frame_id", "distance", "angle", "seconds", "sudden_distance", "sudden_angle", "sudden_seconds"]
     WORLD_FROM_ODOMETRY_FIELD_NUMBER: _ClassVar[int]
     MAP_FRAME_ID_FIELD_NUMBER: _ClassVar[int]
     DISTANCE_FIELD_NUMBER: _ClassVar[int]
     ANGLE_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SUDDEN_DISTANCE_FIELD_NUMBER: _ClassVar[int]
+    SUDDEN_ANGLE_FIELD_NUMBER: _ClassVar[int]
+    SUDDEN_SECONDS_FIELD_NUMBER: _ClassVar[int]
     world_from_odometry: UncertainPose
     map_frame_id: str
     distance: float
     angle: float
     seconds: float
-    def __init__(self, world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., map_frame_id: _Optional[str] = ..., distance: _Optional[float] = ..., angle: _Optional[float] = ..., seconds: _Optional[float] = ...) -> None: ...
+    sudden_distance: float
+    sudden_angle: float
+    sudden_seconds: float
+    def __init__(self, world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., map_frame_id: _Optional[str] = ..., distance: _Optional[float] = ..., angle: _Optional[float] = ..., seconds: _Optional[float] = ..., sudden_distance: _Optional[float] = ..., sudden_angle: _Optional[float] = ..., sudden_seconds: _Optional[float] = ...) -> None: ...
 
 class LocalizeRequest(_message.Message):
     __slots__ = ["image", "camera", "scene", "id", "capture_time_ns", "prior", "gravity", "refine_focal", "other_views", "rig_from_camera", "odometry_from_camera", "near", "scenes", "gravity_sigma_deg", "resume"]

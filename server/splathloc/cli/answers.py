@@ -127,6 +127,10 @@ def _warning(state: OdometryState) -> str | None:
             )
         case "jumped":
             return "the odometry has jumped, or the camera was carried elsewhere."
+        case "lost":
+            return (
+                "the images do not show the map where the odometry puts them, so the transform is withheld."
+            )
     return None
 
 

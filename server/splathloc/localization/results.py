@@ -54,6 +54,8 @@ class OdometryStatus(StrEnum):
     WRONG_AXES = (
         "wrong_axes"  # it moves in other directions than the camera: another convention or handedness
     )
+    LOST = "lost"  # the transform has proved wrong, and is withheld until a frame is localized
+    UNCONFIRMED = "unconfirmed"  # it has disagreed with the camera, and the cause is not known yet
 
 
 class Stage(StrEnum):

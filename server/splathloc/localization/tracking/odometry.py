@@ -28,6 +28,9 @@ class Resumed(UncertainPose):
     distance: float = 0.0
     angle: float = 0.0  # radians
     seconds: float = 0.0
+    sudden_distance: float = 0.0  # the parts of those that were made in sudden steps
+    sudden_angle: float = 0.0
+    sudden_seconds: float = 0.0
 
 
 class OdometryFilter:

@@ -12,6 +12,7 @@ from splathloc.geometry.pose import MAX_LENGTH, Pose
 from splathloc.localization.query.near import Near
 from splathloc.localization.query.request import MAX_VIEWS, Query, RigView
 from splathloc.localization.tracking.odometry import Resumed
+from splathloc_client.odometry import WAY_FIELDS
 from splathloc_client.v1 import localizer_pb2 as pb
 
 MAX_ID = 256  # characters
@@ -81,7 +82,7 @@ def read_resumed(request: pb.LocalizeRequest) -> Resumed | None:
         return None
     transform, name = request.resume.world_from_odometry, "resume.world_from_odometry"
     pose = _pose(transform, name)
-    way = {field: getattr(request.resume, field) for field in ("distance", "angle", "seconds")}
+    way = {field: getattr(request.resume, field) for field in WAY_FIELDS}
     for field, value in way.items():
         if not 0 <= value < MAX_LENGTH:
             raise InputError(f"resume.{field} is {value:g}. It must be 0 or more, and under {MAX_LENGTH:g}.")
