@@ -1,10 +1,11 @@
 from dataclasses import astuple
 
 import numpy as np
+import pycolmap
 import pytest
 from scipy.spatial.transform import Rotation
 
-from splathloc.geometry.earth import EarthLink
+from splathloc.geometry.earth import EarthLink, from_ecef, to_ecef
 from splathloc.geometry.earth_fit import NoFit, fit_link
 from splathloc.geometry.pose import Pose, from_step
 from splathloc.geometry.upright import UpPrior
@@ -165,3 +166,10 @@ def test_photos_that_face_many_ways_show_up_though_they_look_down_and_some_are_s
 def test_photos_that_do_not_show_up_claim_nothing(cameras):
     prior = UpPrior.from_cameras(cameras)
     assert prior is None or prior.clear() is None
+
+
+def test_geodetic_positions_convert_as_colmap_converts_them():
+    places = np.random.default_rng(0).uniform((-90, -180, -500), (90, 180, 9000), (200, 3))
+    theirs = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84).ellipsoid_to_ecef(places)
+    assert to_ecef(places) == pytest.approx(np.array(theirs), abs=1e-6, rel=0)
+    assert from_ecef(to_ecef(places)) == pytest.approx(places, abs=1e-6, rel=0)

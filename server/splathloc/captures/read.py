@@ -21,7 +21,6 @@ from splathloc.captures.readers import colmap, tum
 from splathloc.captures.readers.reader import Listing, Reader, Request, Split, Unposed
 from splathloc.captures.readers.table import BAG, find_sources
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
-from splathloc.captures.sfm.unposed import read_unposed
 from splathloc.captures.splits import one_side
 from splathloc.captures.verification.verify import verified
 from splathloc.captures.workspace import Workspace
@@ -50,6 +49,8 @@ class Opened:
     def with_poses(self, seed: int) -> Capture:
         if isinstance(self.content, Capture):
             return self.content
+        from splathloc.captures.sfm.unposed import read_unposed  # only SfM needs pycolmap
+
         with _naming_files(self.folder):
             keep = self.control_points.names if self.control_points else ()
             capture = read_unposed(self.content, self.workspace, keep, seed)

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
-import pycolmap
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -21,16 +20,27 @@ HeightDatum = Literal["sea_level", "ellipsoid", "unknown", "origin"]
 _Triple = tuple[float, float, float]
 _Length = Annotated[float, Field(ge=0)]
 _Row = Annotated[tuple[float, ...], Field(min_length=7, max_length=7)]
-_WGS84 = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84)
+_A, _B = 6378137.0, 6356752.314245179  # WGS 84's semi-axes in metres
 
 
 def to_ecef(geodetic: ArrayLike) -> np.ndarray:
     """(..., 3) geodetic positions as Earth-centred metres."""
-    return np.reshape(_WGS84.ellipsoid_to_ecef(np.reshape(geodetic, (-1, 3))), np.shape(geodetic))
+    latitude, longitude, height = np.moveaxis(np.multiply(geodetic, (np.pi / 180, np.pi / 180, 1)), -1, 0)
+    normal = _A**2 / np.hypot(_A * np.cos(latitude), _B * np.sin(latitude))
+    outwards = (normal + height) * np.cos(latitude)
+    z = (normal * (_B / _A) ** 2 + height) * np.sin(latitude)
+    return np.stack([outwards * np.cos(longitude), outwards * np.sin(longitude), z], -1)
 
 
 def from_ecef(points: np.ndarray) -> np.ndarray:
-    return np.reshape(_WGS84.ecef_to_ellipsoid(points.reshape(-1, 3)), points.shape)
+    """By Bowring's formula (1976), which is right to a micrometre within 10 km of the surface."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    outwards, focal = np.hypot(x, y), _A**2 - _B**2
+    reduced = np.arctan2(_A * z, _B * outwards)
+    latitude = np.arctan2(z + focal / _B * np.sin(reduced) ** 3, outwards - focal / _A * np.cos(reduced) ** 3)
+    cos, sin = np.cos(latitude), np.sin(latitude)
+    height = outwards * cos + z * sin - np.hypot(_A * cos, _B * sin)
+    return np.stack([np.degrees(latitude), np.degrees(np.arctan2(y, x)), height], -1)
 
 
 def ecef_from_enu(geodetic: ArrayLike) -> Pose:

@@ -4,7 +4,6 @@ import math
 import re
 from pathlib import Path
 
-import av
 import numpy as np
 
 from splathloc.captures.images.photos import MAX_PIXELS, read_file
@@ -16,6 +15,8 @@ _ONLY_CHANNEL = re.compile(rb"(channels\x00chlist\x00\x13\x00{3})[A-Z]")
 
 def read_exr(path: Path) -> np.ndarray:
     """(H, W) from the red channel, or the only one. OpenCV's wheels do not read EXR."""
+    import av
+
     decoder = av.CodecContext.create("exr", "r")
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.options, decoder.thread_count = {"max_pixels": str(MAX_PIXELS)}, 1

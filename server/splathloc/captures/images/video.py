@@ -4,14 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import av
 import cv2
 import numpy as np
 
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, same_shape
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
+
+if TYPE_CHECKING:
+    import av
 
 VIDEO_SUFFIXES = frozenset({".mp4", ".mov", ".m4v", ".mkv", ".avi", ".webm", ".mts", ".m2ts", ".3gp"})
 MAX_VIDEO_FRAMES = 500_000
@@ -34,7 +37,7 @@ _ORIENTATIONS = {
 @dataclass(frozen=True)
 class Frame:
     time: float  # seconds since the first frame
-    _frame: av.VideoFrame
+    _frame: "av.VideoFrame"
     _pixel_aspect: Fraction  # width over height
 
     def photo(self, max_side: int | None = None, camera: Camera | None = None) -> Photo:
@@ -71,6 +74,8 @@ def is_video(path: Path) -> bool:
 
 def video_length(path: Path) -> tuple[int, float]:
     """Frames and seconds, without decoding."""
+    import av
+
     with _open(path) as container:
         stream = container.streams.video[0]
         try:
@@ -83,6 +88,8 @@ def video_length(path: Path) -> tuple[int, float]:
 
 def read_frames(path: Path, *, unedited: bool = False) -> Iterator[Frame]:
     """`unedited` includes the frames that the file tells a player to skip."""
+    import av
+
     with _open(path, unedited) as container:
         stream = container.streams.video[0]
         stream.thread_type = "AUTO"
@@ -113,7 +120,9 @@ def _check_length(path: Path, frames: int) -> None:
         raise InputError(f"{path} has more than the limit of {MAX_VIDEO_FRAMES:,} frames. Cut it into parts.")
 
 
-def _open(path: Path, unedited: bool = False) -> av.container.InputContainer:
+def _open(path: Path, unedited: bool = False) -> "av.container.InputContainer":
+    import av
+
     options = _OPTIONS | ({"ignore_editlist": "1"} if unedited else {})
     try:
         container = av.open(f"file:{path}", container_options=options, metadata_errors="ignore")

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pycolmap
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.readers.datasets import is_dataset
@@ -199,6 +198,8 @@ def _binary(path: Path) -> Iterator[tuple[_Cursor, range]]:
 
 
 def _binary_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
+    import pycolmap
+
     names = {
         int(model): name for name, model in pycolmap.CameraModelId.__members__.items() if int(model) >= 0
     }

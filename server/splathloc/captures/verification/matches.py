@@ -11,6 +11,7 @@ import numpy as np
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import fit_grid, oriented, read_photo, shrunk
 from splathloc.geometry.camera import resized, to_colmap
+from splathloc.geometry.rectify import is_straight
 from splathloc.progress import track
 
 _SIDE = 400  # pixels
@@ -77,12 +78,13 @@ def _features(posed: PosedPhoto) -> _Features:
     keypoints, histograms = cv2.SIFT_create(_KEYPOINTS, contrastThreshold=0.02).detectAndCompute(grey, mask)
     if not keypoints:
         return _Features(np.zeros((0, 2)), np.zeros((0, 3)), np.zeros((0, 128), np.float32))
-    lens = to_colmap(resized(camera, *size))
-    slopes = lens.cam_from_img(np.array([keypoint.pt for keypoint in keypoints]) + 0.5)
+    camera = resized(camera, *size)
+    pixels = np.array([keypoint.pt for keypoint in keypoints]) + 0.5
+    slopes = camera.pinhole.slopes(pixels) if is_straight(camera) else to_colmap(camera).cam_from_img(pixels)
     seen = np.isfinite(slopes).all(1)
     rays = np.c_[slopes, np.ones(len(slopes))][seen]
     return _Features(
-        slopes[seen] * lens.mean_focal_length(),
+        slopes[seen] * (camera.pinhole.fx + camera.pinhole.fy) / 2,
         rays / np.linalg.norm(rays, axis=1, keepdims=True),
         np.sqrt(histograms / histograms.sum(1, keepdims=True).clip(1))[seen],
     )
