@@ -12,7 +12,8 @@ import numpy as np
 from benchmarks.bench import Bench, print_table
 from splathloc.geometry.earth import EarthLink, GpsFit
 from splathloc.scenes.manifest import MANIFEST
-from splathloc.scenes.store import read_manifest, signed
+from splathloc.scenes.manifest_file import signed
+from splathloc.scenes.store import read_manifest
 from splathloc.service.process import running_server
 from splathloc_client import Client, Near
 

@@ -11,3 +11,7 @@ class MapError(InputError):
 
 class DamagedMap(MapError):
     """The files were read, and are wrong or too new. Reading them again cannot help."""
+
+
+class MapChanged(InputError):
+    """Another writer has replaced the version that a new one was made from."""

@@ -76,7 +76,7 @@ def test_slam_folder_with_depth_builds_and_is_summed_up(room, photos, quick, tmp
         assert expected in summary
     assert_localizes(tmp_path / "map", room, device)
     assert contents(capture) == before
-    assert not list((tmp_path / "map").glob(".*"))
+    assert [path.name for path in (tmp_path / "map").glob(".*")] == [".published.json"]
 
 
 def test_video_and_known_positions_give_a_map_in_the_users_frame(room, photos, quick, tmp_path, device):
@@ -90,7 +90,7 @@ def test_video_and_known_positions_give_a_map_in_the_users_frame(room, photos, q
     assert "SfM registered 8 of 8 frames" in summary
     assert "8 of 8 mapping photos" in summary
     assert_localizes(tmp_path / "map", room, device, limit=0.1)
-    assert not list((tmp_path / "map").glob(".*"))
+    assert [path.name for path in (tmp_path / "map").glob(".*")] == [".published.json"]
 
 
 def test_zip_from_a_phone_builds_from_working_copies(room, photos, quick, tmp_path, device):
@@ -104,7 +104,7 @@ def test_zip_from_a_phone_builds_from_working_copies(room, photos, quick, tmp_pa
     assert "8 of 8 mapping photos" in summary
     assert "The poses fit the matches" in summary
     assert_localizes(tmp_path / "map", room, device)
-    assert not list((tmp_path / "map").glob(".*"))
+    assert [path.name for path in (tmp_path / "map").glob(".*")] == [".published.json"]
 
 
 def test_splats_beside_the_capture_get_features_and_no_training(
@@ -173,11 +173,24 @@ def test_rebuild_from_video_is_moved_into_the_old_frame_and_can_be_rolled_back(
     assert "warning" not in built.stderr
     assert "arbitrary" not in built.stdout
     assert_localizes(folder, room, device, limit=0.1)
-    assert {path.name for path in folder.glob(".*")} == {".build", ".previous"}
+    assert {path.name for path in folder.glob(".*")} == {".build", ".previous", ".published.json"}
     assert (folder / ".build/mine.txt").read_text() == "mine"
 
     assert old.version in run("rollback", folder).stdout
     assert load_map(folder).version == old.version
+
+
+def test_a_build_does_not_undo_a_reframe_in_between(room_map, capture, quick, tmp_path, monkeypatch):
+    folder = shutil.copytree(room_map, tmp_path / "map")
+
+    def overtaken(_, into, *__, **___):
+        run("reframe", folder, "--origin", "1,0,0")
+        return publish_map(load_map(room_map), into)
+
+    monkeypatch.setattr("splathloc.mapping.build.build_map", overtaken)
+    with pytest.raises(InputError, match="changed while its next version was being made"):
+        run("build", capture, folder, *quick)
+    assert read_manifest(folder).scene.frame_id != read_manifest(room_map).scene.frame_id
 
 
 def test_map_that_fails_its_check_is_kept_aside_until_it_is_forced(
@@ -194,7 +207,7 @@ def test_map_that_fails_its_check_is_kept_aside_until_it_is_forced(
     assert "only 0 of 8" in run("build", capture, folder, *quick, "--force").stderr
     assert useless.call_count == 1
     assert read_manifest(folder).tensors == kept.tensors
-    assert [path.name for path in folder.glob(".*")] == [".previous"]
+    assert {path.name for path in folder.glob(".*")} == {".previous", ".published.json"}
     assert read_manifest(folder / ".previous") == old
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -150,7 +149,8 @@ def test_scene_that_fails_to_load_is_no_model_of_rays_and_is_retried(run, bucket
 def test_listing_recovers_from_a_read_error(bucket, monkeypatch):
     store = MapStore(bucket.url)
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "read_bytes", Mock(side_effect=OSError(errno.EIO, "Input/output error")))
+        error = OSError(errno.EIO, "Input/output error")
+        patch.setattr("splathloc.scenes.manifest_file.open_plain", Mock(side_effect=error))
         assert not store.manifests()
     assert list(store.manifests()) == ["room"]
 

@@ -62,9 +62,9 @@ def test_the_frame_id_is_new_and_rollback_restores_every_byte(layout, tmp_path):
     assert {(block.scene.unit, block.scene.frame_id) for block in new.all_blocks()} == {
         ("cm", new.scene.frame_id)
     }
-    assert [path.name for path in folder.glob(".*")] == [".previous"]
+    assert {path.name for path in folder.glob(".*")} == {".previous", ".published.json"}
     roll_back(folder)
-    assert {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()} == files
+    assert {path.name: path.read_bytes() for path in folder.glob("[!.]*")} == files
 
 
 def test_a_sites_index_look_alikes_and_registration_errors_follow(tmp_path):

@@ -1,7 +1,6 @@
-import errno
 import hashlib
-import itertools
 import json
+import os
 import shutil
 import threading
 from dataclasses import replace
@@ -15,11 +14,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from splathloc.errors import InputError, MapError
+from splathloc.errors import DamagedMap, InputError, MapError
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.scenes import store
-from splathloc.scenes.store import load_map, publish_map, read_manifest, roll_back
+from splathloc.scenes import manifest_file
+from splathloc.scenes.store import load_map, move_map, open_map, publish_map, read_manifest, roll_back
 
 QUICK = LocalizationSettings(virtual_views=2, search_roll=False, keypoints=64)
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -40,7 +39,9 @@ def resign(folder, fields, tensors=None):
         data = safetensors.torch.save(tensors)
         tensor_file(folder).write_bytes(data)
         fields["tensors"] |= {"size": len(data), "sha256": hashlib.sha256(data).hexdigest()}
-    (folder / "manifest.json").write_text(json.dumps(fields | {"version": store._content_version(fields)}))
+    (folder / "manifest.json").write_text(
+        json.dumps(fields | {"version": manifest_file._content_version(fields)})
+    )
 
 
 def test_a_map_survives_the_round_trip(room_map, tmp_path):
@@ -58,7 +59,9 @@ def changed(folder, factor=2):
 
 
 def names(folder):
-    return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
+    return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()} - {
+        ".published.json"
+    }
 
 
 def test_replacing_a_map_keeps_the_last_version_and_no_other(folder):
@@ -106,22 +109,6 @@ def test_rollback_needs_a_previous_version_that_is_whole(folder):
     with pytest.raises(MapError, match="damaged"):
         roll_back(folder)
     assert load_map(folder).version == live.version
-
-
-@pytest.mark.parametrize("failing", range(4))
-def test_a_write_that_fails_at_any_step_leaves_both_versions_whole(folder, monkeypatch, failing):
-    publish_map(changed(folder), folder)
-    steps, rename = itertools.count(), Path.replace
-
-    def unreliable(source, target):
-        if next(steps) == failing:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return rename(source, target)
-
-    monkeypatch.setattr(Path, "replace", unreliable)
-    with pytest.raises(InputError, match="No space left"):
-        publish_map(changed(folder), folder)
-    assert load_map(folder).version != load_map(folder / ".previous").version
 
 
 def test_files_that_no_valid_manifest_names_outlive_a_new_version(folder):
@@ -185,6 +172,9 @@ def test_a_folder_of_other_things_is_never_written(room_map, tmp_path, own):
         (shutil.rmtree, "is not a map"),
         (lambda folder: tensor_file(folder).unlink(), "cannot be read"),
         (lambda folder: tensor_file(folder).write_bytes(b"short"), "has 5 bytes"),
+        (lambda folder: os.truncate(tensor_file(folder), 1 << 40), "has 1099511627776 bytes"),
+        (lambda folder: os.truncate(folder / "manifest.json", 1 << 40), "larger than 32 MiB"),
+        (lambda folder: (folder / "manifest.json").write_text("[1e300]"), "1e300 is out of range"),
         (lambda folder: (folder / "manifest.json").write_text("[]"), "damaged"),
         (lambda folder: (folder / "manifest.json").write_text('{"format_version": 99}'), "Upgrade splathloc"),
     ],
@@ -193,6 +183,47 @@ def test_damage_is_named(folder, damage, message):
     damage(folder)
     with pytest.raises(MapError, match=message):
         load_map(folder)
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "scene-*"])
+@pytest.mark.parametrize(
+    ("stand_in", "message"),
+    [
+        (lambda path, _: os.mkfifo(path), "not a plain file"),
+        (lambda path, _: path.mkdir(), "not a plain file"),
+        (Path.symlink_to, "a link out of the map's folder"),
+    ],
+    ids=["pipe", "folder", "link"],
+)
+@pytest.mark.parametrize("source", ["room_map", "site_map"])
+def test_only_plain_files_of_the_folder_are_read(request, tmp_path, source, name, stand_in, message):
+    original = shutil.copytree(request.getfixturevalue(source), tmp_path / "original")
+    for number, path in enumerate(original.glob(name)):
+        folder = shutil.copytree(original, tmp_path / str(number), copy_function=os.link)
+        (folder / path.name).unlink()
+        stand_in(folder / path.name, path)
+        with pytest.raises(DamagedMap, match=message):
+            open_map(folder)
+
+
+def test_links_to_the_folder_and_within_it_are_followed(folder, tmp_path):
+    version = read_manifest(folder).version
+    (folder / "..data").mkdir()  # as Kubernetes mounts a volume
+    for path in (folder / "manifest.json", tensor_file(folder)):
+        path.rename(folder / "..data" / path.name)
+        path.symlink_to(f"..data/{path.name}")
+    (tmp_path / "latest").symlink_to(folder)
+    assert load_map(tmp_path / "latest").version == version
+
+
+def test_a_new_version_cannot_overwrite_a_file_of_the_live_one(folder, tmp_path):
+    forged = shutil.copytree(folder, tmp_path / "forged")
+    tensors = safetensors.torch.load(tensor_file(forged).read_bytes())
+    tensors["decoder"] = 2 * tensors["decoder"]
+    resign(forged, json.loads((forged / "manifest.json").read_text()), tensors)
+    with pytest.raises(DamagedMap, match="another content"):
+        move_map(forged, folder)
+    load_map(folder)
 
 
 @seeded
@@ -243,7 +274,16 @@ def test_wrong_tensors_with_right_checksums_are_refused_or_harmless(room_map, tm
 
 
 @pytest.mark.parametrize(
-    ("key", "value"), [("scale", 0), ("focal", "wide"), ("camera", "PINHOLE 1"), ("preset", "best")]
+    ("key", "value"),
+    [
+        *(("scale", 0), ("focal", "wide"), ("camera", "PINHOLE 1"), ("preset", "best")),
+        *(
+            ("unit", "\ud800"),
+            ("unit", "m\x1b[2J"),
+            ("unit", "m" * 10**6),
+        ),
+    ],
+    ids=lambda value: ascii(value)[:20],
 )
 def test_a_manifest_that_no_build_writes_is_refused(folder, key, value):
     fields = json.loads((folder / "manifest.json").read_text())

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import json
+import os
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -185,15 +186,15 @@ def test_read_error_is_retried_with_backoff_and_damage_is_not(tmp_path, room_map
     for name in ("flaky", "damaged"):
         shutil.copytree(room_map, tmp_path / name)
     truncate(tmp_path / "damaged")
-    now, attempts, read, metrics = 0, [], Path.read_bytes, Metrics()
+    now, attempts, read, metrics = 0, [], os.open, Metrics()
 
-    def unreliable(path):
-        if (path.parent.name, path.suffix) == ("flaky", suffix) and now < 10:
+    def unreliable(path, *flags):
+        if (Path(path).parent.name, Path(path).suffix) == ("flaky", suffix) and now < 10:
             attempts.append(now)
             raise OSError(errno.EIO, "Input/output error")
-        return read(path)
+        return read(path, *flags)
 
-    monkeypatch.setattr(Path, "read_bytes", unreliable)
+    monkeypatch.setattr(os, "open", unreliable)
     monkeypatch.setattr(retry, "time", SimpleNamespace(monotonic=lambda: now))
     registry = Registry(tmp_path, lambda folder: SimpleNamespace(scene=load_map(folder)), metrics)
     with closing(registry), asyncio.Runner() as runner:

@@ -46,7 +46,7 @@ def build(
         from splathloc.evaluation.wording import columns
         from splathloc.localization.settings import LocalizationSettings
         from splathloc.localization.site.pipeline import pipeline_for
-        from splathloc.mapping.block import fingerprint
+        from splathloc.mapping.block import BlockJob, fingerprint
         from splathloc.mapping.build import build_map
         from splathloc.mapping.settings import BuildSettings
         from splathloc.mapping.site.ray_tasks import check_ray
@@ -71,9 +71,8 @@ def build(
         capture = succession.capture
         for note in capture.notes:
             print(note, file=sys.stderr)
-        labels = capture.unit, capture.up, capture.earth
         replacement.make(
-            build_checks.digest(fingerprint(capture, settings), *labels, weights, splats=found.splats),
+            BlockJob(capture, settings, where, weights, splats=found.splats).fingerprint,
             lambda folder: build_map(
                 capture, folder, settings, device=where, weights=weights, splats=found.splats, ray_address=ray
             ),

@@ -1,6 +1,5 @@
 """How `build`, `extend` and `import` replace a map, and what they say of the new one."""
 
-import hashlib
 import shlex
 import sys
 from collections.abc import Callable, Iterator
@@ -32,8 +31,8 @@ from splathloc.publishing.gate import (
 from splathloc.publishing.registration import NotRegistered, Sightings, sight
 from splathloc.scenes.manifest import Block, Manifest
 from splathloc.scenes.site_map import Map
-from splathloc.scenes.store import check_destination, read_manifest
-from splathloc.splats.gaussians import Gaussians
+from splathloc.scenes.store import read_manifest
+from splathloc.scenes.versions import check_destination, version_in
 
 _NEARLY = 0.8
 _WEAK = 0.2  # of the error that makes a pose wrong: 2% of the scene's depth, or 2 degrees
@@ -46,6 +45,7 @@ class Replacement:
     destination: Path
     work: Scratch
     open_pipeline: Callable[[Map], MapPipeline]
+    made_from: str  # the version that was live at the start, and the only one that may be replaced
 
     def in_frame(self, capture: Capture, fixed: Fixed, fingerprint: str) -> Succession:
         """Says before the long work what becomes of the old map's frame."""
@@ -64,9 +64,7 @@ class Replacement:
         else:
             self.work.save(f"built-{fingerprint}-{write(candidate).version}", {})
 
-    def publish(
-        self, succession: Succession, force: bool, *, check: bool = True, made_from: str = ""
-    ) -> Published:
+    def publish(self, succession: Succession, force: bool, *, check: bool = True) -> Published:
         blocks = latest_blocks(read_manifest(candidate_of(self.destination)))
         photos = photos_to_check(succession.capture, blocks) if check else []
         try:
@@ -76,7 +74,7 @@ class Replacement:
                 self.open_pipeline,
                 frame_id=succession.frame_id,
                 force=force,
-                made_from=made_from,
+                made_from=self.made_from,
             )
         except Rejected as error:
             raise Rejected(
@@ -115,19 +113,11 @@ def replacing(destination: Path, open_pipeline: Callable[[Map], MapPipeline]) ->
         check_destination(destination)
         check_destination(candidate_of(destination))
         with claimed(destination) as folder:
-            yield Replacement(destination, Scratch(folder), open_pipeline)
+            yield Replacement(destination, Scratch(folder), open_pipeline, version_in(destination))
     except OSError as error:
         raise InputError(
             f"{error.filename or destination}: {error.strerror}. Any map in {destination} is still whole."
         ) from None
-
-
-def digest(*inputs: object, splats: Gaussians | None) -> str:
-    """Of what a candidate was made from."""
-    hashed = hashlib.sha256(ascii(inputs).encode())
-    for tensor in splats.tensors().values() if splats is not None else ():
-        hashed.update(tensor.cpu().contiguous().numpy().data)
-    return hashed.hexdigest()[:16]
 
 
 def latest_blocks(manifest: Manifest) -> list[Block]:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -70,7 +71,7 @@ def extend(
         capture = registered.capture
         print(*capture.notes, registered.account, sep="\n", file=sys.stderr)
         replacement.make(
-            build_checks.digest(old.version, fingerprint(capture, settings), weights, splats=None),
+            fingerprint(capture, settings, old.version),
             lambda folder: extend_map(
                 map_folder,
                 capture,
@@ -83,7 +84,7 @@ def extend(
             ),
         )
         succession = Succession(capture, old.info.frame_id, registered.account)
-        published = replacement.publish(succession, force, made_from=old.version)
+        published = replace(replacement, made_from=old.version).publish(succession, force)
     print(
         f"Extended {map_folder} in {time.monotonic() - started:.0f} s.",
         columns(build_checks.quality(published, capture)),

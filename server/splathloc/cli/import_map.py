@@ -24,13 +24,13 @@ def import_map(
     """Import a map trained with the release of SplatHLoc's authors, without its test cameras."""
     from splathloc import progress, threads
     from splathloc.captures.capture import Capture
-    from splathloc.cli.build_checks import digest, replacing
+    from splathloc.cli.build_checks import replacing
     from splathloc.devices import resolve_device
     from splathloc.localization.site.pipeline import pipeline_for
     from splathloc.mapping.block import fingerprint
     from splathloc.mapping.importers import published
     from splathloc.mapping.importers.published_files import read_trained
-    from splathloc.mapping.settings import BuildSettings
+    from splathloc.networks.stack import load_networks
 
     threads.configure()
     where = resolve_device(device)
@@ -38,7 +38,8 @@ def import_map(
     with replacing(destination, open_pipeline) as replacement, progress.showing():
         source = read_trained(trained, dataset)
         capture = Capture(tuple(source.photos))
-        inputs = digest(fingerprint(capture, BuildSettings()), weights, splats=source.gaussians)
+        networks = load_networks("superpoint", "mixvpr", where, weights).record
+        inputs = fingerprint(capture, networks, *source.gaussians.tensors().values())
         del source  # the import reads it again
         succession = replacement.in_frame(capture, "frame", inputs)
         replacement.make(

@@ -1,5 +1,6 @@
 """`splathloc info`: what a map holds."""
 
+import json
 import math
 from contextlib import suppress
 from pathlib import Path
@@ -19,12 +20,13 @@ def info(
     """Check a map, and say what it holds. With --json, print its manifest."""
     from splathloc.captures import placement
     from splathloc.evaluation.wording import columns
-    from splathloc.scenes.store import PREVIOUS, read_manifest, verify_map
+    from splathloc.scenes.store import read_manifest, verify_map
+    from splathloc.scenes.versions import previous_manifest
 
     verify_map(map_folder)  # finds damage in the tensors, which the manifest cannot show
     manifest = read_manifest(map_folder)
     if as_json:
-        print(manifest.model_dump_json(exclude_unset=True))
+        print(json.dumps(manifest.model_dump(mode="json", exclude_unset=True)))
         return
     scene, unit = manifest.scene, manifest.scene.unit or "units"
     decimals = max(0, 2 - math.floor(math.log10(scene.scale)))
@@ -57,5 +59,6 @@ def info(
         lines["PSNR"] = f"{scene.quality.psnr:.1f} dB on the mapping views"
         lines["Weak views"] = ", ".join(weak[:_NAMED_VIEWS]) + more or "none"
     with suppress(MapError):
-        lines["Previous version"] = read_manifest(map_folder / PREVIOUS).version
+        if previous := previous_manifest(map_folder):
+            lines["Previous version"] = previous.version
     print(columns(lines))

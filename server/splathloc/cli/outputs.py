@@ -25,7 +25,7 @@ def refuse_overwriting(outputs: Iterable[tuple[str, Path | None]], inputs: Itera
 def map_files(folder: Path, weights: Path | None = None) -> Iterator[Path]:
     """Those of the map, of the version that `rollback` restores, and of the networks' weights."""
     from splathloc.scenes.manifest import MANIFEST
-    from splathloc.scenes.store import PREVIOUS
+    from splathloc.scenes.versions import PREVIOUS
 
     for version in (folder, folder / PREVIOUS):
         yield version / MANIFEST

@@ -22,7 +22,8 @@ from splathloc.mapping.build import build_map
 from splathloc.mapping.settings import BuildSettings
 from splathloc.publishing.frames import shares_poses
 from splathloc.scenes.manifest import MANIFEST, Manifest
-from splathloc.scenes.store import check_destination, load_map
+from splathloc.scenes.store import load_map
+from splathloc.scenes.versions import check_destination
 from splathloc.service.process import running_server
 from splathloc_client import Client
 

@@ -47,13 +47,20 @@ class BlockJob:
     vocabulary: Tensor | None = None  # the site's. Without one, the block fits its own
     splats: Gaussians | None = None  # in the capture's world frame. Only their features are then trained
 
+    @property
+    def fingerprint(self) -> str:
+        """Differs whenever the files of an interrupted job would be wrong for this one."""
+        networks = load_networks(self.settings.encoder, self.settings.place, self.device, self.weights)
+        inputs = self.settings, networks.record, self.vocabulary
+        return fingerprint(self.capture, *inputs, *(self.splats.tensors().values() if self.splats else ()))
+
 
 def build_block(job: BlockJob, destination: Path) -> Manifest:
     """Writes it as a map of one block."""
     capture, settings, device, splats = job.capture, job.settings, job.device, job.splats
     networks = load_networks(settings.encoder, settings.place, device, job.weights)
     frame = camera_frame(capture.photos)
-    with scratch_for(destination, fingerprint(capture, settings)) as scratch:
+    with scratch_for(destination, job.fingerprint) as scratch:
         views = prepare_views(capture.photos, frame, settings.max_side, scratch)
         if splats is not None:
             settings = settings.model_copy(update={"correct_lens": False})  # they were trained without
@@ -150,10 +157,11 @@ def in_map_frame(in_world: Gaussians, frame: MapFrame) -> Gaussians:
     ).in_spatial_order()
 
 
-def fingerprint(capture: Capture, settings: BuildSettings) -> str:
-    """Differs whenever an interrupted build's files would be wrong for this one."""
-    digest = hashlib.sha256(f"{version('splathloc')} {settings.model_dump_json()}".encode())
-    digest.update(capture.points.tobytes())
+def fingerprint(capture: Capture, *more: object) -> str:
+    """Of all that a map takes from a capture, and of `more`."""
+    digest = hashlib.sha256(capture.points.tobytes())
+    for each in (version("splathloc"), capture.unit, capture.up, capture.earth, *more):
+        digest.update(each.cpu().numpy().tobytes() if isinstance(each, Tensor) else ascii(each).encode())
     for photo in capture.photos:
         paths = photo.path, photo.mask, photo.sky, photo.depth and photo.depth.path
         stamps = [

@@ -10,7 +10,7 @@ import torch
 from splathloc import progress
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.errors import InputError
-from splathloc.mapping.block import BlockJob, build_block, fingerprint
+from splathloc.mapping.block import BlockJob, build_block
 from splathloc.mapping.scratch import Scratch, scratch_for
 from splathloc.mapping.settings import BuildSettings
 from splathloc.mapping.site.assembly import NewBlock, site_index, site_info
@@ -21,13 +21,8 @@ from splathloc.mapping.site.survey import survey
 from splathloc.networks.stack import Networks, load_networks, networks_of_map
 from splathloc.scenes.manifest import MANIFEST, Manifest
 from splathloc.scenes.site_map import Map, SiteMap
-from splathloc.scenes.store import (
-    check_destination,
-    move_map,
-    open_map,
-    publish_site,
-    read_manifest,
-)
+from splathloc.scenes.store import move_map, open_map, publish_site, read_manifest
+from splathloc.scenes.versions import check_destination
 from splathloc.splats.gaussians import Gaussians
 
 
@@ -47,7 +42,7 @@ def build_map(
     if (splats is not None or len(capture.photos) <= settings.block_photos) and not ray_address:
         return build_block(job, destination)
     networks = load_networks(settings.encoder, settings.place, device, weights)
-    with scratch_for(destination, f"site-{fingerprint(capture, settings)}") as scratch:
+    with scratch_for(destination, f"site-{job.fingerprint}") as scratch:
         parts = _parts(job, networks, scratch)
         if len(parts) == 1:
             return move_map(_built(job, parts, scratch, ray_address)[0].folder, destination)
@@ -81,7 +76,7 @@ def extend_map(
     check_extensible(old, settings)
     networks = networks_of_map(old.info.networks, device, weights)
     job, number = BlockJob(capture, settings, device, weights, old.vocabulary), kept[-1].capture + 1
-    with scratch_for(destination, f"{old.version}-{fingerprint(capture, settings)}") as scratch:
+    with scratch_for(destination, f"{old.version}-{job.fingerprint}") as scratch:
         new = _built(job, _parts(job, networks, scratch), scratch, ray_address)
         blocks = [(block, source) for block in kept]
         for block in new:

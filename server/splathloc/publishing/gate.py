@@ -61,12 +61,12 @@ def publish_checked(
     *,
     frame_id: str = "",
     force: bool = False,
-    made_from: str = "",
+    made_from: str | None = None,
 ) -> Published:
     """The candidate must load, run, and give most of `photos` their poses, if it replaces a working map.
 
     `photos` are in the candidate's world frame. `frame_id` is the id of a frame that it is known to share,
-    and `made_from` the version that it extends. A photo that is `ambiguous` is tried again with a track,
+    and `made_from` the version that it replaces. A photo that is `ambiguous` is tried again with a track,
     since a place that looks like another is no fault of the map's.
     """
     candidate, outcomes, ambiguous, fault = candidate_of(folder), [], [], None

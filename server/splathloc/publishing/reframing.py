@@ -4,7 +4,6 @@ A block's axes are the world's, so a turn rewrites its tensors. Scale and origin
 """
 
 import hashlib
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -14,7 +13,7 @@ import numpy as np
 from splathloc.mapping.indexing.scene_info import scene_info
 from splathloc.mapping.site.assembly import site_info
 from splathloc.publishing.marks import NewFrame
-from splathloc.scenes.files import writing
+from splathloc.scenes.files import staging
 from splathloc.scenes.manifest import Block, Manifest, SceneInfo
 from splathloc.scenes.scene_map import SceneMap, Twins, Views
 from splathloc.scenes.site_map import Map, SiteMap
@@ -26,11 +25,8 @@ Cameras = TypeVar("Cameras", Views, Twins)
 
 def publish_reframed(scene: Map, frame: NewFrame, folder: Path) -> Manifest:
     """`scene` is the map in `folder`, and becomes its previous version."""
-    with writing(folder):  # for its error, if the folder is read-only
-        # Not `.candidate`, which may hold a build that waits for --force.
-        scratch = tempfile.TemporaryDirectory(prefix=".reframe-", dir=folder)
-    with scratch:
-        moved = Path(scratch.name, "map")
+    with staging(folder) as scratch:  # not `.candidate`, which may hold a build that waits for --force
+        moved = scratch / "map"
         if isinstance(scene, SiteMap):
             _write_site(scene, frame, moved)
         else:

@@ -3,23 +3,29 @@
 import fcntl
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from splathloc.errors import InputError
 
 _PARTIAL = ".splathloc-partial"
+_STAGING = ".splathloc-staging-"
 
 
 @contextmanager
 def writing(folder: Path) -> Iterator[None]:
     """Makes the folder, and waits for any other writer: two would delete each other's tensors."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with _opened(folder) as directory:
-            fcntl.flock(directory, fcntl.LOCK_EX)
-            yield
+        while True:
+            folder.mkdir(parents=True, exist_ok=True)
+            with _opened(folder) as directory:
+                fcntl.flock(directory, fcntl.LOCK_EX)
+                # The last writer may have removed the folder.
+                if folder.exists() and os.path.samestat(os.fstat(directory), folder.stat()):
+                    yield
+                    return
     except OSError as error:
         raise InputError(
             f"{folder} cannot be written: {error.strerror}. Any map in it is still whole."
@@ -27,8 +33,34 @@ def writing(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(path: Path, content: bytes | Path) -> Iterator[None]:
-    """The content is on disk during the block, and takes the place of `path` if the block succeeds."""
+def staging(folder: Path) -> Iterator[Path]:
+    """An empty hidden folder in a map's, for its next version. After a crash, the next writer removes it."""
+    with ExitStack() as undo:
+        with writing(folder):
+            remove_abandoned(folder)
+            own = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
+            fcntl.flock(undo.enter_context(_opened(own)), fcntl.LOCK_EX)
+        try:
+            yield own
+        finally:
+            shutil.rmtree(own, ignore_errors=True)
+            with suppress(InputError), writing(folder):
+                folder.rmdir()  # only if it was made for a first version, which did not come
+
+
+def remove_abandoned(folder: Path) -> None:
+    """What writers that have ended left half done. The caller is `writing(folder)`."""
+    (folder / _PARTIAL).unlink(missing_ok=True)
+    for each in folder.glob(f"{_STAGING}*/"):
+        with suppress(OSError), _opened(each) as directory:
+            fcntl.flock(directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            shutil.rmtree(each)
+
+
+def put(path: Path, content: bytes | Path) -> None:
+    """A file is linked where it can be."""
+    if isinstance(content, Path) and path.exists() and path.samefile(content):
+        return
     partial = path.with_name(_PARTIAL)
     partial.unlink(missing_ok=True)  # a crash may have left it as a link to a file that is in use
     try:
@@ -37,23 +69,20 @@ def staged(path: Path, content: bytes | Path) -> Iterator[None]:
         else:
             _link_or_copy(content, partial)
         _sync(partial)
-        yield
-        partial.replace(path)
-        _sync(path.parent)
+        rename(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def put(path: Path, content: bytes | Path) -> None:
-    if isinstance(content, Path) and path.exists() and path.samefile(content):
-        return
-    with staged(path, content):
-        pass
+def rename(source: Path, target: Path) -> None:
+    """It has reached the disk when this returns."""
+    source.replace(target)
+    _sync(target.parent)
 
 
 def _link_or_copy(source: Path, target: Path) -> None:
     try:
-        target.hardlink_to(source)
+        target.hardlink_to(source.resolve())
     except OSError:  # FAT, and many network file systems
         shutil.copyfile(source, target)
 
@@ -65,7 +94,7 @@ def _sync(path: Path) -> None:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY)
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         yield descriptor
     finally:

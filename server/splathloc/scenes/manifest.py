@@ -12,6 +12,7 @@ from splathloc.networks.settings import NetworkRecord
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+TENSOR_FILE = r"^scene-[0-9a-f]{12}\.safetensors$"
 
 Preset = Literal["fast", "default", "paper"]
 Point = tuple[float, float, float]
@@ -52,7 +53,8 @@ class PoseMisfit(_Record):
 class SceneInfo(_Record):
     """What a builder says of its map."""
 
-    unit: str | None  # of the world frame, if the user or the capture gave one
+    # Of the world frame, if the user or the capture gave one. Every client is shown it, so it is plain text.
+    unit: Annotated[str, Field(pattern=r"^[^\p{C}]{0,64}$")] | None
     # Names the world frame. The store derives one for a map that has none, and a rebuild may inherit it.
     frame_id: Annotated[str, Field(pattern=r"^([0-9a-f]{12})?$")] = ""
     up: Up | None = None
@@ -84,9 +86,9 @@ class SceneInfo(_Record):
 
 
 class TensorFile(_Record):
-    name: Annotated[str, Field(pattern=r"^scene-[0-9a-f]{12}\.safetensors$")]
-    size: int
-    sha256: str
+    name: Annotated[str, Field(pattern=TENSOR_FILE)]
+    size: Annotated[int, Field(ge=0)]
+    sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
 
 class Block(_Record):

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import resource
+import stat
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -30,7 +31,7 @@ class HeldFile:
     def __init__(self, folder: Path, record: TensorFile) -> None:
         self.path, self._record = folder / record.name, record
         try:
-            self._descriptor = os.open(self.path, os.O_RDONLY)
+            self._descriptor = open_plain(self.path)
         except OSError as error:
             raise unreadable(self.path, error) from None
         weakref.finalize(self, os.close, self._descriptor)
@@ -38,7 +39,14 @@ class HeldFile:
         _check_size(os.fstat(self._descriptor).st_size, record, self.path)
 
     def read(self, unpack: Unpack[Content]) -> Content:
-        return read_tensors(b"".join(self._chunks()), self._record, self.path, unpack)
+        if self._record.size > _CHUNK:
+            self.check()  # a large file that is damaged is never held in memory
+        data = b"".join(self._chunks())
+        _check_digest(hashlib.sha256(data).hexdigest(), self._record, self.path)
+        try:
+            return unpack(safetensors.torch.load(data))
+        except (SafetensorError, ValueError, KeyError) as error:
+            raise damaged(self.path, str(error)) from None
 
     def check(self) -> None:
         """Its checksum alone."""
@@ -57,13 +65,16 @@ class HeldFile:
             raise unreadable(self.path, error) from None
 
 
-def read_tensors(data: bytes, record: TensorFile, path: Path, unpack: Unpack[Content]) -> Content:
-    _check_size(len(data), record, path)
-    _check_digest(hashlib.sha256(data).hexdigest(), record, path)
-    try:
-        return unpack(safetensors.torch.load(data))
-    except (SafetensorError, ValueError, KeyError) as error:
-        raise damaged(path, str(error)) from None
+def open_plain(path: Path) -> int:
+    """A descriptor for reading. A pipe or a device would never end, and a link could lead to any file."""
+    real = Path(os.path.realpath(path))
+    if not real.is_relative_to(os.path.realpath(path.parent)):
+        raise damaged(path, "it is a link out of the map's folder")
+    descriptor = os.open(real, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise damaged(path, "it is not a plain file")
+    return descriptor
 
 
 def damaged(path: Path, cause: str) -> MapError:

@@ -1,7 +1,12 @@
+from dataclasses import replace
+from unittest.mock import Mock
+
 import pytest
 
 from splathloc.captures.capture import Capture
-from splathloc.mapping import build
+from splathloc.geometry.earth import Up
+from splathloc.mapping import block, build
+from splathloc.mapping.block import BlockJob
 from splathloc.mapping.settings import BuildSettings
 from splathloc.scenes.store import open_map, read_manifest
 from tests.sites import OTHER, SITE_SETTINGS, placed
@@ -9,12 +14,12 @@ from tests.sites import OTHER, SITE_SETTINGS, placed
 
 def test_each_room_gets_blocks_with_a_frame_of_their_own_and_one_vocabulary(site_map):
     manifest, site = read_manifest(site_map), open_map(site_map)
-    rooms = [{name.split("-")[0] for name in block.views} for block in manifest.blocks]
+    rooms = [{name.split("-")[0] for name in each.views} for each in manifest.blocks]
     assert rooms == [{"frame"}, {"frame"}, {"other"}, {"twin"}]
     assert set(manifest.blocks[0].views) & set(manifest.blocks[1].views)
-    assert [round(block.scene.origin[0] / 6) for block in manifest.blocks] == [0, 0, 2, 1]
+    assert [round(each.scene.origin[0] / 6) for each in manifest.blocks] == [0, 0, 2, 1]
     assert len(manifest.views) == 48
-    assert all(block.load().vocabulary.equal(site.vocabulary) for block in site.blocks)
+    assert all(each.load().vocabulary.equal(site.vocabulary) for each in site.blocks)
 
 
 def test_an_interrupted_build_goes_on_at_its_block(room, other_room, tmp_path, monkeypatch, device):
@@ -36,6 +41,18 @@ def test_an_interrupted_build_goes_on_at_its_block(room, other_room, tmp_path, m
     manifest = build.build_map(capture, tmp_path / "map", settings, device=device)
     assert started == ["frame", "other", "other"]
     assert {path.name for path in (tmp_path / "map").iterdir()} == {
-        "manifest.json",
+        *("manifest.json", ".published.json"),
         *(f.name for f in manifest.files),
     }
+
+
+def test_a_build_is_resumed_only_with_the_same_labels_weights_and_splats(room, room_map, monkeypatch, device):
+    job, scene = BlockJob(Capture(room.mapping_photos), BuildSettings(), device), open_map(room_map)
+    labels = {"unit": "ft", "up": Up(direction=(0, 0, 1), sigma=0, source="floor"), "earth": Mock()}
+    others = [replace(job, capture=replace(job.capture, **{name: labels[name]})) for name in labels]
+    others += [replace(job, splats=scene.gaussians), replace(job, vocabulary=scene.vocabulary)]
+    seen = [each.fingerprint for each in (job, *others)]
+    assert replace(job).fingerprint == seen[0]
+    retrained = scene.info.networks.model_copy(update={"weights": {"xfeat.pt": "0" * 64}})
+    monkeypatch.setattr(block, "load_networks", lambda *_: Mock(record=retrained))
+    assert len({*seen, job.fingerprint}) == len(seen) + 1

@@ -23,7 +23,8 @@ from splathloc.networks.stack import load_networks
 from splathloc.progress import track
 from splathloc.scenes.manifest import Manifest
 from splathloc.scenes.scene_map import SceneMap, Views
-from splathloc.scenes.store import check_destination, publish_map
+from splathloc.scenes.store import publish_map
+from splathloc.scenes.versions import check_destination
 from splathloc.splats.renderer import CELL
 
 _TRAINED_SIDE = 640  # pixels, the long side of the authors' renders
