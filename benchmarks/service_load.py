@@ -1,4 +1,4 @@
-"""The service under load: overload, memory, map swaps and concurrency. All on loopback, and bounded.
+"""The service under overload, greedy callers, map swaps and concurrency. On loopback, and bounded.
 
 python benchmarks/service_load.py MAP QUERIES
 """
@@ -12,12 +12,14 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+import cv2
 import grpc
 import numpy as np
 import psutil
@@ -32,6 +34,8 @@ from splathloc.cli.options import Device
 from splathloc.scenes.store import load_map, publish_map
 from splathloc.service.process import ServerProcess, running_server
 from splathloc_client import AsyncClient, Frame, Overloaded, ServiceError
+from splathloc_client.frames import write_request
+from splathloc_client.v1 import localizer_pb2 as pb
 
 SCENE = "scene"
 CONCURRENCY = 8
@@ -123,6 +127,73 @@ async def overload(bench: Bench, seconds: float) -> list[Row]:
     ]
 
 
+def resident_mb(server: ServerProcess) -> float:
+    """Of the server and its workers. Pages that they share count once."""
+    front = psutil.Process(server.process.pid)
+    return sum(each.memory_full_info().pss for each in (front, *front.children(recursive=True))) / 2**20
+
+
+def foreign(size: tuple[int, int]) -> Frame:
+    """Raw pixels that take the whole search to refuse."""
+    noise = np.random.default_rng(0).integers(0, 256, (90, 160, 3), np.uint8)
+    return Frame(cv2.resize(noise, size, interpolation=cv2.INTER_NEAREST), None, SCENE)
+
+
+async def greedy_caller(bench: Bench) -> list[Row]:
+    async def latency() -> float:
+        seconds = []
+        for index in range(40):
+            start = time.monotonic()
+            await bench.client.localize(bench.frames[index % 8 % len(bench.frames)])
+            seconds.append(time.monotonic() - start)
+            await asyncio.sleep(0.05)
+        return float(np.median(seconds))
+
+    async def flood(client: AsyncClient, frame: Frame) -> None:
+        while True:
+            try:
+                await client.localize(frame)
+            except Overloaded:
+                await asyncio.sleep(0.5)
+
+    before = await latency()
+    async with AsyncClient(bench.server.address, retries=0) as greedy:
+        calls = [asyncio.create_task(flood(greedy, foreign((640, 360)))) for _ in range(40)]
+        await asyncio.sleep(2)
+        beside = await latency()
+        for call in calls:
+            call.cancel()
+    await asyncio.sleep(1)
+    ratio = 2 * beside / (before + await latency())
+    return [
+        ("latency beside a caller with 40 foreign photos in flight", f"{ratio:.2f}x", "<= 2x", ratio <= 2)
+    ]
+
+
+def raw_streams(bench: Bench, count: int, seconds: float) -> list[Row]:
+    """4K frames are sent as fast as they are taken, and then every stream is cancelled in mid-frame."""
+    request = write_request(foreign((3840, 2160)), None, None, refine_focal=False)
+    frame = pb.LocalizeStreamRequest(request=request, latest_only=True).SerializeToString()
+    stop, before, samples = threading.Event(), resident_mb(bench.server), []
+    with ThreadPoolExecutor(1) as pool, grpc.insecure_channel(bench.server.address) as channel:
+        probing = pool.submit(health_latencies, bench.server.address, stop)
+        stream = channel.stream_stream("/splathloc.v1.Localizer/LocalizeStream")
+        calls = [stream(itertools.repeat(frame, 1000)) for _ in range(count)]
+        for _ in range(round(4 * seconds)):
+            time.sleep(0.25)
+            samples.append(resident_mb(bench.server))
+        for call in calls:
+            call.cancel()
+        time.sleep(5)
+        stop.set()
+    peak, kept, slowest = max(samples) - before, resident_mb(bench.server) - before, max(probing.result())
+    return [
+        (f"{count} raw 4K streams: added memory", f"{peak:.0f} MB", "<= 1024 MB", peak <= 1024),
+        ("of which stays once they are cancelled", f"{kept:.0f} MB", "<= 256 MB", kept <= 256),
+        ("slowest health check meanwhile", f"{1000 * slowest:.0f} ms", "<= 100 ms", slowest <= 0.1),
+    ]
+
+
 async def mixed_round(bench: Bench, index: int) -> None:
     """20 images: streamed, batched, raw, with no scene, blank, damaged and for an unknown scene."""
     frames = [bench.frames[(8 * index + step) % len(bench.frames)] for step in range(8)]
@@ -138,7 +209,7 @@ async def mixed_round(bench: Bench, index: int) -> None:
 async def memory(bench: Bench, requests: int) -> list[Row]:
     async def resident_after(count: int) -> float:
         await side_by_side(iter(range(count // 20)), lambda index: mixed_round(bench, index))
-        return psutil.Process(bench.server.process.pid).memory_info().rss / 2**20
+        return resident_mb(bench.server)
 
     before, after = await resident_after(requests // 10), await resident_after(requests)
     measured = f"{after / before - 1:+.1%} ({before:.0f} to {after:.0f} MB)"
@@ -218,9 +289,15 @@ def main(
         # Real callers are on other machines. Here the flood gets one core, and the server the others.
         sender, *others = sorted(os.sched_getaffinity(0))
         with on_cores(others or [sender]), serving() as server, on_cores([sender]):
-            rows = asyncio.run(measure(server, folder, partial(overload, seconds=seconds)))
+            streams = partial(asyncio.to_thread, partial(raw_streams, count=16, seconds=min(seconds, 15)))
+            rows = asyncio.run(measure(server, folder, partial(overload, seconds=seconds), streams))
         with serving() as server:
-            rest = concurrency, partial(memory, requests=requests), partial(swaps, count=map_swaps)
+            rest = (
+                concurrency,
+                greedy_caller,
+                partial(memory, requests=requests),
+                partial(swaps, count=map_swaps),
+            )
             rows += asyncio.run(measure(server, folder, *rest))
     table = Table("what", "measured", "target", "")
     for what, measured, target, met in rows:

@@ -110,6 +110,9 @@ class AsyncClient:
         answer = await self._call("ListScenes", pb.ListScenesRequest(), timeout)
         return [read_scene(scene) for scene in answer.scenes]
 
+    async def server_version(self, *, timeout: float | None = None) -> str:
+        return (await self._call("ListScenes", pb.ListScenesRequest(), timeout)).server_version
+
     async def close(self) -> None:
         for channel in self._servers.channels:
             await channel.close()

@@ -95,7 +95,7 @@ def _least_turn(up: np.ndarray, axis: np.ndarray) -> np.ndarray:
 
 
 def _matrix(values: ArrayLike, side: int) -> np.ndarray:
-    matrix = np.asarray(values, float)
+    matrix = np.asarray(getattr(values, "matrix", values), float)
     if matrix.shape != (side, side):
         raise ValueError(f"expected a {side}x{side} matrix, not shape {matrix.shape}.")
     return matrix

@@ -114,6 +114,10 @@ class Client:
         answer = self._call("ListScenes", pb.ListScenesRequest(), timeout)
         return [read_scene(scene) for scene in answer.scenes]
 
+    def server_version(self, *, timeout: float | None = None) -> str:
+        """Its release of splathloc."""
+        return self._call("ListScenes", pb.ListScenesRequest(), timeout).server_version
+
     def close(self) -> None:
         for channel in self._servers.channels:
             channel.close()

@@ -163,7 +163,7 @@ def _pose(given: Pose | ArrayLike | None, name: str) -> pb.Pose | None:
     if given is None:
         return None
     try:
-        pose = given if isinstance(given, Pose) else Pose.from_matrix(given)
+        pose = given if isinstance(given, Pose) else Pose.from_matrix(getattr(given, "matrix", given))
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     x, y, z, w = pose.xyzw

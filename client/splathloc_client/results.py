@@ -52,7 +52,6 @@ class Result:
     reprojection_error: float | None  # the inliers' median, in pixels of `camera`
     camera: Camera | None  # as used
     route: str | None  # "prior", "retrieval" or "virtual_views"
-    # An older server sends none of these.
     evidence: str | None = None  # what the pose rests on: "patches", "keypoints" or "both"
     confirmed_share: float | None = None  # of the image's textured area
     map_frame_id: str = ""  # set with `map_version`; poses are comparable only while it stays the same
@@ -66,6 +65,11 @@ class Result:
     @property
     def localized(self) -> bool:
         return self.status is Status.LOCALIZED
+
+    @property
+    def position(self) -> np.ndarray | None:
+        """(3,) the camera's centre in the world."""
+        return self.world_from_camera.position if self.world_from_camera else None
 
 
 @dataclass(frozen=True, eq=False)

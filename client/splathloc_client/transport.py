@@ -28,6 +28,7 @@ _OPTIONS = [
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, the time that a connection may take
     ("grpc.max_receive_message_length", -1),
+    ("grpc.use_local_subchannel_pool", 1),  # a connection of its own, and so its own share of the server
     ("grpc.lb_policy_name", "round_robin"),  # over the addresses of one DNS name
 ]
 _FIRST_BACKOFF, _MAX_BACKOFF = 0.1, 1.0  # seconds

@@ -19,6 +19,12 @@ def share_one_heap() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def trim() -> None:
+    """Gives the heap's free pages back to the system. On its own, glibc does so only for those at the top."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """For large imports. They make little garbage, and looking for it takes a quarter of their time."""

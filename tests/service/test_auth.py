@@ -26,7 +26,7 @@ def keys(tmp_path_factory):
             f"-subj /CN={name} -addext subjectAltName=IP:127.0.0.1 -keyout {name}.key -out {name}.pem"
         )
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    (folder / "tokens").write_text(f"# operators\n{EVERYWHERE}\n{ONE_ROOM} room  # a robot\n")
+    (folder / "tokens").write_text(f"# operators\n{EVERYWHERE}\n{ONE_ROOM} name=acme ro*  # a robot\n")
     return folder
 
 
@@ -84,6 +84,9 @@ def test_limited_token_cannot_list_search_or_detect_other_scenes(server, keys, r
             ):
                 assert (type(item.error), item.scene, item.map_version) == (SceneNotFound, "", "")
         assert len(refusals) == 1
+    assert server.events("request")[-1]["tenant"] == "acme"
+    assert metric(server, "splathloc_requests_total", tenant="acme", outcome="localized") == 1
+    assert metric(server, "splathloc_work_seconds_total", tenant="acme") > 0
 
 
 def test_tls_server_takes_no_plain_text_and_must_be_trusted(server, keys):
@@ -124,6 +127,9 @@ def test_token_file_from_windows_with_quoted_scenes(tmp_path):
         ("hunter2\n", "16 or more"),
         (f"{ONE_ROOM} room\n{ONE_ROOM}\n", "line 2: this token is already listed"),
         (f"{ONE_ROOM} 'hall\n", "quote"),
+        (f"{ONE_ROOM} write=yes\n", "true or false"),
+        (f"{ONE_ROOM} write=false write=true\n", "twice"),
+        (f"{ONE_ROOM} name=\n", "name= takes"),
         (f"{ONE_ROOM} #2-dock\n", "line 1: its # could start a comment"),
         (f"{ONE_ROOM} dock#2\n", "line 1: its # could start a comment"),
         (f"{ONE_ROOM} hall 'dock'#2\n", "line 1: its # could start a comment"),
@@ -155,6 +161,24 @@ def scope(authenticator, token):
 def test_comments_and_quoted_hashes_are_told_apart(tmp_path, rest, scenes):
     (tmp_path / "tokens").write_text(f"{ONE_ROOM} {rest}\n")
     assert scope(Authenticator(tmp_path / "tokens"), ONE_ROOM) == scenes
+
+
+@pytest.mark.parametrize(
+    ("rest", "name", "write", "opened"),
+    [
+        ("write=true", "", True, "all"),
+        ("acme-* name='Acme Inc' write=true", "Acme Inc", True, ["acme-1", "acme-*"]),
+        ('"write=true" "acme-*"', "", False, ["acme-*", "write=true"]),
+        ('"hall [2] "* *-1', "", False, ["acme-1", "hall [2] east"]),
+        ("acme-? hall*", "", False, ["hall [2] east"]),
+    ],
+)
+def test_line_gives_a_name_the_right_to_write_and_patterns(tmp_path, rest, name, write, opened):
+    (tmp_path / "tokens").write_text(f"{ONE_ROOM} {rest}\n")
+    access = Authenticator(tmp_path / "tokens").access([("authorization", f"Bearer {ONE_ROOM}")])
+    scenes = ["acme-1", "acme-*", "acme", "ACME-2", "hall [2] east", "write=true"]
+    assert (access.name, access.write) == (name, write)
+    assert list(filter(access.allows, scenes)) == (scenes if opened == "all" else opened)
 
 
 def test_scope_of_each_token_is_logged_at_start(server):

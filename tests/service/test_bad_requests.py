@@ -55,6 +55,7 @@ BAD = {
     "truncated jpeg": (Frame(JPEG[: len(JPEG) // 2]), "image.encoded"),
     "empty file": (Frame(b""), "image.encoded"),
     "pixel bomb": (Frame(png_that_claims(9000, 9000)), "megapixels"),
+    "large png": (Frame(png_that_claims(8000, 7500)), "limit of 25 megapixels"),
     "long id": (Frame(JPEG, id="x" * 257), "id has"),
 }
 
@@ -84,6 +85,22 @@ def test_scene_is_a_name_and_never_a_path(client, scene):
 def test_message_that_is_no_request_is_invalid(channel, messages):
     with pytest.raises(grpc.RpcError) as raised:
         channel.stream_unary("/splathloc.v1.Localizer/Localize")(iter(messages), timeout=30)
+    assert raised.value.code() == grpc.StatusCode.INVALID_ARGUMENT
+
+
+@pytest.mark.parametrize(
+    ("method", "message", "cause"),
+    [
+        ("LocalizeBatch", b"\x0a\x00" * 15_000_000, "requests has more items than the limit of 128"),
+        ("LocalizeBatch", b"\x0a\x80\x80\x01" + b"\x4a\x00" * 8192, "limit of 512 fields"),
+        ("Localize", b"\x6a\x00" * 1_000_000, "limit of 512 fields"),
+        ("ListScenes", b"\x78\x00" * 1_000_000, "limit of 512 fields"),
+    ],
+    ids=["empty items", "empty views", "empty scenes", "unknown fields"],
+)
+def test_message_of_countless_fields_is_refused_before_it_is_parsed(channel, method, message, cause):
+    with pytest.raises(grpc.RpcError, match=cause) as raised:
+        channel.unary_unary(f"/splathloc.v1.Localizer/{method}")(message, timeout=30)
     assert raised.value.code() == grpc.StatusCode.INVALID_ARGUMENT
 
 

@@ -1,6 +1,7 @@
 """Queue, deadlines and limits, on a server with one worker where a foreign photo takes seconds."""
 
 import queue
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import grpc
@@ -36,13 +37,11 @@ def busy(tight_server, stub, slow_request):
     call.cancel()
 
 
-def test_full_queue_refuses_while_health_and_metrics_answer(
-    tight_server, tight_client, stub, slow_request, busy
-):
+def test_full_queue_refuses_while_health_and_metrics_answer(tight_server, stub, slow_request, busy):
     waiting = stub.Localize.future(slow_request)
     eventually(lambda: metric(tight_server, "splathloc_queue_depth", lane="live"))
-    with pytest.raises(Overloaded):
-        tight_client.localize(BLACK, scene="room")
+    assert stub.Localize.future(slow_request).code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+    assert stub.LocalizeBatch.future(pb.LocalizeBatchRequest()).code() == grpc.StatusCode.OK
     assert is_serving(tight_server)
     assert metric(tight_server, "splathloc_requests_total", outcome="error", reason="resource_exhausted")
     assert not busy.done()
@@ -50,15 +49,38 @@ def test_full_queue_refuses_while_health_and_metrics_answer(
     eventually(lambda: not metric(tight_server, "splathloc_queue_depth"))
 
 
-def test_queue_is_bounded_by_bytes_too(tight_server, tight_client, stub, busy):
+def test_caller_that_has_filled_the_queue_makes_room_for_another(
+    tight_server, tight_client, stub, slow_request, busy
+):
+    newest = stub.Localize.future(slow_request)
+    eventually(lambda: metric(tight_server, "splathloc_queue_depth", lane="live"))
+    with ThreadPoolExecutor(1) as pool:
+        polite = pool.submit(tight_client.localize, BLACK, scene="room")
+        assert newest.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+        busy.cancel()
+        assert polite.result().reason == "no_texture"
+
+
+def test_caller_that_holds_every_stream_gives_up_its_newest(tight_server, tight_client, stub):
+    frames, streams = queue.Queue(), []
+    for count in (1, 2):
+        streams.append(stub.LocalizeStream(iter(frames.get, None)))
+        eventually(lambda count=count: metric(tight_server, "splathloc_open_streams") == count)
+    (result,) = tight_client.stream([BLACK], scene="room", reconnect_timeout=0)
+    assert result.reason == "no_texture"
+    for _ in streams:
+        frames.put(None)
+    assert [stream.code() == grpc.StatusCode.RESOURCE_EXHAUSTED for stream in streams] == [False, True]
+
+
+def test_queue_is_bounded_by_bytes_too(tight_server, stub, busy):
     large = np.zeros((600, 800, 3), np.uint8)
     frame = pb.LocalizeStreamRequest(request=write_request(large, None, "room", refine_focal=False))
     stream = stub.LocalizeStream(iter([frame]))
     eventually(lambda: metric(tight_server, "splathloc_queue_bytes") > large.size)
-    with pytest.raises(Overloaded):
-        tight_client.localize(large, scene="room")
-    (refused,) = tight_client.stream([large], scene="room")
-    assert isinstance(refused.error, Overloaded)
+    assert stub.Localize.future(frame.request).code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+    refused = next(stub.LocalizeStream(iter([frame])))
+    assert refused.response.error.code == grpc.StatusCode.RESOURCE_EXHAUSTED.value[0]
     stream.cancel()
 
 

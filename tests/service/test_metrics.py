@@ -1,6 +1,9 @@
 import json
 import shutil
 import subprocess
+import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +11,7 @@ import pytest
 from splathloc.localization.results import NotLocalized, Reason
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.telemetry.metrics import Metrics
-from splathloc_client import Frame
+from splathloc_client import Client, Frame
 from tests.service.support import metric, scrape
 
 
@@ -45,6 +48,16 @@ def test_requests_are_counted_by_outcome_and_timed_by_stage(server, traffic):
     assert metric(server, "process_resident_memory_bytes") > metric(server, "splathloc_map_bytes") > 0
 
 
+def test_release_is_named_by_the_command_the_log_the_metrics_and_the_api(server):
+    printed = subprocess.run([sys.executable, "-m", "splathloc", "--version"], capture_output=True, text=True)
+    release = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]["version"]
+    assert printed.stdout == f"splathloc {release}\n"
+    assert server.events("listening")[0]["version"] == release
+    assert metric(server, "splathloc_build_info", version=release) == 1
+    with Client(server.address) as client:
+        assert client.server_version() == release
+
+
 def test_log_carries_the_id_and_no_image(server, traffic):
     traffic()
     record = [event for event in server.events("request") if event["id"] == "good"][-1]
@@ -73,8 +86,8 @@ def test_names_pass_promtool(server, traffic):
 def test_latency_is_by_scene_for_a_bounded_number_of_scenes():
     metrics, blank = Metrics(), NotLocalized(Reason.NO_TEXTURE)
     for number in [*range(300), 0]:
-        metrics.record("LocalizeStream", Answer(blank, f"site-{number}"), seconds=2)
-    metrics.record("LocalizeBatch", Answer(blank, "site-0"), seconds=50)
+        metrics.record("LocalizeStream", "", Answer(blank, f"site-{number}"), seconds=2)
+    metrics.record("LocalizeBatch", "", Answer(blank, "site-0"), seconds=50)
     sums = {
         sample.labels["scene"]: sample.value
         for family in metrics.registry.collect()

@@ -58,11 +58,12 @@ def test_the_limit_on_pixels_holds_for_all_the_views_together():
 
 
 XYZW = np.array([1, -2, 3, 4]) / np.sqrt(30)
-STRICT = [
+POSES = [
     "rig_from_camera",
     "odometry_from_camera",
     "other_views[0].rig_from_camera",
     "resume.world_from_odometry",
+    "prior",
 ]
 
 
@@ -74,7 +75,7 @@ def rotations_read(field, xyzw):
     resumed = request.resume.world_from_odometry
     resumed.covariance.extend(np.eye(6).ravel())
     messages = [request.rig_from_camera, request.odometry_from_camera, request.other_views[0].rig_from_camera]
-    for name, pose in zip([*STRICT, "prior"], [*messages, resumed, request.prior], strict=True):
+    for name, pose in zip(POSES, [*messages, resumed, request.prior], strict=True):
         values = xyzw if name == field else (0, 0, 0, 1)
         pose.orientation.CopyFrom(pb.Quaternion(**dict(zip("xyzw", values, strict=True))))
     query = read_query(request, max_pixels=1000)
@@ -83,14 +84,13 @@ def rotations_read(field, xyzw):
 
 
 @pytest.mark.parametrize("length", [0.001, 0.95, 1.05, 1e300])
-@pytest.mark.parametrize("field", STRICT)
-def test_quaternion_far_from_unit_length_is_refused_except_in_a_prior(field, length):
+@pytest.mark.parametrize("field", POSES)
+def test_quaternion_far_from_unit_length_is_refused(field, length):
     with pytest.raises(InputError, match=rf"^{re.escape(field)}\.orientation has length .*, not 1"):
         rotations_read(field, length * XYZW)
-    np.testing.assert_allclose(rotations_read("prior", length * XYZW), rotations_read("prior", XYZW))
 
 
 @pytest.mark.parametrize("rounded", [XYZW.astype(np.float32), XYZW.round(3), -XYZW.round(2)])
-@pytest.mark.parametrize("field", STRICT)
+@pytest.mark.parametrize("field", POSES)
 def test_rounded_quaternion_is_accepted(field, rounded):
     np.testing.assert_allclose(rotations_read(field, rounded), rotations_read(field, XYZW), atol=0.02)

@@ -406,7 +406,9 @@ class Scene(_message.Message):
     def __init__(self, name: _Optional[str] = ..., version: _Optional[str] = ..., unit: _Optional[str] = ..., bounds_min: _Optional[_Union[Vector3, _Mapping]] = ..., bounds_max: _Optional[_Union[Vector3, _Mapping]] = ..., loaded: bool = ..., frame_id: _Optional[str] = ..., up: _Optional[_Union[Vector3, _Mapping]] = ..., position: _Optional[_Union[GeoPosition, _Mapping]] = ...) -> None: ...
 
 class ListScenesResponse(_message.Message):
-    __slots__ = ["scenes"]
+    __slots__ = ["scenes", "server_version"]
     SCENES_FIELD_NUMBER: _ClassVar[int]
+    SERVER_VERSION_FIELD_NUMBER: _ClassVar[int]
     scenes: _containers.RepeatedCompositeFieldContainer[Scene]
-    def __init__(self, scenes: _Optional[_Iterable[_Union[Scene, _Mapping]]] = ...) -> None: ...
+    server_version: str
+    def __init__(self, scenes: _Optional[_Iterable[_Union[Scene, _Mapping]]] = ..., server_version: _Optional[str] = ...) -> None: ...

@@ -13,20 +13,23 @@ from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
 
-from splathloc import threads
+from splathloc import heap, threads
 from splathloc.devices import is_fatal, resolve_device
 from splathloc.errors import InputError
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.service.admission.calls import Calls
 from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.maps.loading import Loader
 from splathloc.service.maps.registry import Registry
 from splathloc.service.rpc.tls import Certificates
-from splathloc.service.rpc.transport import HEALTH, SERVICE_NAME, make_server
+from splathloc.service.rpc.transport import HEALTH, make_server
 from splathloc.service.service import Service
 from splathloc.service.settings import MEGABYTE, Address, ServeSettings
 from splathloc.service.telemetry.logs import log, log_json_to_stderr
-from splathloc.service.telemetry.metrics import Metrics
+from splathloc.service.telemetry.metrics import VERSION, Metrics
+from splathloc_client.v1 import localizer_pb2 as pb
 
+_LOCALIZER = pb.DESCRIPTOR.services_by_name["Localizer"]
 _FLUSH_SECONDS = 1.0  # for the last answers to leave
 
 
@@ -46,12 +49,21 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
     registry = Registry(settings.maps, loader, metrics, budget, loader.blocks)
     backend = LocalBackend(settings, registry, metrics, device_lost.set)
     service = Service(settings, backend, registry, metrics)
+    calls, methods = Calls(settings, metrics), _LOCALIZER.methods_by_name
+    handlers = {
+        methods["Localize"]: service.localize,
+        methods["LocalizeBatch"]: service.localize_batch,
+        methods["LocalizeStream"]: service.localize_stream,
+        methods["ListScenes"]: service.list_scenes,
+    }
     cert, key = settings.tls_cert, settings.tls_key
     certificates = Certificates(cert, key, settings.tls_client_ca) if cert and key else None
-    server, address = make_server(service, settings, certificates and certificates.credentials)
+    server, address = make_server(calls, handlers, settings, certificates and certificates.credentials)
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
-    reflection.enable_server_reflection([SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    reflection.enable_server_reflection(
+        [_LOCALIZER.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
     reported: bool | None = None
 
     async def report(serving: bool) -> None:
@@ -59,7 +71,7 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
         if serving != reported:
             reported = serving
             metrics.ready.set(serving)
-            for name in ("", SERVICE_NAME):
+            for name in ("", _LOCALIZER.full_name):
                 await status.set(name, HEALTH[serving])
 
     async def follow_maps() -> None:
@@ -67,24 +79,26 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
             await asyncio.sleep(settings.poll_seconds)
             await registry.refresh()
             await report(registry.healthy)
+            if calls.burst_is_over():
+                await asyncio.to_thread(heap.trim)
 
     async def run() -> None:
         await registry.refresh()
         await backend.warm_up()
-        service.start()
+        calls.start()
         await report(registry.healthy)
         scenes, failed = sorted(registry.loaded()), registry.failed()
         level = logging.INFO if scenes else logging.WARNING if registry.healthy else logging.ERROR
         log("ready", level, scenes=scenes, failed=failed, device=loader.device)
         renewal = [certificates.watch(settings.poll_seconds)] if certificates else []
-        await asyncio.gather(follow_maps(), service.watch_tokens(), *renewal)
+        await asyncio.gather(follow_maps(), calls.watch_tokens(service.scene_names), *renewal)
 
     with closing(registry), closing(backend), _exporting(metrics, settings.metrics_listen) as metrics_address:
         await report(False)
         await server.start()
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        log("listening", address=str(address), metrics_address=str(metrics_address))
+        log("listening", address=str(address), metrics_address=str(metrics_address), version=VERSION)
         try:
             await _first_of(run(), stopping.wait(), device_lost.wait())
         except Exception as error:
@@ -97,7 +111,7 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
             await status.enter_graceful_shutdown()
             log("draining")
             with suppress(TimeoutError):
-                await asyncio.wait_for(service.drain(), settings.drain_seconds)
+                await asyncio.wait_for(calls.drain(), settings.drain_seconds)
             await server.stop(_FLUSH_SECONDS)
     log("stopped")
     return not device_lost.is_set()

@@ -71,6 +71,10 @@ class ServeSettings(BaseModel):
     max_request_seconds: float = Field(60, gt=0)
     drain_seconds: float = Field(20, ge=0)
 
+    @property
+    def max_message_bytes(self) -> int:
+        return int(self.max_message_mb * MEGABYTE)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.tls_cert is None) != (self.tls_key is None) or (self.tls_client_ca and not self.tls_cert):

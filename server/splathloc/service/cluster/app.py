@@ -9,7 +9,7 @@ from splathloc.service.cluster.gateway import Gateway
 from splathloc.service.cluster.replica import REPLICA, Replica
 from splathloc.service.cluster.router import SceneRouter
 from splathloc.service.cluster.settings import read_settings
-from splathloc.service.compute.workers import Lane
+from splathloc.service.compute.scheduler import Lane
 
 
 def build(args: Mapping[str, object]) -> serve.Application:

@@ -5,19 +5,21 @@
 import asyncio
 import gc
 from collections.abc import AsyncIterator
-from contextlib import aclosing
+from contextlib import AbstractAsyncContextManager, aclosing
+from typing import Any
 
+from google.protobuf.message import Message
 from grpc_health.v1 import health_pb2
 from ray import serve
 from ray.exceptions import RayActorError, TaskCancelledError
 from ray.serve.grpc_util import RayServegRPCContext as Context
 from ray.serve.handle import DeploymentHandle
 
+from splathloc.service.admission.calls import Call, Calls
 from splathloc.service.cluster.export import export_to_ray
 from splathloc.service.cluster.remote import RemoteBackend
 from splathloc.service.cluster.replica import REPLICA
 from splathloc.service.cluster.settings import ClusterSettings
-from splathloc.service.rpc.auth import Access
 from splathloc.service.rpc.transport import HEALTH, reporting
 from splathloc.service.service import Service
 from splathloc.service.telemetry.logs import log_json_to_stderr
@@ -34,44 +36,49 @@ class Gateway:
         log_json_to_stderr()
         metrics, backend = Metrics(), RemoteBackend(settings, replicas)
         self._service = Service(settings.serve, backend, backend, metrics)
-        self._service.start()
+        self._calls = Calls(settings.serve, metrics)
+        self._calls.start()
         self._maps = backend.maps
         metrics.ready.set_function(lambda: self._maps.healthy)
         self._application = serve.get_replica_context().app_name
         self._background = asyncio.gather(
             export_to_ray(metrics),
-            self._service.watch_tokens(),
+            self._calls.watch_tokens(self._service.scene_names),
             self._maps.watch(settings.serve.poll_seconds),
         )
         gc.freeze()
 
     async def Localize(self, request: pb.LocalizeRequest, grpc_context: Context) -> pb.LocalizeResponse:
         with reporting(grpc_context):
-            return await self._service.localize(request, self._access("Localize", grpc_context), _NO_TIMEOUT)
+            async with self._open("Localize", _only(request), grpc_context) as call:
+                return await self._service.localize(call)
         return pb.LocalizeResponse()
 
     async def LocalizeBatch(
         self, batch: pb.LocalizeBatchRequest, grpc_context: Context
     ) -> pb.LocalizeBatchResponse:
         with reporting(grpc_context):
-            access = self._access("LocalizeBatch", grpc_context)
-            return await self._service.localize_batch(batch, access, _NO_TIMEOUT)
+            async with self._open("LocalizeBatch", _only(batch), grpc_context) as call:
+                return await self._service.localize_batch(call)
         return pb.LocalizeBatchResponse()
 
     async def LocalizeStream(
         self, frames: AsyncIterator[pb.LocalizeStreamRequest], grpc_context: Context
     ) -> AsyncIterator[pb.LocalizeStreamResponse]:
         with reporting(grpc_context):
-            access = self._access("LocalizeStream", grpc_context)
-            async with aclosing(self._service.localize_stream(until_gone(frames), access)) as responses:
+            async with (
+                self._open("LocalizeStream", until_gone(frames), grpc_context) as call,
+                aclosing(self._service.localize_stream(call)) as responses,
+            ):
                 async for response in responses:
                     yield response
         if grpc_context.code():  # the status travels only with a message or an exception
             raise RuntimeError(grpc_context.details())
 
-    async def ListScenes(self, _: pb.ListScenesRequest, grpc_context: Context) -> pb.ListScenesResponse:
+    async def ListScenes(self, request: pb.ListScenesRequest, grpc_context: Context) -> pb.ListScenesResponse:
         with reporting(grpc_context):
-            return await self._service.list_scenes(self._access("ListScenes", grpc_context))
+            async with self._open("ListScenes", _only(request), grpc_context) as call:
+                return await self._service.list_scenes(call)
         return pb.ListScenesResponse()
 
     async def Check(self, _: health_pb2.HealthCheckRequest) -> health_pb2.HealthCheckResponse:
@@ -83,8 +90,18 @@ class Gateway:
         status = serve.status().applications[self._application].deployments[REPLICA]
         return status.status == "HEALTHY" or bool(status.replica_states.get("RUNNING"))
 
-    def _access(self, method: str, context: Context) -> Access:
-        return self._service.authenticate(method, context.invocation_metadata())
+    def _open(
+        self, method: str, messages: AsyncIterator[Message], context: Context
+    ) -> AbstractAsyncContextManager[Call]:
+        async def source() -> tuple[Any, int] | None:
+            message = await anext(messages, None)
+            return None if message is None else (message, message.ByteSize())
+
+        return self._calls.open(method, context.invocation_metadata(), context.peer(), _NO_TIMEOUT, source)
+
+
+async def _only(message: Message) -> AsyncIterator[Message]:
+    yield message
 
 
 async def until_gone(

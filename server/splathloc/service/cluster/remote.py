@@ -14,11 +14,13 @@ from ray.serve.handle import DeploymentHandle, DeploymentResponse
 from splathloc.errors import InputError
 from splathloc.localization.query.request import Deadline
 from splathloc.scenes.manifest import Manifest
+from splathloc.service.admission.quota import Caller
 from splathloc.service.cluster.health import MapHealth
 from splathloc.service.cluster.replica import Reply
 from splathloc.service.cluster.router import AVOID
 from splathloc.service.cluster.settings import ClusterSettings
 from splathloc.service.cluster.store import MapStore, is_scene_name
+from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.catalog import Catalog
 from splathloc.service.maps.choice import Choice, asked_for
@@ -46,12 +48,11 @@ class RemoteBackend:
         self,
         request: pb.LocalizeRequest,
         choice: Choice,
-        arrival: float,
-        deadline: Deadline,
+        ticket: Ticket,
         tracker: Tracker | None = None,
     ) -> Answer:
         try:
-            reply = await self._ask(choice, "answer", (request, choice, tracker), arrival, deadline)
+            reply = await self._ask(choice, "answer", (request, choice, tracker), ticket)
         except Exception as error:
             return Answer(as_refusal(error))
         if tracker and reply.tracker:
@@ -59,10 +60,10 @@ class RemoteBackend:
         return self._noted(reply.answers[0])
 
     async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, arrival: float, deadline: Deadline
+        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
     ) -> list[Answer]:
         try:
-            reply = await self._ask(choice, "answer_many", (requests, choice), arrival, deadline)
+            reply = await self._ask(choice, "answer_many", (requests, choice), ticket)
         except Exception as error:
             return [Answer(as_refusal(error))] * len(requests)
         return [self._noted(answer) for answer in reply.answers]
@@ -89,19 +90,17 @@ class RemoteBackend:
             )
         return Choice(scenes)
 
-    async def _ask(
-        self, choice: Choice, method: str, arguments: tuple[object, ...], arrival: float, deadline: Deadline
-    ) -> Reply:
+    async def _ask(self, choice: Choice, method: str, arguments: tuple[object, ...], ticket: Ticket) -> Reply:
         """One replica makes a whole search, since the scenes' evidence has to be compared tile by tile."""
         handle = self._replicas.options(method_name=method, multiplexed_model_id=choice.scenes[0])
         failed: list[str] = []  # the replicas that could not load the scene
         for _ in range(_LOADS):
-            reply = await _call(handle, arguments, failed, deadline)
+            reply = await _call(handle, (*arguments, ticket.caller), failed, ticket.deadline)
             outcome = reply.answers[0].outcome
             if not (isinstance(outcome, Refusal) and outcome.code is StatusCode.UNAVAILABLE):
                 break
             failed.append(reply.replica)
-        return _with_wait(reply, time.monotonic() - arrival - reply.seconds)
+        return _with_wait(reply, time.monotonic() - ticket.arrival - reply.seconds)
 
     def _noted(self, answer: Answer) -> Answer:
         if answer.scene:
@@ -117,9 +116,9 @@ class RemoteBackend:
         return sorted(self._store.names(), key=lambda name: sizes.get(name, math.inf))
 
     async def _load(self, scene: str) -> bool:
-        deadline = Deadline(self._settings.serve.max_request_seconds)
+        ticket = Ticket(Caller("", ""), Deadline(self._settings.serve.max_request_seconds))
         try:
-            reply = await self._ask(Choice((scene,)), "load", (scene,), time.monotonic(), deadline)
+            reply = await self._ask(Choice((scene,)), "load", (scene,), ticket)
         except DeviceLost:
             return False
         except Refusal:

@@ -14,11 +14,13 @@ from ray import serve
 from splathloc import threads
 from splathloc.devices import resolve_device
 from splathloc.localization.query.request import Deadline
+from splathloc.service.admission.quota import Caller
 from splathloc.service.cluster.export import export_to_ray
 from splathloc.service.cluster.multiplexing import MultiplexedScenes
 from splathloc.service.cluster.settings import ClusterSettings
 from splathloc.service.cluster.store import MapStore
 from splathloc.service.compute.backend import LocalBackend
+from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.choice import Choice
 from splathloc.service.maps.loading import Loader
@@ -61,22 +63,28 @@ class Replica:
         request: pb.LocalizeRequest,
         choice: Choice,
         tracker: Tracker | None,
+        caller: Caller,
         seconds: float,
         **_routing: object,
     ) -> Reply:
-        arrival = time.monotonic()
+        ticket = Ticket(caller, Deadline(seconds))
         tracker = copy.deepcopy(tracker)  # Ray hands its arrays over read-only
-        answer = await self._backend.answer(request, choice, arrival, Deadline(seconds), tracker)
-        return Reply([answer], tracker, time.monotonic() - arrival, self._id)
+        answer = await self._backend.answer(request, choice, ticket, tracker)
+        return Reply([answer], tracker, time.monotonic() - ticket.arrival, self._id)
 
     async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, seconds: float, **_routing: object
+        self,
+        requests: Sequence[pb.LocalizeRequest],
+        choice: Choice,
+        caller: Caller,
+        seconds: float,
+        **_routing: object,
     ) -> Reply:
-        arrival = time.monotonic()
-        answers = await self._backend.answer_many(requests, choice, arrival, Deadline(seconds))
-        return Reply(answers, None, time.monotonic() - arrival, self._id)
+        ticket = Ticket(caller, Deadline(seconds))
+        answers = await self._backend.answer_many(requests, choice, ticket)
+        return Reply(answers, None, time.monotonic() - ticket.arrival, self._id)
 
-    async def load(self, scene: str, _seconds: float, **_routing: object) -> Reply:
+    async def load(self, scene: str, _caller: Caller, _seconds: float, **_routing: object) -> Reply:
         """Its one answer is a refusal, or has no outcome."""
         try:
             await self._scenes.get(scene)

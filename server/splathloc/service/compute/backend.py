@@ -7,10 +7,10 @@ from functools import partial
 from typing import Protocol
 
 from splathloc import threads
-from splathloc.localization.query.request import Deadline
 from splathloc.service.compute.execution import Task
+from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
 from splathloc.service.compute.tracker import Tracker
-from splathloc.service.compute.workers import Lane, Workers
+from splathloc.service.compute.workers import Worker
 from splathloc.service.maps.choice import Choice
 from splathloc.service.maps.loading import Scenes
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal
@@ -24,19 +24,18 @@ _CHUNK = 4  # images of a batch that are encoded together
 
 
 class Backend(Protocol):
-    """A failure is an answer too: these do not raise. `arrival` is on the clock of time.monotonic()."""
+    """A failure is an answer too: these do not raise."""
 
     async def answer(
         self,
         request: pb.LocalizeRequest,
         choice: Choice,
-        arrival: float,
-        deadline: Deadline,
+        ticket: Ticket,
         tracker: Tracker | None = None,
     ) -> Answer: ...
 
     async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, arrival: float, deadline: Deadline
+        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
     ) -> list[Answer]:
         """For requests that are tried in the same scenes."""
 
@@ -49,52 +48,56 @@ class LocalBackend:
     ) -> None:
         self._settings, self._scenes, self._on_device_lost = settings, scenes, on_device_lost
         cores = settings.threads or threads.available()
-        self._workers = Workers(settings.workers or min(cores, _DEFAULT_MAX_WORKERS), cores, metrics)
+        count = settings.workers or min(cores, _DEFAULT_MAX_WORKERS)
+        self._workers = [Worker(f"worker-{index}") for index in range(count + 1)]
+        self._scheduler = Scheduler(self._workers, cores, metrics)
 
     async def warm_up(self) -> None:
         """On a loaded scene, if there is one."""
         if pipeline := next(iter(self._scenes.loaded().values()), None):
-            await self._workers.run_on_each(pipeline.warm_up)
+            await self._scheduler.run_on_each(pipeline.warm_up)
 
     def close(self) -> None:
         """Waits for the workers' threads."""
-        self._workers.close()
+        for worker in self._workers:
+            worker.close()
 
     async def answer(
         self,
         request: pb.LocalizeRequest,
         choice: Choice,
-        arrival: float,
-        deadline: Deadline,
+        ticket: Ticket,
         tracker: Tracker | None = None,
     ) -> Answer:
         try:
-            task = await self._task(choice, arrival, deadline)
+            task = await self._task(choice, ticket)
         except Exception as error:
             return Answer(self._refusal(error))
         try:
-            answer = await self._workers.run(partial(task.answer, request, tracker), Lane.LIVE, deadline)
+            answer = await self._scheduler.run(partial(task.answer, request, tracker), Lane.LIVE, ticket)
         except Exception as error:
             return task.failure(self._refusal(error))
         self._scenes.used(answer.scene)
         return answer
 
     async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, arrival: float, deadline: Deadline
+        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
     ) -> list[Answer]:
         """In chunks small enough to occupy every worker."""
         try:
-            task = await self._task(choice, arrival, deadline)
+            task = await self._task(choice, ticket)
         except Exception as error:
             return [Answer(self._refusal(error))] * len(requests)
 
         async def answer_chunk(chunk: Sequence[pb.LocalizeRequest]) -> list[Answer]:
             try:
-                return await self._workers.run(partial(task.answer_together, chunk), Lane.BATCH, deadline)
+                return await self._scheduler.run(partial(task.answer_together, chunk), Lane.BATCH, ticket)
             except Exception as error:
                 return [task.failure(self._refusal(error))] * len(chunk)
 
-        size = min(_CHUNK, math.ceil(len(requests) / self._workers.count)) if len(task.pipelines) == 1 else 1
+        size = (
+            min(_CHUNK, math.ceil(len(requests) / self._scheduler.count)) if len(task.pipelines) == 1 else 1
+        )
         chunks = [requests[start : start + size] for start in range(0, len(requests), size)]
         answers = [answer for part in await asyncio.gather(*map(answer_chunk, chunks)) for answer in part]
         for answer in answers:
@@ -106,7 +109,7 @@ class LocalBackend:
             self._on_device_lost()
         return refusal
 
-    async def _task(self, choice: Choice, arrival: float, deadline: Deadline) -> Task:
+    async def _task(self, choice: Choice, ticket: Ticket) -> Task:
         at_hand = self._scenes.loaded() if choice.incidental else {}
         pipelines, unloadable = {}, None
         for name in choice.scenes:
@@ -116,4 +119,4 @@ class LocalBackend:
                 if name == choice.scenes[-1] and not pipelines:
                     raise
                 unloadable = Refusal(refusal.code, refusal.message)  # without the traceback, and its images
-        return Task(pipelines, choice.named, arrival, deadline, self._settings.max_pixels, unloadable)
+        return Task(pipelines, choice.named, ticket, self._settings.max_pixels, unloadable)

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from splathloc.errors import InputError
-from splathloc.localization.query.request import Deadline, Query
+from splathloc.localization.query.request import Query
 from splathloc.localization.results import Localized, NotLocalized, Reason, Result, Stage
 from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.site.pipeline import MapPipeline
+from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.rpc.refusal import Refusal, as_refusal
 from splathloc.service.rpc.requests import read_query
@@ -33,8 +34,7 @@ class Task:
 
     pipelines: Mapping[str, MapPipeline]  # the scene that they name, or all that they are to search
     named: bool
-    arrival: float  # time.monotonic()
-    deadline: Deadline
+    ticket: Ticket
     max_pixels: int
     unloadable: Refusal | None = None  # why a scene is missing from the search
 
@@ -56,7 +56,9 @@ class Task:
             except InputError as error:
                 answers[index] = self.failure(error)
         results = (
-            pipeline.localize_batch([job.tracked for job in jobs.values()], self.deadline) if jobs else []
+            pipeline.localize_batch([job.tracked for job in jobs.values()], self.ticket.deadline)
+            if jobs
+            else []
         )
         for index, result in zip(jobs, results, strict=True):
             if isinstance(result, InputError):
@@ -72,19 +74,19 @@ class Task:
     def _read(self, request: pb.LocalizeRequest, work_start: float, tracker: Tracker) -> _Job:
         start = time.monotonic()
         query = read_query(request, self.max_pixels)
-        seconds = {"queue": work_start - self.arrival, Stage.DECODE.value: time.monotonic() - start}
+        seconds = {"queue": work_start - self.ticket.arrival, Stage.DECODE.value: time.monotonic() - start}
         return _Job(request, tracker, query, tracker.predicted(request, query, self.pipelines), seconds)
 
     def _search(self, pipelines: Mapping[str, MapPipeline], query: Query) -> tuple[str | None, Result]:
         if len(pipelines) > 1:
-            return localize_anywhere(pipelines, query, self.deadline)
+            return localize_anywhere(pipelines, query, self.ticket.deadline)
         ((scene, pipeline),) = pipelines.items()
-        return scene, pipeline.localize(query, self.deadline)
+        return scene, pipeline.localize(query, self.ticket.deadline)
 
     def _follow(self, job: _Job) -> tuple[str | None, Result]:
         """Tries the scene of the last frame, and then any others: the camera may have walked next door."""
         scene = job.tracker.following
-        result = self.pipelines[scene].localize(job.tracked, self.deadline)
+        result = self.pipelines[scene].localize(job.tracked, self.ticket.deadline)
         others = {name: pipeline for name, pipeline in self.pipelines.items() if name != scene}
         if isinstance(result, NotLocalized) and others:
             other, found = self._search(others, job.query)

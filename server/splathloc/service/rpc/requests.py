@@ -17,6 +17,8 @@ from splathloc_client.v1 import localizer_pb2 as pb
 
 MAX_ID = 256  # characters
 _MAX_PARAMS = 64
+_JPEG_START = b"\xff\xd8\xff"
+_MAX_OTHER_PIXELS = 25_000_000  # the other decoders take up to 16 bytes a pixel, where JPEG's takes 3 to 9
 _ROUNDING = 1e-6  # of a covariance's largest entry, which may have passed through float32
 _UNIT_SLACK = 0.02  # of a quaternion's length, which rounding to two decimals changes by up to 0.01
 # Bytes a pixel in the first plane, and OpenCV's conversion to RGB.
@@ -37,7 +39,7 @@ def read_query(request: pb.LocalizeRequest, max_pixels: int) -> Query:
         raise InputError(f"other_views has {others} views. A request's limit is {MAX_VIEWS}, with `image`.")
     given = request.HasField
     camera = _camera(request.camera) if given("camera") else None
-    prior = _pose(request.prior, "prior", any_length=True) if given("prior") else None
+    prior = _pose(request.prior, "prior") if given("prior") else None
     rig_from_camera, odometry_from_camera = (
         _pose(getattr(request, field), field) if given(field) else None
         for field in ("rig_from_camera", "odometry_from_camera")
@@ -115,8 +117,7 @@ def _camera(camera: pb.Camera) -> Camera:
     return Camera(camera.model, camera.width, camera.height, tuple(camera.params))
 
 
-def _pose(pose: pb.Pose | pb.UncertainPose, name: str, *, any_length: bool = False) -> Pose:
-    """With `any_length`, a quaternion far from unit length is normalized too, as clients of 0.1.0 expect."""
+def _pose(pose: pb.Pose | pb.UncertainPose, name: str) -> Pose:
     position, turn = _vector(pose.position), pose.orientation
     if not (np.abs(position) < MAX_LENGTH).all():
         raise InputError(f"{name}.position must be three finite numbers, each under {MAX_LENGTH:g}.")
@@ -125,7 +126,7 @@ def _pose(pose: pb.Pose | pb.UncertainPose, name: str, *, any_length: bool = Fal
         found = Pose.from_quaternion(wxyz, position)
     except InputError as error:
         raise InputError(f"{name}.orientation: {error}") from None
-    if not any_length and abs((length := math.hypot(*wxyz)) - 1) > _UNIT_SLACK:
+    if abs((length := math.hypot(*wxyz)) - 1) > _UNIT_SLACK:
         raise InputError(
             f"{name}.orientation has length {length:.3g}, not 1. Send a unit quaternion, "
             "with all of x, y, z and w set."
@@ -147,7 +148,9 @@ def _vector(vector: pb.Vector3) -> np.ndarray:
 def _photo(image: pb.Image, name: str, max_pixels: int) -> Photo:
     match image.WhichOneof("content"):
         case "encoded":
-            return decode_photo(image.encoded, f"{name}.encoded", max_pixels)
+            data = image.encoded
+            limit = max_pixels if data.startswith(_JPEG_START) else min(max_pixels, _MAX_OTHER_PIXELS)
+            return decode_photo(data, f"{name}.encoded", limit)
         case "raw":
             return Photo.from_array(_raw_pixels(image.raw, f"{name}.raw", max_pixels))
     raise InputError(f"{name} is missing. Set {name}.encoded or {name}.raw.")

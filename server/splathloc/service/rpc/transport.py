@@ -1,30 +1,33 @@
-"""The service on a gRPC server."""
+"""The services on a gRPC server."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import aclosing, contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.descriptor import MethodDescriptor
 from grpc.aio import ServicerContext
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from splathloc.errors import InputError
-from splathloc.service.rpc.auth import Access
+from splathloc.service.admission.calls import Call, Calls
+from splathloc.service.admission.intake import WINDOW
 from splathloc.service.rpc.pings import PING_OPTIONS
 from splathloc.service.rpc.refusal import Refusal
-from splathloc.service.service import Service
-from splathloc.service.settings import MEGABYTE, Address, ServeSettings
-from splathloc_client.v1 import localizer_pb2 as pb
+from splathloc.service.rpc.wire import max_items, parse_binary, parsed
+from splathloc.service.settings import Address, ServeSettings
 
-SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Localizer"].full_name
 HEALTH = {True: HealthCheckResponse.SERVING, False: HealthCheckResponse.NOT_SERVING}
-Request = TypeVar("Request", bound=Message)
+
+# Gives an awaitable response or, for a method that streams them, an asynchronous generator.
+Handler = Callable[[Call], Any]
+Handlers = Mapping[MethodDescriptor, Handler]
 
 
 def make_server(
-    service: Service, settings: ServeSettings, credentials: grpc.ServerCredentials | None
+    calls: Calls, handlers: Handlers, settings: ServeSettings, credentials: grpc.ServerCredentials | None
 ) -> tuple[grpc.aio.Server, Address]:
     """A server that is bound but not started, and the address that it got."""
     # An old connection takes no new call, so its client looks the name up again. Calls in hand are never cut.
@@ -32,13 +35,19 @@ def make_server(
     server = grpc.aio.server(
         options=[
             ("grpc.so_reuseport", 0),
-            ("grpc.max_receive_message_length", int(settings.max_message_mb * MEGABYTE)),
+            ("grpc.max_receive_message_length", settings.max_message_bytes),
+            # Left to itself, gRPC widens the window until it holds whole frames that nobody has asked for.
+            ("grpc.http2.bdp_probe", 0),
+            ("grpc.http2.lookahead_bytes", WINDOW),
             *PING_OPTIONS,
             ("grpc.max_connection_idle_ms", int(1000 * max(1, settings.max_idle_seconds))),
             *([("grpc.max_connection_age_ms", int(1000 * age))] if age else []),
         ]
     )
-    server.add_generic_rpc_handlers([_Handlers(service, settings.max_idle_seconds).table()])
+    for method, handler in handlers.items():
+        table = {method.name: _handler(calls, method, handler, settings)}
+        service = grpc.method_handlers_generic_handler(method.containing_service.full_name, table)
+        server.add_generic_rpc_handlers([service])
     address = str(settings.listen)
     try:
         port = (
@@ -52,49 +61,35 @@ def make_server(
     return server, settings.listen._replace(port=port)
 
 
-class _Handlers:
-    """Each one takes bytes from a request stream, which on the wire is the same as a single request.
+def _handler(
+    calls: Calls, method: MethodDescriptor, handler: Handler, settings: ServeSettings
+) -> grpc.RpcMethodHandler:
+    """It takes bytes from a request stream, which on the wire is the same as a single request.
 
     That way a caller is authenticated before its message is read, and bytes that do not parse are
     INVALID_ARGUMENT where gRPC would say INTERNAL.
     """
+    parse = partial(parse_binary, method.input_type, max_items(method.name, settings))
 
-    def __init__(self, service: Service, idle_seconds: float) -> None:
-        self._service, self._idle_seconds = service, idle_seconds
+    async def handle(_: object, context: ServicerContext) -> bytes | None:
+        async def source() -> tuple[Any, int] | None:
+            data = await context.read()
+            return await parsed(parse, data) if isinstance(data, bytes) else None
 
-    def table(self) -> grpc.GenericRpcHandler:
-        service = self._service
-        handlers = {
-            "Localize": self._unary("Localize", pb.LocalizeRequest, service.localize),
-            "LocalizeBatch": self._unary("LocalizeBatch", pb.LocalizeBatchRequest, service.localize_batch),
-            "LocalizeStream": grpc.stream_stream_rpc_method_handler(self._stream),
-            "ListScenes": self._unary(
-                "ListScenes", pb.ListScenesRequest, lambda _, access, timeout: service.list_scenes(access)
-            ),
-        }
-        return grpc.method_handlers_generic_handler(SERVICE_NAME, handlers)
-
-    def _unary(
-        self, method: str, kind: type[Request], answer: Callable[[Request, Access, Any], Awaitable[Message]]
-    ) -> grpc.RpcMethodHandler:
-        async def handle(_: object, context: ServicerContext) -> bytes:
-            with reporting(context):
-                access = self._service.authenticate(method, context.invocation_metadata() or ())
-                async with asyncio.timeout(self._idle_seconds):
-                    request = _parse(kind, await context.read())
-                return (await answer(request, access, context.time_remaining())).SerializeToString()
-            return b""
-
-        return grpc.stream_unary_rpc_method_handler(handle)
-
-    async def _stream(self, messages: AsyncIterator[bytes], context: ServicerContext) -> None:
         with reporting(context):
-            access = self._service.authenticate("LocalizeStream", context.invocation_metadata() or ())
-            frames = (_parse(pb.LocalizeStreamRequest, message) async for message in messages)
-            async with aclosing(self._service.localize_stream(frames, access)) as responses:
-                async for response in responses:
-                    async with asyncio.timeout(self._idle_seconds):
-                        await context.write(response.SerializeToString())
+            about = context.invocation_metadata() or (), context.peer(), context.time_remaining()
+            async with calls.open(method.name, *about, source) as call:
+                if not method.server_streaming:
+                    return (await handler(call)).SerializeToString()
+                async with aclosing(handler(call)) as responses:
+                    async for response in responses:
+                        async with asyncio.timeout(settings.max_idle_seconds):
+                            await context.write(response.SerializeToString())
+        return None if method.server_streaming else b""
+
+    if method.server_streaming:
+        return grpc.stream_stream_rpc_method_handler(handle)
+    return grpc.stream_unary_rpc_method_handler(handle)
 
 
 @contextmanager
@@ -105,15 +100,3 @@ def reporting(context: ServicerContext) -> Iterator[None]:
     except Refusal as refusal:
         context.set_code(refusal.code)
         context.set_details(refusal.message)
-    except TimeoutError:
-        context.set_code(grpc.StatusCode.DEADLINE_EXCEEDED)
-        context.set_details("the call was idle (max_idle_seconds).")
-
-
-def _parse(kind: type[Request], message: object) -> Request:
-    try:
-        if isinstance(message, bytes):
-            return kind.FromString(message)
-    except DecodeError:
-        pass
-    raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, f"the request is not a {kind.__name__} message.")

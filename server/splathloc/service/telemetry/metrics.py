@@ -1,6 +1,7 @@
 """Prometheus metrics, and the record of each answer. No label holds text from a client."""
 
 import logging
+from importlib.metadata import version
 
 import prometheus_client
 import torch
@@ -11,6 +12,7 @@ from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.telemetry.logs import log
 
+VERSION = version("splathloc")
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _INLIERS = (25, 50, 100, 200, 400, 800, 1600, 3200)
 _MAX_TIMED_SCENES = 200  # each costs twenty series
@@ -22,7 +24,9 @@ class Metrics:
         prometheus_client.disable_created_metrics()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self._requests = self._counter("requests", "Images and other calls.", "method scene outcome reason")
+        self._requests = self._counter(
+            "requests", "Images and other calls.", "method tenant scene outcome reason"
+        )
         self._routes = self._counter("routes", "Poses, by how their first view was found.", "scene route")
         self._priors = self._counter(
             "priors", "Images with a prior or a track, by its fate.", "scene outcome"
@@ -33,6 +37,8 @@ class Metrics:
         self._queue = self._histogram("queue_seconds", "From an image's arrival to its worker.", "method")
         self._stages = self._histogram("stage_seconds", "Time in each stage that ran.", "stage")
         self._inliers = self._histogram("inliers", "Inliers of each pose.", "", _INLIERS)
+        self._work = self._counter("work_seconds", "Time that workers have spent on images.", "tenant")
+        self._gauge("build_info", "1, with the release that is running.", "version").labels(VERSION).set(1)
         self.ready = self._gauge("ready", "1 while the health check says SERVING.")
         self.queue_depth = self._gauge("queue_depth", "Jobs that wait for a worker.", "lane")
         self.queue_bytes = self._gauge("queue_bytes", "Size of the admitted, unanswered requests.", "lane")
@@ -47,21 +53,25 @@ class Metrics:
         if device.type == "cuda":
             self._gpu_memory.labels(str(device)).set_function(lambda: torch.cuda.memory_reserved(device))
 
-    def record_call(self, method: str) -> None:
+    def record_call(self, method: str, tenant: str, scene: str = "") -> None:
         """For a call that has no image."""
-        self._requests.labels(method, "", "ok", "").inc()
+        self._requests.labels(method, tenant, scene, "ok", "").inc()
 
-    def record(self, method: str, answer: Answer, request_id: str = "", seconds: float = 0.0) -> None:
-        """Counts and logs one answer."""
+    def record(
+        self, method: str, tenant: str, answer: Answer, request_id: str = "", seconds: float = 0.0
+    ) -> None:
+        """Counts and logs one answer. `tenant` is the name of the caller's token, if it has one."""
         outcome, reason, details = _describe(answer)
-        self._requests.labels(method, answer.scene, outcome, reason).inc()
+        self._requests.labels(method, tenant, answer.scene, outcome, reason).inc()
         if isinstance(answer.outcome, Localized | NotLocalized):
             self._record_verdict(method, answer, seconds)
+            self._work.labels(tenant).inc(sum(answer.seconds.values()) - answer.seconds.get("queue", 0))
         log(
             "request",
             logging.WARNING if outcome == "error" else logging.INFO,
             id=request_id,
             method=method,
+            tenant=tenant,
             scene=answer.scene,
             version=answer.version,
             outcome=outcome,

@@ -3,13 +3,11 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from grpc import StatusCode
 
-from splathloc.service.compute.workers import Admission, Lane
+from splathloc.service.admission.calls import Call
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.requests import MAX_ID
 from splathloc_client.v1 import localizer_pb2 as pb
@@ -18,26 +16,37 @@ _MAX_SKIPPED = 1024  # answers owed to a client that is not reading them
 _MIN_HEARTBEAT = 1.0  # seconds
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)  # its text would hold the image's
 class Arrival:
+    call: Call
     frame: pb.LocalizeStreamRequest
+    size: int = 0  # of its room in the queue
     time: float = field(default_factory=time.monotonic)
-    place: ExitStack = field(default_factory=ExitStack)  # in the queue
     refusal: Refusal | None = None
+
+    def leave(self, *_: object) -> None:
+        """Frees its room, and keeps only what the answer echoes."""
+        request = self.frame.request
+        echo = pb.LocalizeRequest(id=request.id[:MAX_ID])
+        if request.HasField("capture_time_ns"):
+            echo.capture_time_ns = request.capture_time_ns
+        self.frame = pb.LocalizeStreamRequest(request=echo)
+        self.call.queue.room.release(self.call, self.size)
+        self.size = 0
 
 
 class Inbox:
     """Holds at most one frame. A newer one pushes out a `latest_only` frame, and waits behind any other."""
 
-    def __init__(self, frames: AsyncIterator[pb.LocalizeStreamRequest], admission: Admission) -> None:
-        self._admission = admission
+    def __init__(self, call: Call) -> None:
+        self._call = call
         self._skipped: list[Arrival] = []
         self._waiting: Arrival | None = None
         self._arrived, self._taken = asyncio.Event(), asyncio.Event()
         self._interruption: Refusal | None = None
         self._idle_since: float | None = None
         self.heartbeat_seconds = math.inf  # as the last frame asked
-        self._reader = asyncio.create_task(self._read(frames))
+        self._reader = asyncio.create_task(self._read())
         self._reader.add_done_callback(lambda _: self._arrived.set())
 
     async def take(self, idle_seconds: float) -> tuple[list[Arrival], Arrival | None] | None:
@@ -75,34 +84,35 @@ class Inbox:
 
     def close(self) -> None:
         self._reader.cancel()
-        if self._waiting:
-            self._waiting.place.close()
+        self._waiting = None
 
-    async def _read(self, frames: AsyncIterator[pb.LocalizeStreamRequest]) -> None:
-        async for frame in frames:
-            asked = frame.heartbeat_seconds
-            self.heartbeat_seconds = max(asked, _MIN_HEARTBEAT) if asked > 0 else math.inf
-            if self._waiting:
-                self._skip(self._waiting)
-            self._waiting = arrival = Arrival(frame)
-            try:
-                # By bytes alone: the limit on streams already bounds the number of frames.
-                arrival.place.enter_context(self._admission.place(Lane.LIVE, frame.ByteSize(), count=0))
-            except Refusal as refusal:
-                arrival.refusal = refusal
-                self._skip(arrival)
+    async def _read(self) -> None:
+        while (latest_only := await self._read_one()) is not None:
             self._arrived.set()
-            if not frame.latest_only or len(self._skipped) >= _MAX_SKIPPED:
+            if not latest_only or len(self._skipped) >= _MAX_SKIPPED:
                 self._taken.clear()
                 await self._taken.wait()
 
+    async def _read_one(self) -> bool | None:
+        """Whether the frame is `latest_only`. Apart, so that it is not held while the next is awaited."""
+        if (received := await self._call.receive(None)) is None:
+            return None
+        frame, size = received
+        asked = frame.heartbeat_seconds
+        self.heartbeat_seconds = max(asked, _MIN_HEARTBEAT) if asked > 0 else math.inf
+        if self._waiting:
+            self._skip(self._waiting)
+        self._waiting = arrival = Arrival(self._call, frame)
+        try:
+            # By bytes alone: the limit on streams already bounds the number of frames.
+            self._call.queue.room.take(self._call, size)
+            arrival.size = size
+        except Refusal as refusal:
+            arrival.refusal = Refusal(refusal.code, refusal.message)  # without the traceback, and its frame
+            self._skip(arrival)
+        return frame.latest_only
+
     def _skip(self, arrival: Arrival) -> None:
-        """Keeps only what the answer echoes."""
-        arrival.place.close()
-        request = arrival.frame.request
-        echo = pb.LocalizeRequest(id=request.id[:MAX_ID])
-        if request.HasField("capture_time_ns"):
-            echo.capture_time_ns = request.capture_time_ns
-        arrival.frame = pb.LocalizeStreamRequest(request=echo)
+        arrival.leave()
         self._skipped.append(arrival)
         self._waiting = None

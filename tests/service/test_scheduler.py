@@ -3,31 +3,41 @@ import gc
 import threading
 import weakref
 from contextlib import suppress
+from types import SimpleNamespace
 
 import grpc
 import pytest
 import torch
 
 from splathloc.localization.query.request import Deadline
-from splathloc.service.compute.workers import Admission, Lane, Workers
+from splathloc.service.admission.quota import Caller
+from splathloc.service.compute import scheduler
+from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
+from splathloc.service.compute.workers import Worker
 from splathloc.service.rpc.refusal import Refusal, as_refusal
 from splathloc.service.telemetry.metrics import Metrics
+
+
+def ticket(who="a1", deadline=None, arrival=0):
+    """`who` is a tenant's letter and a connection's digit."""
+    return Ticket(Caller(who[0], who), deadline or Deadline(30), arrival)
 
 
 class Pool:
     """Workers whose jobs last until the test ends them."""
 
     def __init__(self, count, cores=1):
-        self.workers, self.started, self.gates = Workers(count, cores, Metrics()), {}, {}
+        self.workers = [Worker("test") for _ in range(count + 1)]
+        self.scheduler, self.started, self.gates = Scheduler(self.workers, cores, Metrics()), {}, {}
 
-    def submit(self, name, lane=Lane.LIVE, deadline=None):
+    def submit(self, name, lane=Lane.LIVE, deadline=None, who="a1", arrival=0):
         self.gates[name] = threading.Event()
 
         def work():
             self.started[name] = torch.get_num_threads()
             assert self.gates[name].wait(30)
 
-        return asyncio.create_task(self.workers.run(work, lane, deadline or Deadline(30)))
+        return asyncio.create_task(self.scheduler.run(work, lane, ticket(who, deadline, arrival)))
 
     async def expect(self, names):
         """Exactly these jobs have started."""
@@ -44,7 +54,8 @@ class Pool:
         for gate in self.gates.values():
             gate.set()
         await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
-        self.workers.close()
+        for worker in self.workers:
+            worker.close()
 
 
 @pytest.fixture(autouse=True)
@@ -115,13 +126,62 @@ def test_lone_job_gets_every_core_and_concurrent_ones_split_them():
     assert asyncio.run(main()) == {"a": 4, "B": 2, "C": 2}
 
 
-def test_full_batch_lane_leaves_room_for_robots():
-    admission = Admission(max_count=1, max_bytes=100, metrics=Metrics())
-    with admission.place(Lane.BATCH, 100):
-        with pytest.raises(Refusal), admission.place(Lane.BATCH, 0):
-            pass
-        with admission.place(Lane.LIVE, 100):
-            pass
+@pytest.mark.parametrize("polite", ["b1", "a2"], ids=["tenant", "connection"])
+def test_caller_with_nothing_running_does_not_wait_for_one_that_has_every_worker(polite):
+    async def main():
+        async with Pool(2) as pool:
+            for name in "ABCD":
+                pool.submit(name)
+            await pool.expect("AB")
+            for name in "xy":
+                pool.submit(name, who=polite)
+            await pool.expect("ABx")
+
+    asyncio.run(main())
+
+
+def test_polite_caller_waits_for_one_job_however_many_flood_the_server(monkeypatch):
+    now = 0
+    monkeypatch.setattr(scheduler, "time", SimpleNamespace(monotonic=lambda: now))
+
+    async def main():
+        nonlocal now
+        async with Pool(1) as pool:
+            for name, who in zip("ABCDEFGHIJKL", "abcd" * 3, strict=True):
+                pool.submit(name, who=f"{who}1")
+            await pool.expect("AB")
+            for now, ended in enumerate("ABCD", 1):
+                pool.gates[ended].set()
+                await pool.expect("ABCDEF"[: now + 2])
+            pool.submit("x", who="p1", arrival=now)
+            pool.gates["E"].set()
+            await pool.expect("ABCDEFx")
+
+    asyncio.run(main())
+
+
+def test_cancelled_job_is_never_formatted():
+    """That took seconds for a raw frame, on the event loop."""
+    formatted = []
+
+    class Work(threading.Event):
+        __call__ = threading.Event.wait
+
+        def __repr__(self):
+            formatted.append(self)
+            return "work"
+
+    async def main():
+        async with Pool(1) as pool:
+            pool.gates["a"] = work = Work()
+            jobs = [asyncio.create_task(pool.scheduler.run(work, Lane.LIVE, ticket())) for _ in range(2)]
+            await pool.expect("")
+            for job in jobs:
+                job.cancel()
+            await pool.expect("")
+
+    asyncio.run(main())
+    assert not formatted
 
 
 @pytest.mark.parametrize(
@@ -134,7 +194,7 @@ def test_fault_fails_one_job_and_the_worker_goes_on(error, code):
 
     async def main():
         async with Pool(1) as pool:
-            jobs = [pool.workers.run(work, Lane.LIVE, Deadline(30)) for work in (fail, lambda: "next")]
+            jobs = [pool.scheduler.run(work, Lane.LIVE, ticket()) for work in (fail, lambda: "next")]
             return await asyncio.gather(*jobs, return_exceptions=True)
 
     failure, after = asyncio.run(main())
@@ -154,9 +214,9 @@ def test_finished_job_is_freed_without_the_garbage_collector(divisor):
 
             alive = weakref.ref(work)
             with suppress(ZeroDivisionError):
-                await pool.workers.run(work, Lane.LIVE, Deadline(30))
+                await pool.scheduler.run(work, Lane.LIVE, ticket())
             del work
-            await pool.workers.run(int, Lane.LIVE, Deadline(30))
+            await pool.scheduler.run(int, Lane.LIVE, ticket())
             return alive()
 
     gc.disable()

@@ -1,0 +1,1 @@
+"""Who may send, and who may wait. Everything here belongs to one event loop."""
