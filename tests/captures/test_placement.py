@@ -40,7 +40,7 @@ def truth(room):
 def unposed(room, monkeypatch):
     """Opens a folder, with the room's poses in an arbitrary frame in place of SfM's."""
     found = Capture(room.mapping_photos).moved(0.3, TURN, None)
-    monkeypatch.setattr(read, "read_unposed", lambda *_: found)
+    monkeypatch.setattr("splathloc.captures.sfm.unposed.read_unposed", lambda *_: found)
     return lambda folder, **options: read.open_capture(folder, **options).with_poses(0)
 
 
