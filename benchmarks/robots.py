@@ -116,7 +116,7 @@ def _followed(
     track, results = Track(pipeline.scene.info.scale), []
     for index, (photo, pose) in enumerate(zip(photos, reported, strict=True)):
         query = replace(_query([photo], 0 if index in black else None), odometry_from_camera=pose)
-        results.append(track.update(query, pipeline.localize(track.predicted(query))))
+        results.append(track.update(query, pipeline.localize(track.predicted(query)), scene=pipeline.scene))
     return results
 
 

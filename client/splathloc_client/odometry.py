@@ -16,7 +16,7 @@ _SUDDEN = 6.0  # times the fastest of the recent steps
 _RECENT, _MIN_RECENT = 10, 3  # steps
 
 
-class Pace:
+class _Pace:
     """Tells the steps that break with the ones before them, as a reset of the odometry does."""
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class Odometer:
     """Sums the path, so that a new connection can be told what it has missed."""
 
     def __init__(self) -> None:
-        self._reading, self._pace = np.zeros(len(WAY_FIELDS)), Pace()
+        self._reading, self._pace = np.zeros(len(WAY_FIELDS)), _Pace()
         self._last: tuple[np.ndarray, np.ndarray, float, float] | None = None
 
     def read(self, request: pb.LocalizeRequest) -> np.ndarray:
@@ -88,7 +88,7 @@ class LastOdometry:
         With the odometer's `reading` at its frame, the covariance covers any sudden step since that word.
         """
         last, reading = self._last, self._reading if reading is None else reading
-        if response.odometry_status:
+        if response.odometry_status and response.status not in (pb.STATUS_DROPPED, pb.STATUS_FAILED):
             self._last, self._reading = response, reading
         elif last.odometry_status and response.map_frame_id in ("", last.map_frame_id):
             jumped = last.odometry_status == pb.ODOMETRY_STATUS_JUMPED  # which is said of one frame only

@@ -126,6 +126,23 @@ def test_the_way_since_a_transform_was_found_widens_it_and_is_checked(stub, room
             variance(value)
 
 
+def test_a_reset_while_the_connection_was_down_voids_the_transform(stub, room, room_map):
+    request = resuming(room.query_photos[3], BLACK, read_manifest(room_map).scene.frame_id)
+    request.resume.MergeFrom(pb.Resume(distance=4, seconds=5, sudden_distance=3, sudden_seconds=0.1))
+    result = read_result(stub.Localize(request))
+    assert (result.odometry_status, result.world_from_odometry) == ("lost", None)
+
+
+def test_a_stream_that_sees_another_place_where_the_map_should_be_is_lost(client, room, other_room):
+    photo = room.query_photos[3]
+    frames = [
+        Frame(image.path, capture_time_ns=second * 10**9, odometry_from_camera=odometry(photo))
+        for second, image in enumerate([photo, *other_room.query_photos[:3]])
+    ]
+    *_, last = client.stream(frames, room.camera, scene="room")
+    assert (last.odometry_status, last.world_from_odometry) == ("lost", None)
+
+
 @pytest.mark.parametrize("covariance", [[], -np.eye(6), np.full((6, 6), np.nan), np.tri(6)])
 def test_a_bad_covariance_is_not_resumed(stub, room, covariance):
     with pytest.raises(grpc.RpcError, match=r"resume\.world_from_odometry\.covariance"):

@@ -72,7 +72,8 @@ class FromMap:
             other_views=tuple(views),
             odometry_from_camera=shot.odometry_from_camera,
         )
-        result = track.update(query, self.pipeline.localize(track.predicted(query, shot.time)), shot.time)
+        result = self.pipeline.localize(track.predicted(query, shot.time))
+        result = track.update(query, result, shot.time, self.pipeline.scene)
         seconds = time.perf_counter() - start
         if self.overlays:
             self.overlays.write(shot.name, query, result)

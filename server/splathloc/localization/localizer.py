@@ -111,8 +111,9 @@ class Localizer:
             other_views=tuple(others),
             odometry_from_camera=odometry_from_camera,
         )
-        track = (stream or Stream())._track_in(self._pipeline.scene.info)
-        return track.update(query, self._pipeline.localize(track.predicted(query, time)), time)
+        scene = self._pipeline.scene
+        track = (stream or Stream())._track_in(scene.info)
+        return track.update(query, self._pipeline.localize(track.predicted(query, time)), time, scene)
 
 
 class Stream:

@@ -1,6 +1,6 @@
 """A track with odometry, fed with made-up results so that no image is needed."""
 
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
@@ -36,11 +36,11 @@ def odometry_of(poses, drift=0.01):
     return odometry
 
 
-def run(poses, odometry, blind=(), track=None, **options):
+def run(poses, odometry, blind=(), track=None, rate=None, **options):
     random, track, results = np.random.default_rng(0), track or Track(DEPTH), []
     for index, (pose, reported) in enumerate(zip(poses, odometry, strict=True)):
         query = Query(PHOTO, CAMERA, odometry_from_camera=reported)
-        track.predicted(query, **options)
+        track.predicted(query, rate and index / rate, **options)
         seen = pose @ from_step(random.normal(0, SIGMAS))
         result = Localized(seen, np.diag(SIGMAS**2), 100, 0.5, CAMERA, Route.PRIOR)
         results.append(track.update(query, NotLocalized(Reason.NO_TEXTURE) if index in blind else result))
@@ -50,6 +50,15 @@ def run(poses, odometry, blind=(), track=None, **options):
 def errors(results, poses, odometry):
     placed = (result.world_from_odometry.pose @ own for result, own in zip(results, odometry, strict=True))
     return np.array([separation(a.inverse(), b.inverse())[0] for a, b in zip(placed, poses, strict=True)])
+
+
+def deviations(results, poses, odometry):
+    """The error of each camera's position, in its standard deviations."""
+    placed = (
+        result.world_from_odometry.carried_to(result.world_from_odometry.pose @ own)
+        for result, own in zip(results, odometry, strict=True)
+    )
+    return errors(results, poses, odometry) / [np.sqrt(each.covariance[:3, :3].trace()) for each in placed]
 
 
 def statuses(results):
@@ -128,6 +137,35 @@ def test_a_reset_in_the_dark_does_not_throw_the_camera_across_the_map():
     assert after > 100 * before
 
 
+@pytest.mark.parametrize("rate", [None, 30], ids=["no times", "too fast for its times"])
+def test_a_long_step_that_the_camera_confirms_is_no_jump(rate):
+    poses = walk(100)
+    del poses[30:70]
+    results = run(poses, odometry := odometry_of(poses, 0), rate=rate)
+    assert set(statuses(results)) == {OdometryStatus.TRACKING}
+    assert errors(results, poses, odometry).max() < 0.04
+
+
+@pytest.mark.parametrize("rate", [None, 30])
+@pytest.mark.parametrize("shift", [[0.4, 0, 0, 0, 0, 0], [3, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 2], [900] * 6])
+def test_the_covariance_covers_any_sudden_step_in_the_dark(shift, rate):
+    poses = walk()
+    odometry = odometry_of(poses)
+    jump = odometry[30] @ from_step(shift) @ odometry[30].inverse()
+    odometry[30:] = [jump @ pose for pose in odometry[30:]]
+    results = run(poses, odometry, blind=range(25, 60), rate=rate)
+    assert deviations(results, poses, odometry).max() < 3
+
+
+def test_the_transform_keeps_near_each_pose_however_erratic_the_odometry_has_been():
+    poses, random = walk(40), np.random.default_rng(1)
+    odometry = odometry_of(poses := poses + poses[-1:] * 40)
+    odometry[40:] = [pose @ from_step([*random.normal(0, 0.05, 3), 0, 0, 0]) for pose in odometry[40:]]
+    results = run(poses, odometry)
+    seen = [result.world_from_camera for result in results]
+    assert errors(results, seen, odometry).max() < 4.01 * np.linalg.norm(SIGMAS[:3])
+
+
 def test_a_kidnapped_robot_believes_its_eyes():
     poses = walk()
     odometry = odometry_of(poses)
@@ -146,15 +184,18 @@ def test_a_wrong_unit_is_named_and_measured(unit):
     assert isinstance(last, Localized)
 
 
-@pytest.mark.parametrize(
-    "convert",
-    [
-        lambda matrix: np.diag([1, -1, 1, 1]) @ matrix @ np.diag([1, -1, 1, 1]),
-        lambda matrix: matrix @ np.diag([1, -1, -1, 1]),
-        np.linalg.inv,
-    ],
-    ids=["left-handed", "OpenGL axes", "inverted"],
-)
+WRONG_AXES = {
+    "left-handed": lambda matrix: np.diag([1, -1, 1, 1]) @ matrix @ np.diag([1, -1, 1, 1]),
+    "OpenGL axes": lambda matrix: matrix @ np.diag([1, -1, -1, 1]),
+    "inverted": np.linalg.inv,
+}
+WRONG_UNITS = {
+    f"times {factor}": lambda matrix, factor=factor: matrix[:3] * [1, 1, 1, factor]
+    for factor in (0.001, 0.3, 1.1, 3, 1000)
+}
+
+
+@pytest.mark.parametrize("convert", WRONG_AXES.values(), ids=WRONG_AXES)
 def test_wrong_axes_are_named_until_they_are_put_right(convert):
     poses, track = walk(), Track(DEPTH)
     wrong = [Pose.from_matrix(convert(pose.matrix)) for pose in odometry_of(poses)]
@@ -163,6 +204,56 @@ def test_wrong_axes_are_named_until_they_are_put_right(convert):
     assert (
         run(poses[30:], odometry_of(poses)[30:], track=track)[-1].odometry_status is OdometryStatus.TRACKING
     )
+
+
+@pytest.mark.parametrize(("seen", "rate"), [(1, None), (1, 10), (3, None), (9, 10), (20, None)])
+@pytest.mark.parametrize("convert", (WRONG_AXES | WRONG_UNITS).values(), ids=WRONG_AXES | WRONG_UNITS)
+def test_until_a_fault_is_named_the_covariance_covers_it(convert, seen, rate):
+    poses = walk()
+    wrong = [Pose.from_matrix(convert(pose.matrix)) for pose in odometry_of(poses, 0)]
+    results = run(poses, wrong, blind=range(seen, 60), rate=rate)
+    given = sum(result.world_from_odometry is not None for result in results)
+    assert deviations(results[:given], poses[:given], wrong[:given]).max() < 3
+
+
+def test_odometry_that_has_disagreed_is_unconfirmed_until_its_fault_is_named():
+    poses = walk(30)
+    named = statuses(run(poses, [pose @ from_step([0, 0, 0, np.pi, 0, 0]) for pose in odometry_of(poses)]))
+    assert [status for status, _ in groupby(named)] == ["tracking", "unconfirmed", "wrong_axes"]
+    assert named.count("tracking") <= 2
+
+
+def test_agreement_along_one_axis_says_nothing_of_the_others():
+    poses = [from_step([0.05 * min(index, 30), 0, 0.05 * max(index - 30, 0), 0, 0, 0]) for index in range(60)]
+    opengl = [pose @ from_step([0, 0, 0, np.pi, 0, 0]) for pose in poses]
+    assert deviations(run(poses, opengl, blind=range(30, 60)), poses, opengl).max() < 3
+    assert run(poses, opengl)[35].odometry_status is OdometryStatus.UNCONFIRMED
+
+
+def test_odometry_that_has_been_checked_is_trusted_in_the_dark():
+    poses = walk()
+    odometry = odometry_of(poses)
+    last = run(poses, odometry, blind=range(40, 60))[-1].world_from_odometry
+    assert np.sqrt(last.carried_to(last.pose @ odometry[-1]).covariance[:3, :3].trace()) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("way", "void"),
+    [
+        ({"distance": 20, "seconds": 10}, False),
+        ({"distance": 20, "seconds": 0.2}, True),
+        ({"distance": 20, "seconds": 10, "sudden_distance": 2, "sudden_seconds": 0.1}, True),
+        ({"angle": 3, "seconds": 10, "sudden_angle": 2, "sudden_seconds": 0.1}, True),
+        ({"distance": 2, "seconds": 10, "sudden_distance": 2, "sudden_seconds": 10}, False),
+    ],
+    ids=["a drive", "too fast", "a leap", "a spin", "a start from rest"],
+)
+def test_a_step_that_no_robot_could_make_voids_a_resumed_transform(way, void):
+    poses, resumed = walk(3), Resumed(Pose.identity(), 1e-8 * np.eye(6), **way)
+    *dark, seen = run(poses, poses, blind=[0, 1], rate=10, resumed=resumed)
+    assert statuses(dark) == ["lost" if void else "tracking"] * 2
+    assert [result.world_from_odometry is None for result in dark] == [void] * 2
+    assert seen.odometry_status is OdometryStatus.TRACKING
 
 
 def test_a_new_stream_goes_on_from_the_transform_that_it_is_handed():

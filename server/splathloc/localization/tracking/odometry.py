@@ -1,12 +1,14 @@
 """Keeps world_from_odometry: a Kalman filter that odometry moves and visual poses correct."""
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from splathloc.geometry.pose import Pose, to_step
+from splathloc.geometry.pose import Pose, from_step, to_step
 from splathloc.geometry.uncertainty import UncertainPose
+from splathloc.localization.results import OdometryStatus
+from splathloc.localization.tracking.jumps import LONG_STEP, MIN_JUMP, START_SPEED, Pace, is_jump, is_too_fast
+from splathloc.localization.tracking.odometry_check import OdometryCheck, sigmas
 
 _DRIFT, _WORST_DRIFT = 0.015, 0.1  # of the way since the last pose
 _AT_REST = 2e-5  # scene depths and radians in each frame
@@ -14,10 +16,8 @@ _FRAME_RATE = 30.0  # at which the time without a connection counts as frames
 _MEMORY = 0.08  # the weight of the newest innovation in their running mean and scatter
 _LASTING = 0.03  # of that mean is taken for drift in each frame
 _GATE = 40.0  # on the squared Mahalanobis distance, with six degrees of freedom
-_MIN_JUMP = 0.06, np.radians(6)  # scene depths and radians; less is worked off smoothly
-_SUDDEN, _MIN_SUDDEN = 6.0, 0.25  # times the fastest of the recent steps; scene depths
-_RECENT, _MIN_RECENT = 10, 3  # steps
-_LOST = 0.02  # scene depths
+_LEEWAY = 4.0  # standard deviations of a pose, by which the filter may differ from it
+_VAGUE = 0.02  # scene depths
 _NOISE = 2.0  # times the scatter of the changes, which miss what two frames have in common
 
 
@@ -33,103 +33,150 @@ class Resumed(UncertainPose):
     sudden_seconds: float = 0.0
 
 
+class _Unseen:
+    """What the odometry has reported since the last pose, in scene depths and radians."""
+
+    def __init__(self) -> None:
+        self.way = np.zeros(2)  # on which drift gathers
+        self.step = np.zeros((2, 3))  # the sum of its shifts, and of its turns, in the camera's frame
+        self.sudden = np.zeros(2)  # that may have been resets
+        self.reach = 0.0  # how far the camera may have gone, whatever was reported
+
+
 class OdometryFilter:
     """The state is the camera's pose, so that a turn of the transform is a turn about the camera."""
 
     def __init__(self, scene_depth: float) -> None:
+        self.check = OdometryCheck(scene_depth)
+        self.camera: UncertainPose | None = None  # world_from_camera, if the odometry only drifts
+        self.jumped = False  # in this frame
+        self.lost = False  # the transform has proved wrong. The next pose ends that
         self._units = np.repeat([scene_depth, 1.0], 3)
-        self._camera: UncertainPose | None = None
         self._odometry: Pose | None = None  # odometry_from_camera
         self._time: float | None = None
-        self._speeds: deque[float] = deque(maxlen=_RECENT)
-        self._unseen = np.zeros(2)  # the distance and the angle since the last pose
+        self._pace, self._unseen = Pace(), _Unseen()
+        self._followed: UncertainPose | None = None  # the camera, should this frame's jump be a true move
         self._mean, self._scatter = np.zeros(6), np.zeros((6, 6))
         self._residual = np.zeros(6)  # of the last pose, after it was taken in
-        self._of_map: UncertainPose | None = None
+        self._of_last_pose: UncertainPose | None = None
 
     @property
-    def is_lost(self) -> bool:
+    def is_vague(self) -> bool:
         """Whether the camera's pose is too uncertain for a prior."""
-        return self._camera is None or self._camera.covariance[:3, :3].trace() > (_LOST * self._units[0]) ** 2
+        return self.camera is None or self.camera.covariance[:3, :3].trace() > (_VAGUE * self._units[0]) ** 2
 
     @property
-    def world_from_camera(self) -> Pose | None:
-        return self._camera.pose if self._camera else None
+    def status(self) -> OdometryStatus:
+        if self.check.fault:
+            return self.check.fault
+        if self.lost:
+            return OdometryStatus.LOST
+        if self.camera is None:
+            return OdometryStatus.WAITING
+        if self.jumped:
+            return OdometryStatus.JUMPED
+        return OdometryStatus.UNCONFIRMED if self.check.in_doubt else OdometryStatus.TRACKING
 
     @property
     def world_from_odometry(self) -> UncertainPose | None:
-        if self._camera is None or self._odometry is None:
+        if self.camera is None or self._odometry is None or self.lost:
             return None
-        pose = self._camera.pose @ self._odometry.inverse()
-        own = self._camera.carried_to(pose)
-        # Frames share the map's errors, so no number of them makes the transform truer than the last one.
-        return (
-            UncertainPose(pose, own.covariance + self._of_map.carried_to(pose).covariance)
-            if self._of_map
-            else own
-        )
+        pose = self.camera.pose @ self._odometry.inverse()
+        covariance = self._widened(self.camera, self._beyond_drift()).carried_to(pose).covariance
+        if self._of_last_pose:
+            covariance += self._of_last_pose.carried_to(pose).covariance
+        return UncertainPose(pose, covariance)
 
-    def move(self, odometry_from_camera: Pose, time: float | None) -> bool:
-        """Returns whether the odometry has jumped. The camera is then taken to have stayed where it was."""
+    def move(self, odometry_from_camera: Pose, time: float | None) -> None:
+        """At a jump the camera is taken to have stayed where it was, unless this frame shows otherwise."""
         before, self._odometry = self._odometry, odometry_from_camera
-        interval = abs(time - self._time) if time is not None and self._time is not None else 1.0
-        self._time = time
+        seconds = abs(time - self._time) if time is not None and self._time is not None else None
+        self._time, self._followed = time, None
         if before is None:
-            return False
+            return
         motion = before.inverse() @ odometry_from_camera
-        way = self._sizes(to_step(motion))
-        reset = np.array_equal(odometry_from_camera.matrix, np.eye(4)) and way.max() > _MIN_JUMP[0]
-        jumped = reset or (
-            len(self._speeds) >= _MIN_RECENT
-            and way[0] > max(_MIN_SUDDEN, _SUDDEN * max(self._speeds) * interval)
-        )
-        self._speeds.append(way[0] / max(interval, 1e-3))
-        if self._camera:
-            moved = self._camera if jumped else self._camera.carried_to(self._camera.pose @ motion)
-            variances = way**2 if jumped else self._drift(way)
-            self._camera = self._widened(moved, variances)
-        return bool(jumped)
+        way = self._sizes(step := to_step(motion))
+        sudden = self._pace.sudden(way, seconds)
+        reset = np.array_equal(odometry_from_camera.matrix, np.eye(4)) and bool((way > MIN_JUMP).any())
+        self.jumped = reset or is_jump(sudden, seconds)
+        if self.camera is None:
+            return
+        moved = self._widened(self.camera.carried_to(self.camera.pose @ motion), self._drift(way))
+        self._unseen.reach += LONG_STEP[0] if seconds is None else START_SPEED[0] * seconds
+        if self.jumped:
+            self.camera, self._followed = self._widened(self.camera, np.maximum(way, MIN_JUMP) ** 2), moved
+        else:
+            self.camera = moved
+            self._unseen.step += (step / self._units).reshape(2, 3)
+            self._unseen.sudden += sudden * (sudden > MIN_JUMP)
 
-    def see(self, camera: UncertainPose) -> bool:
-        """Returns whether the pose was too far off to be drift. The filter then starts again from it."""
-        way, self._unseen, self._of_map = self._unseen, np.zeros(2), camera
-        if self._camera is None:
-            self._camera = camera
-            return False
-        innovation, noise = self._camera.error_to(camera.pose), camera.covariance + self._scatter
-        far = (self._sizes(innovation) > _MIN_JUMP).any()
-        if far and innovation @ np.linalg.solve(self._camera.covariance + noise, innovation) > _GATE:
-            self._camera, self._mean, self._residual = camera, np.zeros(6), np.zeros(6)
-            return True
-        # Innovations that keep one direction are drift beyond the usual, and raise the gain. What one
-        # frame differs from the last, beyond any drift, is noise, such as from a clock offset, and lowers it.
-        self._mean += _MEMORY * (innovation - self._mean)
-        change = innovation - self._residual
-        change *= np.repeat((1 - _WORST_DRIFT * way / self._sizes(change).clip(1e-12)).clip(0), 3)
-        self._scatter += _MEMORY * (_NOISE * np.outer(change, change) - self._scatter)
-        lasting = _LASTING**2 * np.outer(self._mean, self._mean)
-        widened = UncertainPose(self._camera.pose, self._camera.covariance + lasting)
-        self._camera = widened.updated(innovation, np.eye(6), camera.covariance + self._scatter)
-        self._residual = self._camera.error_to(camera.pose)
-        return False
+    def see(self, camera: UncertainPose) -> None:
+        """Takes in the pose of the frame that was last moved to."""
+        assert self._odometry
+        was_in_doubt = self.check.in_doubt
+        self.check.add(camera, self._odometry)
+        way, self._unseen, self.lost = self._unseen.way, _Unseen(), False
+        expected = self._followed or self.camera
+        self.jumped = expected is not None and not (was_in_doubt or self._explains(expected, camera))
+        if expected and not (self.jumped or self.check.in_doubt or self.check.fault):
+            self.camera = self._corrected(expected, camera, way)
+        else:
+            self.camera = None if self.check.fault else camera
+            self._mean, self._residual, self._scatter = np.zeros(6), np.zeros(6), np.zeros((6, 6))
+        # Frames share the map's errors, so no number of them is surely truer than the last one.
+        self._of_last_pose = UncertainPose(
+            camera.pose, camera.covariance + np.outer(self._residual, self._residual)
+        )
 
     def resume(self, resumed: Resumed) -> None:
         """From what an earlier stream had found, unless this one has a pose of its own."""
-        if self._camera or self._odometry is None:
+        if self.camera or self._odometry is None:
+            return
+        depth, timed = self._units[0], self._time is not None
+        way = np.array([resumed.distance / depth, resumed.angle])
+        sudden = np.array([resumed.sudden_distance / depth, resumed.sudden_angle])
+        # Frames without times may have been read faster than they were taken.
+        too_fast = resumed.seconds and is_too_fast(way[0], resumed.seconds + (0 if timed else 1))
+        if too_fast or is_jump(sudden, resumed.sudden_seconds):
+            self.lost = True
             return
         camera = resumed.carried_to(resumed.pose @ self._odometry)
         # That stream may have seen nothing for a while. Drift is alike in all directions, which bounds it.
         scaled = camera.covariance / np.outer(self._units, self._units)
         least = np.linalg.eigvalsh([scaled[:3, :3], scaled[3:, 3:]])[:, 0]
-        self._unseen = np.sqrt(least.clip(0)) / _DRIFT
-        way = np.array([resumed.distance / self._units[0], resumed.angle])
+        self._unseen.way, self._unseen.sudden = np.sqrt(least.clip(0)) / _DRIFT, sudden * (sudden > MIN_JUMP)
         variances = self._drift(way) + _AT_REST**2 * _FRAME_RATE * resumed.seconds
         variances[0] += variances[1] * way[0] ** 2 / 3  # a heading that drifts bends the rest of the path
-        self._camera = self._widened(camera, variances)
+        self.camera = self._widened(camera, variances)
+        self.check.trust()
 
-    def forget(self) -> None:
-        self._camera = self._of_map = None
-        self._mean, self._residual, self._scatter = np.zeros(6), np.zeros(6), np.zeros((6, 6))
+    def _beyond_drift(self) -> np.ndarray:
+        """(2,) variances, for the steps since the last pose that are unchecked or may have been resets."""
+        unseen = self._unseen
+        variances = self.check.unchecked(unseen.step, unseen.reach) ** 2 + unseen.sudden**2
+        variances[0] += variances[1] * unseen.way[0] ** 2  # a wrong heading bends the rest of the path
+        return variances
+
+    def _explains(self, expected: UncertainPose, camera: UncertainPose) -> bool:
+        """Whether the pose is near enough to be drift."""
+        innovation, noise = expected.error_to(camera.pose), camera.covariance + self._scatter
+        near = (self._sizes(innovation) <= MIN_JUMP).all()
+        return bool(near or innovation @ np.linalg.solve(expected.covariance + noise, innovation) <= _GATE)
+
+    def _corrected(self, expected: UncertainPose, camera: UncertainPose, way: np.ndarray) -> UncertainPose:
+        # Innovations that keep one direction are drift beyond the usual, and raise the gain. What one
+        # frame differs from the last, beyond any drift, is noise, such as from a clock offset, and lowers it.
+        innovation = expected.error_to(camera.pose)
+        self._mean += _MEMORY * (innovation - self._mean)
+        change = innovation - self._residual
+        change *= np.repeat((1 - _WORST_DRIFT * way / self._sizes(change).clip(1e-12)).clip(0), 3)
+        self._scatter += _MEMORY * (_NOISE * np.outer(change, change) - self._scatter)
+        lasting = _LASTING**2 * np.outer(self._mean, self._mean)
+        widened = UncertainPose(expected.pose, expected.covariance + lasting)
+        noise = camera.covariance + self._scatter
+        corrected = _drawn_to(camera, widened.updated(innovation, np.eye(6), noise))
+        self._residual = corrected.error_to(camera.pose)
+        return corrected
 
     def _sizes(self, step: np.ndarray) -> np.ndarray:
         """(2,) in scene depths and radians."""
@@ -143,6 +190,15 @@ class OdometryFilter:
 
     def _drift(self, way: np.ndarray) -> np.ndarray:
         """(2,) variances. Drift is a bias more than a noise, so its deviation grows with the whole way."""
-        before = self._unseen.copy()
-        self._unseen += way[0], way.sum()  # going straight turns the heading too
-        return _DRIFT**2 * (self._unseen**2 - before**2) + _AT_REST**2
+        before = self._unseen.way
+        self._unseen.way = before + np.array([way[0], way.sum()])  # going straight turns the heading too
+        return _DRIFT**2 * (self._unseen.way**2 - before**2) + _AT_REST**2
+
+
+def _drawn_to(camera: UncertainPose, estimate: UncertainPose) -> UncertainPose:
+    """However the filter has been misled, it is never much worse than the pose that it was just given."""
+    error = estimate.error_to(camera.pose).reshape(2, 3)
+    kept = _LEEWAY * sigmas(camera) / np.linalg.norm(error, axis=1).clip(1e-12)
+    step = from_step(((1 - kept).clip(0)[:, None] * error).ravel())
+    pose = Pose(step.rotation @ estimate.pose.rotation, estimate.pose.translation + step.translation)
+    return UncertainPose(pose, estimate.covariance)

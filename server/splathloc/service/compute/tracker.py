@@ -49,7 +49,7 @@ class Tracker:
                 self._enter(scene, pipelines[scene], placed=True)
                 self._track.predicted(query, _seconds(request))
             self._placed = True
-        return self._track.update(query, result, _seconds(request))
+        return self._track.update(query, result, _seconds(request), pipelines[self._scene].scene)
 
     def _enter(self, scene: str, pipeline: MapPipeline, placed: bool) -> None:
         info = pipeline.scene.info
