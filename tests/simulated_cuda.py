@@ -6,14 +6,10 @@ memory that "is on the GPU" carries a mark. An operation that mixes marked and u
 """
 
 import contextlib
-import functools
-import gc
 import sys
 import threading
 import types
-import weakref
 
-import faiss
 import pytest
 import torch
 from torch import Tensor
@@ -22,7 +18,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from splathloc import devices
-from splathloc.scenes import index
 
 CUDA = torch.device("cuda", 0)
 _autocast = torch.autocast
@@ -134,72 +129,6 @@ class _CudaRules(TorchFunctionMode):
         return mark(moved) if to_gpu else moved
 
 
-class _Selected(threading.local):
-    """The GPU that a thread has selected. FAISS takes memory on GPU 0 in a thread that has selected none."""
-
-    device = None
-
-    @contextlib.contextmanager
-    def select(self, device):
-        former, self.device = self.device, device
-        try:
-            yield
-        finally:
-            self.device = former
-
-
-_selected = _Selected()
-_indexes = weakref.WeakSet()
-
-
-class FaissResources:
-    def __init__(self):
-        self._in_use, self.faults = threading.Lock(), []
-
-    def setTempMemory(self, size): ...  # noqa: N802
-
-    def setPinnedMemory(self, size): ...  # noqa: N802
-
-    @contextlib.contextmanager
-    def used(self):
-        """Faults are also noted, because a destructor cannot raise."""
-        alone = self._in_use.acquire(blocking=False)
-        try:
-            if not alone or _selected.device is None:
-                self.faults.append("no GPU is selected" if alone else "two threads share the GPU resources")
-            assert not self.faults
-            yield
-        finally:
-            if alone:
-                self._in_use.release()
-
-
-class _FaissConfig:
-    __slots__ = ("device", "useFloat16")
-
-
-class FaissGpuIndex:
-    """Keeps FAISS's rules: one user of the resources at a time, with its GPU selected, and k <= 2048."""
-
-    def __init__(self, resources, size, config):
-        with resources.used():
-            self.resources, self.flat = resources, faiss.IndexFlatIP(size)
-        _indexes.add(self)
-
-    def add(self, rows):
-        with self.resources.used():
-            self.flat.add(rows)
-
-    def search(self, queries, count):
-        assert count <= 2048
-        with self.resources.used():
-            return self.flat.search(queries, count)
-
-    def __del__(self):
-        with self.resources.used():
-            del self.flat
-
-
 @contextlib.contextmanager
 def simulated_cuda():
     """Gives the device. The rules hold in this thread and in those that start inside the block."""
@@ -221,18 +150,8 @@ def simulated_cuda():
         patch.setitem(sys.modules, "gsplat.cuda._backend", types.SimpleNamespace(_C=gsplat_kernels))
         patch.setattr(torch, "autocast", autocast_on_cpu)
         patch.setattr(torch, "Generator", _Generator)
-        patch.setattr(torch.cuda, "device", _selected.select)
-        patch.setattr(index, "_gpu_resources", functools.cache(index._gpu_resources.__wrapped__))
-        patch.setattr(faiss, "get_num_gpus", lambda: 1, raising=False)
-        patch.setattr(faiss, "StandardGpuResources", FaissResources, raising=False)
-        patch.setattr(faiss, "GpuIndexFlatConfig", _FaissConfig, raising=False)
-        patch.setattr(faiss, "GpuIndexFlatIP", FaissGpuIndex, raising=False)
         with _CudaRules():
-            try:
-                yield CUDA
-            finally:
-                if _indexes:  # freeing one needs the GPU, so none may wait in a reference cycle
-                    gc.collect()
+            yield CUDA
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""How often a query waits for the GPU, or copies to it. gsplat's and FAISS's own calls are not counted."""
+"""How often a query waits for the GPU, or copies to it. gsplat's own calls are not counted."""
 
 import sys
 from collections import Counter
@@ -38,7 +38,7 @@ class Transfers(TorchFunctionMode):
 
 @pytest.mark.parametrize(
     ("tracked", "expected"),
-    # Up go the image and each render's camera. Down come the place descriptor, the salient cells, their
+    # Up go the image and each render's camera. Down come the views' similarities, the salient cells, their
     # matches, and each render.
     [(False, {"uploads": 1, "waits": 3}), (True, {})],
     ids=["lone", "tracked"],

@@ -3,15 +3,15 @@ import sys
 import types
 from dataclasses import replace
 
-import faiss
 import numpy as np
 import pytest
 import torch
 
 from splathloc.devices import driver, is_fatal, resolve_device
 from splathloc.errors import InputError
+from splathloc.scenes.index import ViewIndex
 from splathloc.splats.cuda import GsplatRenderer
-from tests.simulated_cuda import FaissGpuIndex, simulated_cuda
+from tests.simulated_cuda import simulated_cuda
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def wrong_render(_, patch):
 
 
 def wrong_search(_, patch):
-    patch.setattr(FaissGpuIndex, "search", lambda *_: (np.ones((1, 1)), np.zeros((1, 1), int)))
+    patch.setattr(ViewIndex, "search", lambda *_: (np.ones(1), np.zeros(1, int)))
 
 
 @pytest.mark.parametrize(
@@ -114,14 +114,6 @@ def test_on_a_broken_gpu_cuda_stops_and_auto_warns_and_takes_the_cpu(
     (warning,) = caplog.records
     assert warning.levelno == logging.WARNING
     assert warning.getMessage().partition("cannot be used: ")[2] in str(stopped.value)
-
-
-def test_a_gpu_without_faiss_gpu_is_used_and_the_log_says_what_is_not_on_it(machine, monkeypatch, caplog):
-    caplog.set_level(logging.INFO, "splathloc")
-    with monkeypatch.context() as patch:
-        patch.delattr(faiss, "StandardGpuResources")
-        assert resolve_device("cuda").type == "cuda"
-    assert "ranked on the CPU" in caplog.text
 
 
 @pytest.mark.parametrize(

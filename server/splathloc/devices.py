@@ -8,7 +8,7 @@ import subprocess
 import torch
 
 from splathloc.errors import InputError
-from splathloc.scenes.index import ViewIndex, faiss_has_gpu
+from splathloc.scenes.index import ViewIndex
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.cpu import CpuRenderer
 from splathloc.splats.reference import ReferenceRenderer
@@ -17,7 +17,7 @@ from splathloc.splats.sample import VIEWPOINT, sample_gaussians
 CPU = torch.device("cpu")
 _MIN_DRIVER = {12: 525, 13: 580}  # by CUDA's major version
 _MIN_CAPABILITY = 7  # gsplat's kernels do not compile for older cards
-_MIN_FREE_BYTES = 256 << 20  # FAISS aborts the process if it cannot make its streams and its cuBLAS handle
+_MIN_FREE_BYTES = 256 << 20  # for cuBLAS, the networks and a small map
 _MAX_RENDER_ERROR = 1e-3  # relative
 _OTHER_TORCH = "install a torch built for an older CUDA, as docs/gpu.md describes"
 
@@ -48,8 +48,6 @@ def resolve_device(name: str | torch.device) -> torch.device:
             raise InputError(f"device {gpu} cannot be used: {cause} Or pass --device cpu.") from error
         _logger.warning("Using the CPU, because device %s cannot be used: %s", gpu, cause)
         return CPU
-    if not faiss_has_gpu():
-        _logger.info("FAISS sees no GPU, so views are ranked on the CPU and not on %s.", gpu)
     _in_use.add(gpu)
     return gpu
 
@@ -136,13 +134,12 @@ def check_renderer(device: torch.device) -> tuple[str, str]:
     return renderer.name, standard.name
 
 
-def check_index(device: torch.device) -> torch.device:
-    """Gives the device that searched. FAISS sets its GPU up here, before any map has filled it."""
+def check_index(device: torch.device) -> None:
     descriptors = torch.eye(8)
-    index = ViewIndex(descriptors, device)
-    if index.search(descriptors[5], 1)[1].tolist() != [5]:
-        raise InputError("FAISS finds the wrong neighbour. Install it again.")
-    return index.device
+    if ViewIndex(descriptors, device).search(descriptors[5].to(device), 1)[1].tolist() != [5]:
+        raise InputError(
+            "a search among place descriptors finds the wrong neighbour. Install splathloc again."
+        )
 
 
 def _prove(gpu: torch.device) -> None:

@@ -42,7 +42,7 @@ def test_it_names_the_device_back_ends_instruction_set_and_weights(run):
         "device: cpu",
         "renderer: cpu",
         instruction_sets()[0],
-        "index: faiss-",
+        "index: faiss",
         "xfeat.pt",
         "no jamma.ckpt",
     ):
@@ -76,7 +76,7 @@ def test_a_driver_that_is_too_old_fails_and_the_rest_is_checked_on_the_cpu(run, 
 
 def test_two_faiss_packages_fail(run, monkeypatch):
     monkeypatch.setattr(metadata, "packages_distributions", lambda: {"faiss": ["faiss-gpu", "faiss-cpu"]})
-    assert "install_gpu.sh" in failures(run("--device", "cpu", "--json"))["index"]
+    assert "Uninstall both" in failures(run("--device", "cpu", "--json"))["index"]
 
 
 def test_a_checkpoint_that_does_not_fit_fails_alone(run, tmp_path):

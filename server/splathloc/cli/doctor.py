@@ -91,12 +91,15 @@ def _renderer(device: "torch.device") -> str:
 def _index(device: "torch.device") -> str:
     packages = sorted(set(metadata.packages_distributions().get("faiss", [])))
     if len(packages) > 1:
-        raise InputError(f"{' and '.join(packages)} have overwritten each other. Run scripts/install_gpu.sh.")
+        raise InputError(
+            f"{' and '.join(packages)} have overwritten each other. Uninstall both, and install faiss-cpu."
+        )
     import faiss
 
     from splathloc.devices import check_index
 
-    return f"{packages[0] if packages else 'faiss'} {faiss.__version__} on {check_index(device)}"
+    check_index(device)
+    return f"faiss {faiss.__version__} on cpu" if device.type == "cpu" else f"torch on {device}"
 
 
 def _network(role: str, device: "torch.device", folder: Path | None) -> str:
