@@ -1,5 +1,6 @@
 """Turns the calibrations of other tools into COLMAP's terms. Everything here raises ValueError."""
 
+import json
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from splathloc_client.calibration_fields import Fields, numbers, parse
 from splathloc_client.calibration_unified import fit_fisheye
-from splathloc_client.text import read_text
 
 Calibration = tuple[str, int, int, tuple[float, ...]]  # model, width, height, params
 Note = Callable[[str], object]  # hears of what a calibration holds that its camera does not
@@ -86,7 +86,7 @@ def from_file(
     image_size: Callable[[], Size | None] = lambda: None,
 ) -> Calibration:
     """`image_size` is asked if the file gives none, as ORB-SLAM2's for one camera do not."""
-    text = read_text(path)
+    text = _read(path)
     lines = [line for raw in text.split("\n") if (line := raw.partition("#")[0].strip())]
     if not text.strip():
         raise ValueError(f"{path} is empty.")
@@ -107,13 +107,20 @@ def from_file(
         raise kind(f"{path}: {str(error).rstrip('.')}.") from None
 
 
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(json.detect_encoding(path.read_bytes()))
+    except (OSError, UnicodeError) as error:
+        raise ValueError(f"{path} cannot be read as text, such as UTF-8: {error}.") from None
+
+
 def _with_vins_cameras(fields: Fields, folder: Path) -> Fields:
     """VINS-Fusion's configuration names a file for each camera. Its poses go with the first."""
     if "cam0_calib" not in fields:
         return fields
     if not (file := folder / str(fields["cam0_calib"])).is_file():
         raise ValueError(f"it only names the camera's file. Give that one, {fields['cam0_calib']}")
-    return {"cam0": parse(read_text(file))}
+    return {"cam0": parse(_read(file))}
 
 
 def _at_size(camera: Fields, size: Size, note: Note) -> Calibration:

@@ -6,6 +6,7 @@ from hypothesis import given
 
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
 from splathloc.captures.control_points import Distance, Positions
+from splathloc.captures.position_files import read_positions
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step
@@ -104,9 +105,91 @@ def test_latitude_and_longitude_are_recognised(tmp_path, header, form, datum):
     assert (list(read.by_name.values()), read.datum) == (fixes, datum)
 
 
+def one_row(tmp_path, text):
+    (tmp_path / "known.csv").write_text(text)
+    return read_positions(tmp_path / "known.csv")
+
+
+EXIFTOOL = "SourceFile,GPSLatitude,GPSLatitudeRef,GPSLongitude,GPSLongitudeRef,GPSAltitude,GPSAltitudeRef"
+
+
+@pytest.mark.parametrize(
+    ("text", "height", "datum"),
+    [
+        (f"{EXIFTOOL}\na.jpg,12.51,S,47.25,W,30,0", 30, "sea_level"),
+        (f"{EXIFTOOL}\na.jpg,-12.51,South,-47.25,West,30,1", -30, "sea_level"),
+        (
+            f"{EXIFTOOL},GPSMapDatum,GPSImgDirectionRef,GPSSpeedRef,ImageHeight,ResolutionUnit\n"
+            'a.jpg,"12 deg 30\' 36.00"" S",South,"47 deg 15\' 0.00"" W",West,30 m Below Sea Level,'
+            "Below Sea Level,WGS-84,True North,km/h,3000,inches",
+            -30,
+            "sea_level",
+        ),
+        ("photo;Lat;N/S;Lon;E/W;Alt\na.jpg;12,51;S;47,25;W;30,000", 30, "unknown"),
+        ("photo\tlat\tlon\tnote\talt_ft\na.jpg\tS12°30.6'\tW47°15'\tpole 3\t100", 30.48, "unknown"),
+        ("a.jpg 12.51 S 47.25 W 30", 30, "unknown"),
+        ("name,Latitude (S),Longitude (W),alt,alt_units\na.jpg,12.51,47.25,100,feet", 30.48, "unknown"),
+        ("name,width,height,lat,lon,relative_altitude,altitude\na.jpg,9,9,-12.51,-47.25,5,30", 30, "unknown"),
+        ("name,lat,lon,alt,vertical datum\na.jpg,-12.51,-47.25,30,EGM96", 30, "sea_level"),
+        (
+            "Name,Easting,Northing,Elevation,Longitude,Latitude,Ellipsoidal height,Elevation RMS,"
+            "Antenna height,Antenna height units,Base latitude\na.jpg,1,2,41,-47.25,-12.51,30,0.1,2,m,7",
+            30,
+            "ellipsoid",
+        ),
+    ],
+)
+def test_header_decides_hemisphere_height_and_datum(tmp_path, text, height, datum):
+    read = one_row(tmp_path, text)
+    assert (read.by_name["a.jpg"], read.datum) == (pytest.approx([-12.51, -47.25, height]), datum)
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ('Label,Easting (US survey ft),Northing (ft),Elev (ft)\na.jpg,"2,100,000.5","1,250",12', "ft"),
+        ("Units: feet\nLabel;Y (Easting);X (Northing);Z\na.jpg;2.100.000,5;1.250;12,0", "ft"),
+        ("name;x_mm;y_mm;z_cm\na.jpg;2 100 000,5;1250;1,2", "mm"),
+        ("name,x,y,z,unit\na.jpg,2100000.5,1250,12,cm", "cm"),
+    ],
+)
+def test_lengths_keep_their_unit(tmp_path, text, unit):
+    read = one_row(tmp_path, text)
+    assert (read.by_name["a.jpg"], read.unit) == (pytest.approx([2100000.5, 1250, 12]), unit)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,lat,lon,alt (fathoms)\na.jpg,1,2,3", r"'fathoms' in .alt \(fathoms\)"),
+        ("name,lat_rad,lon_rad,alt\na.jpg,1,2,3", "'rad' in .lat_rad"),
+        ("name,lat,lat_ref,lon,alt\na.jpg,1,Sud,2,3", "'sud' in .lat_ref"),
+        ("name,lat,lon,alt,datum\na.jpg,1,2,3,Tokyo", "'tokyo' in .datum"),
+        ("name,lat,lon,alt,side\na.jpg,1,2,3,S", '"side" may hold hemispheres'),
+        ("name,lat,lon,alt,rtk_alt\na.jpg,1,2,3,4", 'both "alt" and "rtk_alt"'),
+        ("name,x,y,z (ft)\na.jpg,100,200,3", 'no unit for "x"'),
+        ("name,x,y,z,zone\na.jpg,1,2,3,32\nb.jpg,4,5,6,33", '"zone" varies'),
+        ("Bild,Breite,Länge,Höhe\na.jpg,1,2,3", "no column of x among Bild, Breite"),
+        ("name,x,y,z\na.jpg,1,5,2,5,3,5", "7 cells under a header of 4"),
+        ("name\tx\ty\tz\na.jpg\t1,250\t2\t3", "1,250 may have a decimal comma or a thousands"),
+    ],
+)
+def test_column_that_is_not_understood_is_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        one_row(tmp_path, text)
+
+
+def test_names_may_have_more_folders_than_the_photos(tmp_path, capture):
+    moved = positions(tmp_path, CENTRES, [f"./shoot/{name}" for name in NAMES]).applied(capture)
+    assert "Fitted to 4 positions" in moved.notes[0]
+
+
 def test_photo_without_a_position_is_mentioned(tmp_path):
     (tmp_path / "known.csv").write_text("name,x,y,z\na.jpg,0,0,0\nb.jpg,,,\nc.jpg,1,0,0\nd.jpg,0,1,0\n")
-    assert Positions.from_file(tmp_path / "known.csv").notes == ("known.csv gives no position for b.jpg.",)
+    assert Positions.from_file(tmp_path / "known.csv").notes == (
+        'Of known.csv, these columns are used: "name", "x", "y", "z".',
+        "known.csv gives no position for b.jpg.",
+    )
 
 
 @SEEDED
@@ -147,7 +230,7 @@ def test_row_of_totals_does_not_put_the_positions_on_one_line(tmp_path, capture)
         (CENTRES[[1, 0, 2, 3]], NAMES, "does not fit the photos"),
         (CENTRES, ["b.jpg", "c.jpg", "x.jpg", "y.jpg"], "names x.jpg, y.jpg, without a pose"),
         (CENTRES, ["b.jpg", "b.jpg"], "line 2: b.jpg already has another position"),
-        ([["1,5", "2,5", "3,5"]], NAMES, "line 1: expected `name x y z`"),
+        ([["1,5", "2.5", "3.5"]], NAMES, "line 1: expected a number in column 2 but found '1,5'"),
     ],
 )
 def test_positions_that_fix_no_frame_are_refused(tmp_path, capture, centres, names, message):

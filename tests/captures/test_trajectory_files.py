@@ -101,9 +101,31 @@ def test_repeated_time_keeps_its_first_pose(read):
 
 
 @pytest.mark.parametrize("separator", [" ", ";", "\t"])
-def test_decimal_comma_is_refused(read, separator):
-    with pytest.raises(InputError, match="line 2: expected"):
-        read(text_of("", TUM).replace(".", ",").replace(" ", separator))
+def test_decimal_comma_is_read(read, separator):
+    assert_whole(read(text_of("", TUM).replace(".", ",").replace(" ", separator)))
+
+
+def test_header_gives_the_units(read):
+    file = read("Time (ms),x_mm,y_mm,z_mm,q0,q1,q2,q3\n0,0,0,0,1,0,0,0\n2,1500,0,0,0.8,0.6,0,0\n")
+    assert (file.trajectory.times[1], file.trajectory.poses[1, 0, 3], file.unit) == (0.002, 1.5, "m")
+    assert file.trajectory.poses[1, 1, 1] == pytest.approx(0.28)
+    assert '"Time (ms)", "x_mm"' in file.columns_used[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "rest", "message"),
+    [
+        ("t,x [px],y,z,qx,qy,qz,qw", "", "no column named x"),
+        ("t,x [paces],y,z,qx,qy,qz,qw", "", r'"x \[paces\]" has no known unit'),
+        ("t,x_mm,y_m,z_m,qx,qy,qz,qw", "", "different units"),
+        ("t,x,y,z,a,b,c,d", "", "no column named qx, qy, qz, qw among t, x, y, z, a"),
+        ("t,x,y,z,qx,qy,qz,qw,true_pos_x", ",1", 'both "x" and "true_pos_x"'),
+        ("t,x,y,z,qx,qy,qz,qw,child_frame_id", ",link{id}", 'poses of link0, .* in "child_frame_id"'),
+    ],
+)
+def test_column_that_is_not_understood_is_named(read, header, rest, message):
+    with pytest.raises(InputError, match=message):
+        read(text_of(header, TUM.replace(" ", ",") + rest))
 
 
 @SEEDED

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from splathloc.captures.capture import Capture
-from splathloc.captures.files import some, spelling
+from splathloc.captures.files import namesakes, some
 from splathloc.captures.gps import Fixes
 from splathloc.captures.placement import linked
 from splathloc.captures.position_files import read_positions
@@ -43,10 +43,11 @@ class Distance:
             raise InputError(f"--distance names {some(unknown)}, which {lack}. It can name {some(photos)}.")
 
     def applied(self, capture: Capture) -> Capture:
-        centres = _centres(capture)
+        centres = _centres(capture, self.names)
         self.check_names([photo.name for photo in capture.photos], "has no pose")
-        apart = np.linalg.norm(centres[spelling(self.first)] - centres[spelling(self.second)])
-        if apart <= 0.01 * np.linalg.norm(np.ptp(list(centres.values()), axis=0)):
+        apart = np.linalg.norm(centres[self.first] - centres[self.second])
+        everywhere = [photo.camera_from_world.inverse().translation for photo in capture.photos]
+        if apart <= 0.01 * np.linalg.norm(np.ptp(everywhere, axis=0)):
             raise InputError(f"{self.first} and {self.second} were taken at one spot. Name two far apart.")
         note = f"Scaled so that {self.first} and {self.second} are {self.length:g} apart."
         return capture.moved(float(self.length / apart), Pose.identity(), "m").noted(note)
@@ -60,16 +61,17 @@ class Positions:
     by_name: dict[str, list[float]]
     notes: tuple[str, ...] = ()
     datum: HeightDatum | None = None  # set if they are latitude, longitude and height, which move nothing
+    unit: str | None = None  # as the file says
 
     @classmethod
     def from_file(cls, path: Path) -> "Positions":
-        by_name, datum, notes = read_positions(path)
-        if len(by_name) < 3:
+        read = read_positions(path)
+        if len(read.by_name) < 3:
             raise InputError(
-                f"{path} gives {len(by_name)} positions, and a frame needs three. "
+                f"{path} gives {len(read.by_name)} positions, and a frame needs three. "
                 "Each row takes a name and three plain numbers, such as -33.45."
             )
-        return cls(path, by_name, tuple(notes), datum)
+        return cls(path, *read)
 
     @property
     def names(self) -> list[str]:
@@ -91,7 +93,8 @@ class Positions:
         self.check_names(posed, "a pose")
         capture = capture.noted(*self.notes)
         try:
-            fixes = self.datum and Fixes(self.by_name, self.datum)
+            by_photo = {photo: self.by_name[name] for name, photo in namesakes(self.names, posed).items()}
+            fixes = self.datum and Fixes(by_photo, self.datum)
             capture = linked(capture, fixes, self.path.name) if fixes else self._moved(capture)
         except NoFit as cause:
             raise InputError(f"{self.path} cannot place the photos on Earth: {cause}.") from None
@@ -100,9 +103,8 @@ class Positions:
         return capture
 
     def _moved(self, capture: Capture) -> Capture:
-        centres = _centres(capture)
-        names = [name for name in self.names if spelling(name) in centres]
-        source = np.array([centres[spelling(name)] for name in names])
+        centres = _centres(capture, self.names)
+        names, source = list(centres), np.array(list(centres.values()))
         target = np.array([self.by_name[name] for name in names])
         similarity = fit_similarity(source, target)
         if similarity is None:
@@ -116,7 +118,7 @@ class Positions:
                 "Check it, and that x, y and z are right-handed and in one unit."
             )
         note = f"Fitted to {len(names)} positions in {self.path.name}; at worst, {worst}."
-        return capture.moved(scale, motion, "m").noted(note)
+        return capture.moved(scale, motion, self.unit or "m").noted(note)
 
 
 ControlPoints = Distance | Positions
@@ -132,8 +134,7 @@ def check_left_out(
     """Refuses measurements that need a photo which was left out, and says why it was."""
     if control_points is None:
         return
-    measured = set(map(spelling, control_points.names))
-    if lost := [name for name in left_out if spelling(name) in measured]:
+    if lost := list(namesakes(control_points.names, left_out).values()):
         try:
             control_points.check_names(kept)
         except InputError:
@@ -143,8 +144,8 @@ def check_left_out(
 
 
 def _unknown(names: Sequence[str], photos: Sequence[str]) -> list[str]:
-    known = set(map(spelling, photos))
-    return [name for name in names if spelling(name) not in known]
+    known = namesakes(names, photos)
+    return [name for name in names if name not in known]
 
 
 def _check_spread(positions: np.ndarray, path: Path) -> None:
@@ -153,5 +154,6 @@ def _check_spread(positions: np.ndarray, path: Path) -> None:
         raise InputError(f"the positions in {path} lie on one line. Add one off it, or use --distance.")
 
 
-def _centres(capture: Capture) -> dict[str, np.ndarray]:
-    return {spelling(photo.name): photo.camera_from_world.inverse().translation for photo in capture.photos}
+def _centres(capture: Capture, names: Sequence[str]) -> dict[str, np.ndarray]:
+    poses = {photo.name: photo.camera_from_world for photo in capture.photos}
+    return {name: poses[photo].inverse().translation for name, photo in namesakes(names, poses).items()}

@@ -83,6 +83,30 @@ def some(names: Iterable[object], most: int = 3) -> str:
     return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
 
 
+class Names:
+    """Finds a name in a list that gives it with more of its folders, or with fewer."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._by_stem: dict[str, dict[str, str]] = {}
+        for name in names:
+            self._by_stem.setdefault(spelling(name).rpartition("/")[2], {})[f"/{spelling(name)}"] = name
+
+    def find(self, name: str) -> str | None:
+        own = f"/{spelling(name)}"
+        alike = self._by_stem.get(own.rpartition("/")[2], {})
+        if tails := [each for each in alike if own.endswith(each)]:
+            return alike[max(tails, key=len)]
+        fuller = [each for each in alike if each.endswith(own)]
+        return alike[fuller[0]] if len(fuller) == 1 else None
+
+
+def namesakes(listed: Sequence[str], photos: Iterable[str]) -> dict[str, str]:
+    """The photo that each listed name means, where that leaves no doubt either way."""
+    in_list, among_photos = Names(listed), Names(photos)
+    found = {name: among_photos.find(name) for name in listed}
+    return {name: photo for name, photo in found.items() if photo and in_list.find(photo) == name}
+
+
 class Finder:
     """Looks names up under one folder, and lists each subfolder at most once."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import natural_order, some, spelling
 from splathloc.captures.gps import Fixes
+from splathloc.captures.tables import METRES
 from splathloc.geometry.earth import EarthLink, Up
 from splathloc.geometry.earth_fit import fit_link
 from splathloc.geometry.upright import UpPrior, held_upright
@@ -20,7 +21,6 @@ _UP_SOURCES = {
     "photos": "how the photos were held",
     "floor": "the floor that was marked",
 }
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 _DATUMS = {
     "sea_level": "above sea level",
     "ellipsoid": "above the ellipsoid",
@@ -61,7 +61,7 @@ def linked(capture: Capture, fixes: Fixes, source: str) -> Capture:
         np.reshape([by_spelling[spelling(photo.name)] for photo in photos], (-1, 3)),
         fixes.datum,
         ups=_up_priors(capture),
-        metres_per_unit=_METRES.get(capture.unit or ""),
+        metres_per_unit=METRES.get(capture.unit or ""),
         stated_error=fixes.stated_error,
     )
     notes = [f"Placed on Earth by {source}: {describe_fit(link)}. The origin is at {describe_origin(link)}."]

@@ -3,88 +3,243 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from splathloc.captures import tables
 from splathloc.captures.files import some
-from splathloc.captures.tables import cells, is_blank, is_number, read_table, separator
-from splathloc.captures.text import numbers
+from splathloc.captures.tables import METRES, UNITS, Table, is_blank, is_number, words
 from splathloc.errors import InputError
 from splathloc.geometry.earth import HeightDatum
 
-_NAMES = {
-    "latitude": r"(.*_)?(gps)?lat(itude)?(_.*)?",
-    "longitude": r"(.*_)?(gps)?(lon|long|lng|longitude)(_.*)?",
-    "x": r"(pos_?|position_|t)?x(_m|_east(ing)?)?|e|east(ing)?",
-    "y": r"(pos_?|position_|t)?y(_m|_north(ing)?)?|n|north(ing)?",
-    "z": r"(pos_?|position_|t)?z(_m)?|h|up|(.*_)?(gps)?(alt|altitude|height|elev|elevation)(_m)?",
-    "name": r"(.*_)?(name|label|file|filename|sourcefile|image|imagename|img|photo|path)",
+# A column is of the first axis here that it names, so "X (Northing)" is y, and "Altitude" beats "Height".
+_AXES = [
+    ("latitude", "lat|latitude"),
+    ("longitude", "lon|long|lng|longitude"),
+    ("x", "east|easting"),
+    ("y", "north|northing"),
+    ("z", "alt|altitude|elev|elevation|up"),
+    *((axis, f"t?{axis}|pos{axis}") for axis in "xyz"),
+    ("z", "height|hgt|ht|hae"),
+    *zip("xyz", "enh", strict=True),
+]
+_DATUMS: dict[HeightDatum, str] = {
+    "ellipsoid": r"ell|ellips.*|hae",
+    "sea_level": r"a?msl|asl|sea|ortho.*|egm\d*|navd\d*",
 }
+_NEUTRAL = re.compile(
+    r"(gps|gnss|exif|camera|abs|absolute|rel|relative|deg|degrees?|decimal|dd|dms|in|above|below|mean|level|"
+    r"us|survey|local|grid|utm|coord(inate)?|pos(ition)?|wgs|etrs|itrf|nad|epsg|4326|4979|[0-3nsew]|south|west)?"
+    r"(\d\d|20\d\d)?"
+)
+_QUALIFIER = re.compile(r"ref|reference|hemi|hemisphere|dir|direction|sign|type|units?|datum")  # of an axis
+_SYSTEM = re.compile(r"(.*_)?(hemisphere|datum|crs|srs|epsg|zone)")
+_SIDES = {"latitude": "n|north|s|south", "longitude": "e|east|w|west"}
+_ANGLE = re.compile(  # degrees, minutes and seconds, with a hemisphere before or after
+    r"(?i)([a-z]?) ?([-+]?[\d.,]+(?:e-\d+)?)"
+    r"(?:(?: ?[°ºd:]| ?deg| ) ?(?:([\d.,]+)[^\w.,]*([\d.,]*)\W*)?)? ?([a-z]*)"
+)
+_LENGTH = re.compile(r"(?i)(.*?\d) ?((?:[a-z]+ ?)*)")
+_NAME = re.compile(r"(.*_)?(name|label|file|filename|sourcefile|image|imagename|img|photo|path)")
 _PHOTO_NAME = re.compile(r"(?i).*\.[a-z]{3,4}|\d+(\.\d+)?s")
-_WGS84 = re.compile(r"epsg:4326|\+proj=longlat")  # the first line of OpenDroneMap's geo.txt
-_DATUMS: dict[HeightDatum, str] = {"ellipsoid": "ellips", "sea_level": "msl|sea.level|ortho|gps.?altitude"}
+_WGS84 = re.compile(r"(?i)epsg:4326|\+proj=longlat")  # the first line of OpenDroneMap's geo.txt
 _MAX_DEGREES = 0.05  # across a capture: 5 km, where no one maps 5 cm that far from their origin
 
 
-def read_positions(path: Path) -> tuple[dict[str, list[float]], HeightDatum | None, list[str]]:
-    """Positions by the photos' names, a datum if they are latitude, longitude and height, and notes."""
-    table = read_table(path)
-    named = table.columns(_NAMES, 3)
-    geographic = {"latitude", "longitude"} <= named.keys()
-    roles = ("latitude", "longitude", "z") if geographic else ("x", "y", "z")
-    if geographic and "z" not in named:
-        raise InputError(f"{path} has no column of altitudes. Add one, in metres.")
-    columns = [named[role] for role in roles] if named.keys() >= set(roles) else None
-    by_name: dict[str, list[float]] = {}
-    blank = []
-    for line in table.rows:
-        with line.expecting("name x y z"):
-            name, fields = _split(line.text, named.get("name"), columns)
-            if any(map(is_blank, fields)):
-                blank.append(name)
-            elif by_name.setdefault(name, numbers(fields, 3)) != numbers(fields, 3):
-                raise InputError(f"{name} already has another position.")
-    notes = [f"{path.name} gives no position for {some(blank)}."] if blank else []
-    values = np.array(list(by_name.values())).reshape(-1, 3)
-    if np.abs(values).max(initial=0) > 1e12:
-        raise InputError(f"{path} holds a coordinate of {np.abs(values).max():g}, which no place has.")
-    declared = any(map(_WGS84.search, table.heading))
-    if len(values) and (geographic or declared or _look_like_degrees(values)):
+class PositionFile(NamedTuple):
+    by_name: dict[str, list[float]]
+    notes: tuple[str, ...]
+    datum: HeightDatum | None  # set if they are latitude, longitude and a height in metres
+    unit: str | None  # of x, y and z, if the file says
+
+
+def read_positions(path: Path) -> PositionFile:
+    table = tables.read_table(path, lambda header: len({_axis(name)[0] for name in header} - {""}) > 1)
+    name = _name_column(table)
+    columns, geographic = _named_columns(table) if table.header else (_columns_beside(table, name), False)
+    values, said = _values(table, columns, geographic)
+    given = np.isfinite(values).all(1)
+    if np.abs(values[given]).max(initial=0) > 1e12:
+        raise InputError(f"{path} holds a coordinate of {np.abs(values[given]).max():g}, which no place has.")
+    notes = [table.note([name, *columns])] if table.header else []
+    units = [table.unit(column, own) for column, own in zip(columns, said, strict=True)]
+    declared = any(map(_WGS84.search, table.titles))
+    if not (geographic or any(units[:2])) and given.any() and (declared or _look_like_degrees(values[given])):
         # Where the columns are called x and y, x is the one that runs east.
-        east_first = not geographic and (declared or bool(columns) or np.abs(values[:, 0]).max() > 90)
-        values = values[:, [1, 0, 2]] if east_first else values
-        if (np.abs(values[:, :2]) > (90, 180)).any():
-            raise InputError(f"{path} holds a latitude over 90 or a longitude over 180. Check its columns.")
+        east_first = declared or bool(table.header) or np.abs(values[given, 0]).max() > 90
+        east_first = "s" in said[1] or "n" in said[1] or (east_first and not {"n", "s"} & said[0])
         order = "longitude and latitude" if east_first else "latitude and longitude"
         notes.append(f"{path.name} is taken to hold {order}.")
-        return dict(zip(by_name, values.tolist(), strict=True)), _datum(table.heading), notes
-    return by_name, None, notes
+        columns, geographic = [columns[1], columns[0], columns[2]] if east_first else columns, True
+        values, said = _values(table, columns, geographic)
+    if geographic and (np.abs(values[given, :2]) > (90, 180)).any():
+        raise InputError(f"{path} holds a latitude over 90 or a longitude over 180. Check its columns.")
+    units = ["m", "m", units[2]] if geographic else units
+    if not geographic and None in units and set(units) - {None, "m"}:
+        raise InputError(f"{path} gives no unit for {table.title(columns[units.index(None)])}. Add it.")
+    values *= [METRES[unit or "m"] / METRES[units[0] or "m"] for unit in units]
+    names, by_name = table.cells(name), dict[str, list[float]]()
+    for row in np.flatnonzero(given).tolist():
+        if by_name.setdefault(names[row], values[row].tolist()) != values[row].tolist():
+            raise table.refusal(row, f"{names[row]} already has another position.")
+    if not given.all():
+        notes.append(f"{path.name} gives no position for {some(np.array(names)[~given])}.")
+    datum = _datum(said[2]) or _datum(words(" ".join(table.titles))) or "unknown"
+    return PositionFile(by_name, tuple(notes), *((datum, None) if geographic else (None, units[0])))
 
 
-def _split(text: str, name_column: int | None, columns: Sequence[int] | None) -> tuple[str, list[str]]:
-    """Without a header, a row's values are the three that follow its name."""
-    row = cells(text)
-    if not separator(text) or len(row) < 4:
-        row = _words(text)
-    if name_column is None:
-        texts = [index for index, cell in enumerate(row) if not (is_number(cell) or is_blank(cell))]
-        name_column = next((index for index in texts if _PHOTO_NAME.fullmatch(row[index])), [*texts, 0][0])
-    if columns is None:
-        after = len(row) - name_column > 3
-        columns = range(name_column + 1, name_column + 4) if after else range(name_column - 3, name_column)
-        if min(columns) < 0:
-            raise ValueError
-    return row[name_column], [row[column] for column in columns]
+def _axis(title: str) -> tuple[str, int]:
+    """The axis that a header names, and how weakly."""
+    own = words(title)
+    found = ((axis, rank) for rank, (axis, names) in enumerate(_AXES) if _any(names, own))
+    return next(found, ("", 0))
 
 
-def _words(text: str) -> list[str]:
-    """Split at white space, except within a name at the start."""
-    words = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', text)]
-    end = next((index for index, word in enumerate(words, 1) if _PHOTO_NAME.fullmatch(word)), len(words) - 3)
-    if end <= 1 or len(words) - end < 3 or (is_number(words[0]) and end == 2):
-        return words
-    name = text.strip().rsplit(maxsplit=len(words) - end)[0]
-    return [name.strip('"'), *words[end:]]
+def _any(pattern: str | re.Pattern[str], among: Sequence[str] | set[str]) -> bool:
+    return any(re.fullmatch(pattern, word) for word in among)
+
+
+def _is_other(table: Table, column: int) -> bool:
+    """An error, a speed, the base station's place, a photo's size and the like."""
+    own, name = words(table.header[column]), tables.plain(table.header[column])
+    sized = _any(re.sub("height$", "width", name), [tables.plain(each) for each in table.header])
+    other = _any(tables.OTHER_QUANTITY, [*own, name]) or _any("base|est|estimated|img_direction.*", own)
+    return other or (name.endswith("height") and (sized or "image" in own))
+
+
+def _datum(said: Sequence[str] | set[str]) -> HeightDatum | None:
+    stated = (datum for datum, pattern in _DATUMS.items() if _any(pattern, said))
+    return next(stated, "sea_level" if {"gps", "altitude"} <= set(said) else None)
+
+
+def _name_column(table: Table) -> int:
+    def merit(column: int) -> tuple[int, bool, int]:
+        cells = table.cells(column)
+        named = _any(_NAME, [tables.plain(title) for title in table.header[column : column + 1]])
+        texts = sum(not (is_number(cell) or is_blank(cell)) for cell in cells)
+        return (
+            2 * sum(bool(_PHOTO_NAME.fullmatch(cell)) for cell in cells) > len(cells),
+            named,
+            2 * texts > len(cells),
+        )
+
+    return max(range(max(map(len, table.rows), default=1)), key=merit)
+
+
+def _columns_beside(table: Table, name: int) -> list[int]:
+    """Without a header, the three values that follow the name, or else those before it."""
+    widest = max(map(len, table.rows), default=4)
+    valued = [c for c in range(widest) if c != name and not _is_sides(table, c, "|".join(_SIDES.values()))]
+    after, before = [c for c in valued if c > name][:3], [c for c in valued if c < name][-3:]
+    if len(after) < 3 and len(before) < 3:
+        raise table.refusal(0, f"expected `name x y z` but found {' '.join(table.rows[0])[:120]!r}.")
+    return after if len(after) == 3 else before
+
+
+def _named_columns(table: Table) -> tuple[list[int], bool]:
+    """The three to use, and whether they are latitude, longitude and height."""
+    for index, row in enumerate(table.rows):
+        if any(row[len(table.header) :]):
+            cause = f"it has {len(row)} cells under a header of {len(table.header)}."
+            raise table.refusal(index, f"{cause} Put quotes round cells that hold a comma or a space.")
+    found: dict[str, list[int]] = {}
+    for column, title in enumerate(table.header):
+        valued = any(re.search(r"\d", cell) for cell in table.cells(column))
+        if valued and not (_is_other(table, column) or _any(_QUALIFIER, words(title))):
+            found.setdefault(_axis(title)[0], []).append(column)
+    geographic = "latitude" in found and "longitude" in found
+
+    def rank(column: int) -> tuple[bool, int, int]:
+        own = words(title := table.header[column])
+        return _any("rel|relative", own), geographic * [*_DATUMS, None].index(_datum(own)), _axis(title)[1]
+
+    columns = []
+    for axis in ("latitude", "longitude", "z") if geographic else "xyz":
+        if axis not in found:
+            raise InputError(
+                f"{table.path} has no column of {'altitudes' if geographic else axis} among "
+                f"{some(table.header, 12)}. Name them `name x y z` or `name latitude longitude altitude`."
+            )
+        best, *others = sorted(found[axis], key=rank)
+        for other in (c for c in others if rank(c) == rank(best) and table.cells(c) != table.cells(best)):
+            both = f"{table.title(best)} and {table.title(other)}"
+            raise InputError(f"{table.path} has both {both} for one coordinate. Keep the one to use.")
+        columns.append(best)
+    return columns, geographic
+
+
+def _is_sides(table: Table, column: int, sides: str) -> bool:
+    cells = set(map(str.lower, table.cells(column))) - {""}
+    return bool(cells) and all(re.fullmatch(sides, cell) for cell in cells)
+
+
+def _qualifiers(table: Table, column: int, axis: str) -> list[int]:
+    """The columns that say how to read this one: its hemisphere, its datum, its unit."""
+    found = []
+    for other in range(max(map(len, table.rows), default=0)):
+        title = "".join(table.header[other : other + 1])
+        own, sides = words(title), _is_sides(table, other, _SIDES.get(axis, "(?!)"))
+        if other == column or (title and _is_other(table, other)):
+            continue
+        if (sides and (other == column + 1 or _any("hemi.*|ns|ew|[nsew]", own))) or (
+            _axis(title)[0] == axis and _any(_QUALIFIER, own)
+        ):
+            found.append(other)
+        elif sides and _any("(?i)[sw].*", table.cells(other)):
+            raise InputError(f"{table.path}: {table.title(other)} may hold hemispheres. Rename or remove it.")
+        elif axis == "z" and not _axis(title)[0] and _SYSTEM.fullmatch(tables.plain(title)):
+            found += (
+                [] if _is_sides(table, other, r"[nsew]|north|south|east|west|\d+[-./]\d+[-./].*") else [other]
+            )
+    return found
+
+
+def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.ndarray, list[set[str]]]:
+    """(N, 3) with their signs, and the words that go with each column."""
+    parts, signs, said = [], np.ones((len(table.rows), 3)), []
+    for place, (column, axis) in enumerate(
+        zip(columns, (*_SIDES, "z") if geographic else "xyz", strict=True)
+    ):
+        split = [_parts(cell, angle=place < 2) for cell in table.cells(column)]
+        parts += [[cell[part] for cell in split] for part in range(3)]
+        title = words("".join(table.header[column : column + 1]))
+        # Words before the axis's own say whose it is, as in drone_latitude.
+        lead = next((i for i, word in enumerate(title) if _axis(word)[0]), 0)
+        sources = [(column, [[*title[lead:], *words(cell[3])] for cell in split])]
+        sources += [(c, list(map(words, table.cells(c)))) for c in _qualifiers(table, column, axis)]
+        for source, rows in sources:
+            if geographic or source == column:
+                _check_understood(table, source, {word for row in rows for word in row})
+            elif len({tuple(row) for row in rows if row}) > 1:
+                raise InputError(
+                    f"{table.path}: {table.title(source)} varies. Convert the rows to one system."
+                )
+            negative = "[sw]|south|west" if place < 2 else "below" if source == column else "below|1|3"
+            signs[[_any(negative, row) and geographic for row in rows], place] = -1
+        said.append({*title, *(word for _, rows in sources for row in rows for word in row)})
+    numbers = table.numbers(np.repeat(columns, 3).tolist(), parts).reshape(-1, 3, 3)
+    for row, place, _ in np.argwhere(numbers[..., 1:] > 60):
+        raise table.refusal(row, f"{table.title(columns[place])} has over 60 minutes or seconds of arc.")
+    sizes = np.abs(numbers) @ (1, 1 / 60, 1 / 3600)
+    return np.where(np.signbit(numbers[..., 0]) | (signs < 0), -sizes, sizes), said
+
+
+def _parts(cell: str, angle: bool) -> tuple[str, str, str, str]:
+    """The number, its minutes and seconds, and the words that go with it."""
+    if not is_number(cell) and angle and (match := _ANGLE.fullmatch(cell)):
+        return match[2], match[3] or "0", match[4] or "0", f"{match[1]} {match[5]}"
+    match = _LENGTH.fullmatch(cell)
+    return (match[1], "0", "0", match[2]) if match else (cell, "0", "0", "")
+
+
+def _check_understood(table: Table, column: int, said: set[str]) -> None:
+    for word in sorted(said):
+        if not (word in UNITS or _axis(word)[0] or _datum([word]) or _NEUTRAL.fullmatch(word)):
+            raise InputError(
+                f"{table.path}: {word!r} in {table.title(column)} is not understood, and may change the "
+                "positions. Give lengths in m or ft, or signed degrees on WGS 84, and remove it."
+            )
 
 
 def _look_like_degrees(values: np.ndarray) -> bool:
@@ -93,8 +248,3 @@ def _look_like_degrees(values: np.ndarray) -> bool:
     close = np.abs((values[:, :2] - middle + 180) % 360 - 180).max(1) < _MAX_DEGREES
     smaller, larger = np.sort(np.abs(values[:, :2]).max(0))
     return bool(close.mean() > 0.7 and smaller <= 90 and larger <= 180 and np.abs(middle).max() > 1)
-
-
-def _datum(heading: Sequence[str]) -> HeightDatum:
-    text = " ".join(heading).lower()
-    return next((datum for datum, pattern in _DATUMS.items() if re.search(pattern, text)), "unknown")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from splathloc.captures.archive import is_archive, unpack
 from splathloc.captures.capture import Capture
-from splathloc.captures.control_points import ControlPoints, Distance, is_geographic
+from splathloc.captures.control_points import ControlPoints, Distance, Positions, is_geographic
 from splathloc.captures.files import files_below, some
 from splathloc.captures.gps import Fixes, read_fixes
 from splathloc.captures.images.depth import with_depth_unit, with_usable_depth
@@ -22,6 +22,7 @@ from splathloc.captures.readers.reader import Listing, Reader, Request, Split, U
 from splathloc.captures.readers.table import BAG, find_sources
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
 from splathloc.captures.splits import one_side
+from splathloc.captures.tables import UNITS
 from splathloc.captures.verification.verify import verified
 from splathloc.captures.workspace import Workspace
 from splathloc.errors import InputError
@@ -112,6 +113,8 @@ def open_capture(
         raise InputError("--depth-scale must be positive: 1000 for millimetres.")
     if not path.exists():
         raise InputError(f"{path} does not exist.")
+    if isinstance(control_points, Positions):
+        _check_unit(unit, control_points.unit, control_points.path)
     workspace = Workspace(scratch)
     with _naming_files(path):
         path, sources = _locate(path, workspace)
@@ -123,6 +126,8 @@ def open_capture(
             pictures = find_pictures(listing, control_points, decode=verify or scratch is not None)
             kind = kind if sources or pictures.names else "video"
             return Opened(kind, request.folder, pictures, control_points, workspace, unit)
+        if control_points is None or is_geographic(control_points):
+            _check_unit(unit, listing.capture.unit, path)
         listed = one_side(listing, next(iter(sources)), request)
         capture = with_files(
             listed, request.folder, listing.root, control_points, decode=verify, queries=split == "queries"
@@ -151,6 +156,11 @@ def files_of_capture(path: Path) -> Iterator[Path]:
         yield from sources
         if BAG not in sources.values() or path.is_dir():
             yield from files_below(_capture_folder(path))
+
+
+def _check_unit(named: str | None, stated: str | None, source: Path) -> None:
+    if named in UNITS and stated not in (None, UNITS[named or ""]):
+        raise InputError(f"--unit is {named}, but {source} gives lengths in {stated}. Leave out --unit.")
 
 
 def _placed(capture: Capture, given: ControlPoints | None, unit: str | None, fixes: Fixes) -> Capture:

@@ -1,72 +1,201 @@
-"""Tables as programs and spreadsheets write them: any separator, with or without a header."""
+"""Tables as programs, spreadsheets and survey tools write them, with or without a header."""
 
 import csv
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median_high
 
-from splathloc.captures.text import Line, read_text
+import numpy as np
+
+from splathloc.captures.images.photos import SUFFIXES
+from splathloc.captures.text import read_text
+from splathloc.errors import InputError
+
+METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254, "yd": 0.9144}
+UNITS = {
+    word: unit
+    for unit, words in {
+        "m": "m meter meters metre metres",
+        "cm": "cm centimeters centimetres",
+        "mm": "mm millimeters millimetres",
+        "km": "km kilometers kilometres",
+        "ft": "ft feet foot usft ftus sft ift",  # the US survey foot is longer by two millionths
+        "in": "inch inches",
+        "yd": "yd yards",
+    }.items()
+    for word in words.split()
+}
+# A column with one of these in its name holds something other than where the camera is.
+OTHER_QUANTITY = re.compile(
+    r"err(or)?s?|sigma|sd|std(d?ev)?|rmse?|acc(uracy)?|precision|cov(ariance)?|var(iance)?|residual|"
+    r"vel(ocity)?|speed|twist|offset|antenna|station|dest|target|home|take|takeoff|ground|terrain|agl|"
+    r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|px|bearing|track|gimbal|\ddop|[hvp]dop"
+)
+IMAGE_NAME = re.compile(rf"(?i).*({'|'.join(map(re.escape, SUFFIXES))})")
 
 _MAX_LINE = 1 << 16  # characters
-_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))")
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_NO_VALUE = re.compile(r"|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-", re.IGNORECASE)
+_SAMPLE = 50  # lines that decide the separator
+_GROUPS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)([1-9]\d?\d?([{other}{_GROUPS}]\d{{3}})+|\d*)([{mark}]\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|d ?\d)[^,;|]*|( ?[a-z]+)*)")
+_NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
+_SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
+_STATED_UNIT = re.compile(r"(?i)\bunits?\W+(?:us.survey.|international.)?([a-z]+)")
 
 
 @dataclass(frozen=True)
 class Table:
-    heading: list[str]  # the lines above the first row, in lower case and without comment marks
-    rows: list[Line]
+    path: Path
+    titles: list[str]  # the other lines above the rows
+    header: list[str]  # empty if there is none
+    lines: list[int]  # each row's number in the file
+    rows: list[list[str]]
+    separator: str
 
-    def columns(self, patterns: Mapping[str, str], needed: int) -> dict[str, int]:
-        """The first column whose whole name fits each pattern, by the lowest line that names `needed`.
+    def cells(self, column: int) -> list[str]:
+        return [row[column] if column < len(row) else "" for row in self.rows]
 
-        A name is compared without its unit, and with _ for each run of punctuation.
-        """
-        for text in reversed(self.heading):
-            text = re.sub(r"^[a-z ]+:\s+", "", _UNIT.sub("", text))  # a label, as in "format: x y z"
-            names = [re.sub(r"[\W_]+", "_", name).strip("_") for name in cells(text)]
-            found: dict[str, int] = {}
-            for index, name in enumerate(names):
-                if role := next((r for r, pattern in patterns.items() if re.fullmatch(pattern, name)), None):
-                    found.setdefault(role, index)
-            if len(found) >= needed:
-                return found
-        return {}
+    def title(self, column: int) -> str:
+        named = column < len(self.header) and self.header[column]
+        return f'"{self.header[column][:60]}"' if named else f"column {column + 1}"
+
+    def refusal(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+
+    def note(self, columns: Iterable[int]) -> str:
+        return f"Of {self.path.name}, these columns are used: {', '.join(map(self.title, columns))}."
+
+    def numbers(self, columns: Sequence[int], cells: Sequence[Sequence[str]] | None = None) -> np.ndarray:
+        """(N, K), with NaN where a row gives no value. `cells` stand in for those of the columns."""
+        cells = cells or [self.cells(column) for column in columns]
+        values, with_commas = (parse_numbers(cells, mark) for mark in ".,")
+        if np.isinf(with_commas).sum() < np.isinf(values).sum():
+            values = with_commas
+        elif not np.isinf(with_commas).any() and len(
+            doubtful := np.argwhere(np.abs(with_commas) < np.abs(values))
+        ):
+            row, place = doubtful[0]
+            if self.separator != ";":
+                cause = f"{cells[place][row]} may have a decimal comma or a thousands separator."
+                raise self.refusal(row, f"{cause} Write it with a decimal point.")
+            values = with_commas
+        for row, place in np.argwhere(np.isinf(values)):
+            found = self.cells(columns[place])[row][:60]
+            raise self.refusal(
+                row,
+                f"expected a number in {self.title(columns[place])} but found {found!r}. "
+                "Write plain numbers, all with a decimal point or all with a decimal comma.",
+            )
+        return values
+
+    def unit(self, column: int, said: Iterable[str] = ()) -> str | None:
+        """Of a length, by its header or what else is `said` of it, or by a column or a title on units."""
+        general = [word for title in self.titles for word in _STATED_UNIT.findall(title.lower())]
+        for index, name in enumerate(self.header):
+            if re.fullmatch("((length|linear|distance|position)_)?units?", plain(name)):
+                general = [word for cell in set(self.cells(index)) for word in words(cell)]
+                if not set(general) <= UNITS.keys() | {"us", "survey"}:
+                    raise InputError(
+                        f"{self.path}: {self.title(index)} holds no known unit, such as m or ft."
+                    )
+        own = [*words(self.header[column] if self.header else ""), *said]
+        units = {UNITS[w] for w in own if w in UNITS} or {UNITS[w] for w in general if w in UNITS}
+        if len(units) > 1:
+            raise InputError(f"{self.path}: {self.title(column)} has several units. Convert it to one.")
+        return next(iter(units), None)
 
 
-def read_table(path: Path) -> Table:
-    """The rows start at the first line that is no comment and holds two numbers."""
-    heading: list[str] = []
-    rows: list[Line] = []
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
-        text = raw.strip(" \N{NO-BREAK SPACE}")[:_MAX_LINE].replace("\N{MINUS SIGN}", "-")
-        if not text.strip(",;\t\"' "):
-            continue
-        comment = text.lstrip('"\t').startswith(("#", "%", "//"))
-        if not rows and (comment or sum(map(is_number, re.split(r'[\s,;|"]+', text))) < 2):
-            heading.append(text.lower().lstrip("#%/ "))
-        elif not comment:
-            rows.append(Line(path, number, re.sub(r"\s#(\s.*)?$", "", text)))
-    return Table(heading, rows)
+def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: False) -> Table:
+    """The header is the lowest line above the rows that `is_header`, or else one that has their shape."""
+    texts = {
+        number: re.sub(r"(?<=\S)\s+#(\s.*)?$", "", text).replace("\N{MINUS SIGN}", "-")
+        for number, raw in enumerate(read_text(path).split("\n"), 1)
+        if (text := raw[:_MAX_LINE].strip(" \N{NO-BREAK SPACE}")).strip(",;\t\"' ")
+    }
+    body = [number for number, text in texts.items() if not text.lstrip('"\t').startswith(("#", "%", "//"))]
+    sample = [texts[number] for number in body[:: 1 + len(body) // _SAMPLE]] or [""]
+    counts = {mark: [_count(text, mark) for text in sample] for mark in "\t;|, "}
+    separator = next(mark for mark in counts if sum(counts[mark]) >= 0.6 * max(map(sum, counts.values())))
+    usual = median_high([count for count in counts[separator] if count] or [1])
+
+    def first_with(least: int) -> int:
+        return next((n for n in body if _count(texts[n], separator) >= least), max(texts, default=0) + 1)
+
+    full, start = first_with(usual), first_with(min(2, usual))
+    headers = {number: _header(text, separator) for number, text in texts.items() if number < full}
+    above = max((number for number in body if number < start), default=0)
+    found = max((number for number, header in headers.items() if is_header(header)), default=0)
+    if not found and above and start in texts and not re.search("[=:]", texts[above]):
+        found = (
+            above if len(_split(texts[above], separator)) == len(_split(texts[start], separator)) > 3 else 0
+        )
+    if separator == "\t" and not (found and "\t" in texts[found]):  # they may only align the columns
+        separator = " "
+    lines = [number for number in body if number > (found or start - 1)]
+    titles = [text for number, text in texts.items() if number < start and number != found]
+    rows = [_split(texts[number], separator) for number in lines]
+    header = headers.get(found, [])
+    if header[:1] == [""] and rows and len(header) > len(rows[0]):  # that cell held only the comment's mark
+        del header[0]
+    return Table(path, titles, header, lines, rows, separator)
 
 
-def separator(text: str) -> str | None:
-    """None stands for white space."""
-    return next((mark for mark in ";|," if mark in text), None)
+def words(title: str) -> list[str]:
+    """`GPSAltitude (ft)` and `gpsaltitude_ft` both give gps, altitude and ft."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?i:(?<=^gps))", " ", title)
+    return re.findall(r"[^\W_]+", re.sub(r"[(\[]in[)\]]", " inch ", spaced.lower()))
 
 
-def cells(text: str) -> list[str]:
-    if mark := separator(text):
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=mark, skipinitialspace=True))]
-    return [cell.strip('"') for cell in text.split()]
+def plain(title: str) -> str:
+    """A column's words without any in brackets, joined by _."""
+    return "_".join(words(re.sub(r"[(\[].*", "", title)))
+
+
+def parse_numbers(cells: Sequence[Sequence[str]], mark: str) -> np.ndarray:
+    """(N, K) from K columns with this decimal mark: NaN where a cell has no value, and inf for other text."""
+    digits = str.maketrans(mark, ".", _GROUPS + ".,".replace(mark, ""))
+
+    def value(cell: str) -> float:
+        if _NUMBERS[mark].fullmatch(cell):
+            return number if abs(number := float(cell.translate(digits))) < 1e30 else math.inf
+        return math.nan if is_blank(cell) else math.inf
+
+    return np.array([list(map(value, column)) for column in cells]).T
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
 def is_blank(cell: str) -> bool:
     """Whether a cell says that it has no value."""
     return bool(_NO_VALUE.fullmatch(cell))
+
+
+def _split(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        text = re.sub(r"\s", " ", text).strip()
+        text = text if '"' in text else _SPACED_NAME.sub(r'"\g<0>"', text, count=1)
+    return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _count(text: str, separator: str) -> int:
+    """How many values a line has if it is split there."""
+    cells = _split(text, separator) if separator == " " or separator in text else []
+    return sum(is_number(cell) or bool(_MEASURE.fullmatch(cell)) for cell in cells)
+
+
+def _header(text: str, separator: str) -> list[str]:
+    """It may be a comment with a separator of its own, as in "# format: t, x, y"."""
+    text = re.sub(r"(?i)^[#%/ ]*([a-z ]+:\s+)?", "", text)
+    if mark := next((mark for mark in separator.strip(" ") + ";|,\t" if mark in text.strip()), None):
+        return [cell.lstrip("#% ") for cell in _split(text, mark)]
+    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text)

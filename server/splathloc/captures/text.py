@@ -10,15 +10,30 @@ from typing import Any
 
 from splathloc.errors import InputError
 from splathloc.geometry.pose import MAX_LENGTH, Pose
-from splathloc_client import text
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, without byte-order marks, and with "\\n" for every kind of line end."""
+    """Any of Unicode's encodings, with "\\n" for every kind of line end."""
     try:
-        return text.read_text(path)
-    except ValueError as error:
-        raise InputError(str(error)) from None
+        return path.read_text(json.detect_encoding(path.read_bytes()))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line, byte = error.object.count(b"\n", 0, error.start) + 1, error.object[error.start]
+        raise InputError(
+            f"{path}, line {line}: byte {byte:#04x} is no text. Save the file as UTF-8."
+        ) from None
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Turns a field that is absent or wrong into an error that says where it is."""
+    try:
+        yield
+    except KeyError as error:
+        raise InputError(f"{place} has no {error.args[0]}.") from None
+    except (ValueError, TypeError, IndexError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{place}: {str(error).rstrip('.')}.") from None
 
 
 def mentions(path: Path, key: str) -> bool:
@@ -28,10 +43,8 @@ def mentions(path: Path, key: str) -> bool:
 
 def read_json(path: Path) -> dict[str, Any]:
     text = read_text(path)
-    try:
+    with naming(f"{path} is not JSON"):
         fields = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not JSON: {error}.") from None
     if not isinstance(fields, dict):
         raise InputError(f"{path} holds no JSON object.")
     return fields

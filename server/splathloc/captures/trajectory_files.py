@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from splathloc.captures import tables
 from splathloc.captures.files import some
-from splathloc.captures.tables import Table, cells, is_blank, is_number, read_table
-from splathloc.captures.text import Line
+from splathloc.captures.tables import METRES, Table, is_blank, is_number, plain, words
 from splathloc.captures.times import in_seconds
 from splathloc.captures.trajectory import Trajectory, matrices
 from splathloc.captures.verification.conventions import Convention, Order
@@ -22,30 +22,36 @@ _SAMPLE = 200  # rows that decide the layout
 _QUATERNION = r"(.*_)?(q|quat|quaternion|orientation|ori|rot|rotation)(_[a-z]+)*_?"
 _POSITION = r"(|t|p|pos|(.*_)?(p|t|pos|pose|position|trans|translation)(_[a-z]+)*_)"
 _NAMES = {
-    **{f"q{axis}": _QUATERNION + axis for axis in "xyz"},
-    "qw": _QUATERNION + "w|w",
-    **{axis: _POSITION + axis for axis in "xyz"},
+    **{f"q{axis}": rf"{_QUATERNION}{axis}|q{number}" for number, axis in enumerate("xyz", 1)},
+    "qw": _QUATERNION + "w|w|q[04]",
+    **{axis: rf"{_POSITION}{axis}(_[a-z]+)?" for axis in "xyz"},
     "nanoseconds": r"(.*_)?(nsecs?|nanosecs?|nanoseconds?)",
     "microseconds": r"(.*_)?(usecs?|microsecs?|microseconds?)",
     "seconds": r"(.*_)?(secs?|seconds?)",
     "stamp": r"(.*_)?(time_?)?stamps?(_[a-z]+)?",
     "time": r"ts?(_[mun]?s)?|(.*_)?time(_[a-z]+)?",
+    "frame": r"frame(_?(no|nr|num|number|index|idx))?",
+    "name": r"(.*_)?(name|label|file|filename|image|img|photo|path)",
+    "body": r"(.*_)?(frame_id|body|camera|sensor)",
 }
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
-_EULER = {angle: rf"(.*_)?{angle}(_.*)?" for angle in ("roll", "pitch", "yaw")}
+_TICKS = {"ms": 1e3, "msec": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
 _VINS_FILE = re.compile(r"(?i)vins_result.*|vio(_.*)?\.csv")
 _VINS_WIDTHS = (9, 12)  # with a velocity or without, and a comma after the last number
-_WORD = re.compile(r"[A-Za-z/_][\w/.-]*")
 
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryFile:
     trajectory: Trajectory
     row_times: np.ndarray  # of each row in the file's order, and NaN where it has no pose
-    rows: list[list[str]]  # their cells
+    table: Table
     convention: Convention
     notes: tuple[str, ...]
+    columns_used: tuple[str, ...]  # a further note, if a header decided them
     of_body: bool  # the format is known to hold a body's poses, and not a camera's
+    unit: str | None  # "m" if the header gives one, from which the positions are converted
+    names: list[str]  # of each row's image, if the rows have them
+    frames: list[int]  # likewise its number in a video
 
     @property
     def timed(self) -> bool:
@@ -70,90 +76,139 @@ class _Layout:
         return None if len(self.pose) > 7 else "wxyz" if self.pose[6] < self.pose[3] else "xyzw"
 
 
-def read_trajectory(path: Path) -> TrajectoryFile:
-    return trajectory_in(read_table(path), path)
+def read_poses_table(path: Path) -> Table:
+    return tables.read_table(path, lambda header: len(_roles(header).keys() & _POSE) >= len(_POSE) - 1)
 
 
-def trajectory_in(table: Table, path: Path, *, may_be_single: bool = False) -> TrajectoryFile:
-    least, too_few = (
-        (1, f"{path} holds no pose.") if may_be_single else (2, f"{path} holds fewer than two poses.")
-    )
+def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFile:
+    table = read_poses_table(path)
+    least = 1 if may_be_single else 2
+    too_few = InputError(f"{path} holds {'no pose' if may_be_single else 'fewer than two poses'}.")
     if not table.rows:
-        raise InputError(too_few)
-    rows = [cells(line.text) for line in table.rows]
-    vins = _is_vins(table, rows, path)
-    layout = _Layout({0: 1.0}, (1, 2, 3, 5, 6, 7, 4)) if vins else _layout(table, rows, path)
+        raise too_few
+    # VINS writes its IMU's poses, with qw first. Forks that write TUM's order drop the commas too.
+    untouched = not (table.titles or table.header or table.rows[0][-1]) and len(table.rows[0]) in _VINS_WIDTHS
+    vins = untouched and bool(_VINS_FILE.fullmatch(path.name))
+    roles, texts = _roles(table.header), _text_columns(table)
+    for column in roles.get("body", []):
+        if column in texts and len(bodies := set(table.cells(column)) - {""}) > 1:
+            raise InputError(
+                f"{path} has poses of {some(sorted(bodies))} in {table.title(column)}. Keep one's."
+            )
+    named = [c for c in texts if any(map(tables.IMAGE_NAME.fullmatch, table.cells(c)))]
+    named += [c for c in texts if c in roles.get("name", []) or not (c or table.header)]
+    layout = _Layout({0: 1.0}, (1, 2, 3, 5, 6, 7, 4)) if vins else _layout(table, texts, bool(named))
     columns = [*layout.time, *layout.pose]
-    numbers = np.array([_numbers(*each, columns) for each in zip(table.rows, rows, strict=True)])
+    whole = [
+        row if len(row) > max(columns) else [] for row in table.rows
+    ]  # a tracker that is lost stops short
+    numbers = replace(table, rows=whole).numbers(columns)
     clock, values = np.split(numbers, [len(layout.time)], axis=1)
     rotation = values[:, 3:] if layout.order else values
     posed = np.isfinite(numbers).all(1) & rotation.any(1)
-    if len(wrong := np.flatnonzero(posed & ~layout.fits(values))):
-        cause = f"quaternion has length {math.hypot(*rotation[wrong[0]]):.3g}, not 1"
-        raise InputError(
-            f"{path}, line {table.rows[wrong[0]].number}: its "
-            f"{cause if layout.order else 'matrix is not rigid'}. Name the columns in a header: `{_TUM}`."
-        )
+    for row in np.flatnonzero(posed & ~layout.fits(values)).tolist():
+        cause = f"quaternion has length {math.hypot(*rotation[row]):.3g}, not 1"
+        cause = cause if layout.order else "matrix is not rigid"
+        raise table.refusal(row, f"its {cause}. Name the columns in a header: `{_TUM}`.")
     if posed.sum() < least:
-        raise InputError(too_few)
-    times = in_seconds(clock @ list(layout.time.values())) if layout.time else np.arange(float(len(rows)))
-    times = np.where(posed, times, np.nan)
+        raise InputError(f"{too_few} Each row takes `{_TUM}`, and none may stop short.")
+    times = clock @ list(layout.time.values()) if layout.time else np.arange(float(len(whole)))
+    ticks = [_TICKS[w] for c in list(layout.time)[:1] for w in words(table.title(c)) if w in _TICKS]
+    times = np.where(posed, times / ticks[0] if ticks else in_seconds(times), np.nan)
     poses = matrices(values[posed, :3], values[posed, 3:]) if layout.order else _rigid(values[posed])
+    unit = _unit(table, layout.pose[:3] if layout.order else layout.pose[3::4])
+    poses[:, :3, 3] *= METRES[unit or "m"]
     trajectory = replace(Trajectory.from_samples(times[posed], poses), timed=bool(layout.time))
-    lines = np.array([line.number for line in table.rows])
+    lines = np.array(table.lines)
     notes = _repeats(path, trajectory, times[posed], poses, lines[posed])
     if len(trajectory.times) < least:
-        raise InputError(too_few)
-    if not posed.all():
-        notes.append(f"{path.name} has no pose on line {some(lines[~posed])}.")
-    convention = Convention(order=layout.order)
-    return TrajectoryFile(trajectory, times, rows, convention, tuple(notes), of_body=vins)
+        raise too_few
+    notes += [] if posed.all() else [f"{path.name} has no pose on line {some(lines[~posed])}."]
+    notes += (
+        [f"The positions in {path.name} are converted from {unit} to m."] if unit not in (None, "m") else []
+    )
+    frames = [cell for column in roles.get("frame", [])[:1] for cell in table.cells(column)]
+    return TrajectoryFile(
+        trajectory,
+        times,
+        table,
+        Convention(order=layout.order),
+        tuple(notes),
+        (table.note([*named[:1], *columns]),) if table.header else (),
+        vins,
+        unit and "m",
+        table.cells(named[0]) if named else [],
+        list(map(int, frames)) if all(re.fullmatch(r"\d{1,9}", cell) for cell in frames) else [],
+    )
 
 
-def _is_vins(table: Table, rows: Sequence[Sequence[str]], path: Path) -> bool:
-    """VINS writes its IMU's poses, with qw first. Forks that write TUM's order drop the commas too."""
-    untouched = not table.heading and len(rows[0]) in _VINS_WIDTHS and not rows[0][-1]
-    return untouched and bool(_VINS_FILE.fullmatch(path.name))
+def _roles(header: Sequence[str]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for column, title in enumerate(header):
+        if not any(map(tables.OTHER_QUANTITY.fullmatch, words(title))):
+            role = next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, plain(title))), "")
+            found.setdefault(role, []).append(column)
+    return found
 
 
-def _layout(table: Table, rows: Sequence[Sequence[str]], path: Path) -> _Layout:
-    """The first layout under which most rows hold a pose. If none does, the first, whose errors say why."""
-    sample = rows[:: max(1, len(rows) // _SAMPLE)]
-    width = max(12 + 5, *map(len, sample))
-    numbers = np.array([[*map(_number, row), *[np.nan] * (width - len(row))] for row in sample])
-    widest, words = max(map(len, sample)), _word_columns(sample)
-    kept = [column for column in range(width) if column not in words]
-    layouts = list(_named(table, width))
-    if not layouts and widest < 11 and table.columns(_EULER, len(_EULER)):
-        raise InputError(f"{path} holds Euler angles, whose order it does not give. Write `{_TUM}`.")
-    for usual in _usual(numbers[:, kept], widest - len(words)):
-        time = {kept[column]: weight for column, weight in usual.time.items()}
-        layouts.append(_Layout(time, [kept[column] for column in usual.pose]))
-    for layout in layouts:
+def _text_columns(table: Table) -> list[int]:
+    """Those that name a file or a frame. Without a header, they come before the pose."""
+    sample = replace(table, rows=table.rows[:: max(1, len(table.rows) // _SAMPLE)])
+    return [
+        column
+        for column in range(len(table.header) or min(4, max(map(len, sample.rows)) - 7))
+        if 2 * sum(not (is_number(cell) or is_blank(cell)) for cell in sample.cells(column))
+        > len(sample.rows)
+    ]
+
+
+def _unit(table: Table, columns: Sequence[int]) -> str | None:
+    for column in columns if table.header else ():
+        said = re.search(r"(?i)[(\[](.*)|[xyz][\W_]+([a-z]+)$", table.header[column])
+        if said and not tables.UNITS.keys() & words(said[0]):
+            raise InputError(f"{table.path}: {table.title(column)} has no known unit, such as m, mm or ft.")
+    if len(units := {table.unit(column) for column in columns} - {None}) > 1:
+        raise InputError(f"{table.path}: {some(map(table.title, columns))} have different units.")
+    return next(iter(units), None)
+
+
+def _layout(table: Table, texts: Sequence[int], has_names: bool) -> _Layout:
+    """The header's, or else the first under which most rows hold a pose. If none does, its errors say why."""
+    roles = _roles(table.header)
+    if not (absent := [role for role in _POSE if role not in roles]):
+        return _named(table, roles, texts if has_names else ())
+    sample = replace(table, rows=table.rows[:: max(1, len(table.rows) // _SAMPLE)])
+    widest = max(map(len, sample.rows))
+    kept = [column for column in range(max(12 + 5, widest) + len(texts)) if column not in texts]
+    cells = [sample.cells(column) for column in kept]
+    numbers = max((tables.parse_numbers(cells, mark) for mark in ".,"), key=lambda n: np.isfinite(n).sum())
+    numbers[np.isinf(numbers)] = np.nan
+
+    def fits(layout: _Layout) -> bool:
         values = numbers[:, layout.pose]
         filled = np.isfinite(values).all(1) & values[:, 3:].any(1)
-        if layout.fits(values[filled]).sum() > 0.9 * filled.sum():
-            return layout
-    named = table.columns(_NAMES, len(_POSE) - 1)
-    if len(absent := [role for role in _POSE if role not in named]) == 1:
-        raise InputError(f"{path} has no column named {absent[0]}. Its header must name those of `{_TUM}`.")
-    return layouts[0]
+        return layout.fits(values[filled]).sum() > 0.9 * filled.sum()
+
+    usual = [*_usual(numbers, widest - len(texts)), *([_Layout({}, range(7))] if has_names else [])]
+    best = next(filter(fits, usual), usual[0])
+    if best.order:  # a matrix shows itself, whatever its columns are called
+        if {"roll", "pitch", "yaw"} <= set(words(" ".join([*table.header, *table.titles]))) and widest < 11:
+            raise InputError(
+                f"{table.path} holds Euler angles, whose order it does not give. Write `{_TUM}`."
+            )
+        if table.header:
+            raise InputError(
+                f"{table.path} has no column named {some(absent, 7)} among {some(table.header, 12)}. "
+                f"Its header must name those of `{_TUM}`."
+            )
+    return _Layout({kept[c]: weight for c, weight in best.time.items()}, [kept[c] for c in best.pose])
 
 
-def _word_columns(rows: Sequence[Sequence[str]]) -> set[int]:
-    """Those between the time and the pose that name a frame or a file, as `ros2 topic echo --csv` has."""
-    return {
-        column
-        for column in range(1, 4)
-        if all(len(row) > column + 7 and _WORD.fullmatch(row[column]) for row in rows)
-        and not any(is_blank(row[column]) for row in rows)
-    }
-
-
-def _named(table: Table, width: int) -> Iterator[_Layout]:
-    named = table.columns(_NAMES, len(_POSE))
-    if not named.keys() >= set(_POSE) or max(named.values()) >= width:
-        return
+def _named(table: Table, roles: dict[str, list[int]], texts: Sequence[int]) -> _Layout:
+    for first, second, *_ in (roles[role] for role in _POSE if len(roles[role]) > 1):
+        both = f"{table.title(first)} and {table.title(second)}"
+        raise InputError(f"{table.path} has both {both} for one coordinate. Keep the one to use.")
+    named = {role: columns[0] for role, columns in roles.items() if columns[0] not in texts}
     whole = next((named[role] for role in ("stamp", "seconds", "time") if role in named), None)
     parts = {
         named[role]: 1 / ticks
@@ -163,9 +218,9 @@ def _named(table: Table, width: int) -> Iterator[_Layout]:
     if whole is not None:
         time = {named.get("seconds", whole): 1.0} | parts if parts else {whole: 1.0}
     else:
-        time = {min(parts, default=0): 1.0}
-    pose = [named[role] for role in _POSE]
-    yield _Layout({} if time.keys() & set(pose) else time, pose)
+        time = {min(parts, default=named.get("frame", 0)): 1.0}
+    pose = [roles[role][0] for role in _POSE]
+    return _Layout({} if time.keys() & {*pose, *texts} else time, pose)
 
 
 def _usual(numbers: np.ndarray, width: int) -> Iterator[_Layout]:
@@ -187,22 +242,6 @@ def _usual(numbers: np.ndarray, width: int) -> Iterator[_Layout]:
             column = int(second.max() > first.max()) if all(whole) else whole.index(False)
             yield _Layout({column: 1.0}, range(2, 9))
     yield _Layout({0: 1.0}, range(1, 8))
-
-
-def _number(cell: str) -> float:
-    value = float(cell) if is_number(cell) and "," not in cell else np.nan
-    return value if abs(value) < 1e30 else np.nan
-
-
-def _numbers(line: Line, row: Sequence[str], columns: Sequence[int]) -> list[float]:
-    """NaN for a row that stops short or says that it has no value."""
-    with line.expecting(_TUM):
-        if len(row) <= max(columns) and not any(" " in cell for cell in row[:2]):
-            return [np.nan] * len(columns)
-        values = [_number(row[column]) for column in columns]
-        if any(math.isnan(v) and not is_blank(row[c]) for v, c in zip(values, columns, strict=True)):
-            raise ValueError
-        return values
 
 
 def _rigid(values: np.ndarray) -> np.ndarray:

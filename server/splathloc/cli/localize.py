@@ -63,7 +63,7 @@ def localize(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="A TUM trajectory of odometry_from_camera, in the map's unit, by time or by image name.",
+            help="A TUM trajectory of odometry_from_camera, in the map's unit, by time, name or frame.",
         ),
     ] = None,
     near: Annotated[
@@ -114,7 +114,7 @@ def localize(
         raise InputError("--timeout must be a positive number of seconds.")
 
     from splathloc.captures.calibration import files_of_camera, parse_camera
-    from splathloc.captures.odometry_files import read_odometry
+    from splathloc.captures.odometry_files import Odometry
     from splathloc.captures.rigs.files import files_of_rig
     from splathloc.cli.answers import report
     from splathloc.cli.hints import Hints, parse_near
@@ -145,11 +145,11 @@ def localize(
         map_files(map_folder, weights) if map_folder else (),
     )
     refuse_overwriting(outputs, inputs)
-    reported = read_odometry(odometry) if odometry else None
+    reported = Odometry(odometry) if odometry else None
     for note in chain(*(take.notes for take in takes), reported.notes if reported else ()):
         print(note, file=sys.stderr)
-    if odometry and reported:
-        takes = [with_odometry(take, reported, odometry) for take in takes]
+    if reported:
+        takes = [with_odometry(take, reported) for take in takes]
 
     if map_folder:
         from splathloc.cli.from_map import FromMap, load_pipeline

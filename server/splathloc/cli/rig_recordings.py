@@ -16,7 +16,7 @@ from splathloc.captures.rigs.files import Rig, RigCamera
 from splathloc.captures.rigs.instants import group
 from splathloc.captures.rigs.topics import topics_of
 from splathloc.cli.rig_shots import RigFile, as_one_shot, check_views, with_rig
-from splathloc.cli.shots import Shot, Take, bag_shots, sort_inputs, video_shots
+from splathloc.cli.shots import Recording, Shot, Take, bag_shots, sort_inputs, video_shots
 from splathloc.errors import InputError
 
 _MAX_SKEW = 0.02  # seconds between the images of one instant
@@ -101,7 +101,7 @@ def _take(rig: Rig, streams: Mapping[RigCamera, Iterable[Shot]], sources: Mappin
     cameras = ", ".join(f"{source} is of {each.name}" for each, source in sources.items())
     absent = [each.name for each in rig if each not in streams]
     notes = [f"In the rig, {cameras}.", *([f"There are no images of {some(absent)}."] if absent else [])]
-    return Take(shots(), tracked=True, notes=notes)
+    return Take(Recording(shots), tracked=True, notes=notes)
 
 
 def _instants(streams: Mapping[RigCamera, Iterable[Shot]]) -> Iterator[dict[RigCamera, Shot]]:

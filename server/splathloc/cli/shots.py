@@ -1,7 +1,7 @@
 """The images that `localize` is given: files, folders, videos and bags."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from splathloc.captures.files import natural_order, plain_name
 from splathloc.captures.images.photos import Photo, fit_grid, oriented
 from splathloc.captures.images.video import is_video, read_frames, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
+from splathloc.captures.readers import stray
 from splathloc.captures.times import timestamps
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
@@ -28,9 +29,20 @@ class Shot:
     rig_from_camera: Pose = field(default_factory=Pose.identity)  # into the rig's reference camera
     others: tuple["Shot", ...] = ()  # the rig's other images of this instant
     odometry_from_camera: Pose | None = None
+    frame: int | None = None  # its number in a video
 
     def camera_from(self, other: "Shot") -> Pose:
         return self.rig_from_camera.inverse() @ other.rig_from_camera
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Shots that are decoded afresh each time that they are gone through."""
+
+    read: Callable[[], Iterator[Shot]]
+
+    def __iter__(self) -> Iterator[Shot]:
+        return self.read()
 
 
 @dataclass(frozen=True)
@@ -120,27 +132,30 @@ def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple
     return {root / name: name for name in names}, notes
 
 
-def video_shots(path: Path, name: str, camera: Camera | None) -> Iterator[Shot]:
+def video_shots(path: Path, name: str, camera: Camera | None) -> Recording:
     video_length(path)  # a file that is no video fails before any work
 
     def shots() -> Iterator[Shot]:
-        for frame in read_frames(path):
+        for index, frame in enumerate(read_frames(path, unedited=bool(stray.find(path.parent)))):
             photo = _at_its_size(frame.photo(_MAX_VIDEO_SIDE, camera), camera, str(path))
-            yield Shot(f"{name}@{frame.time:.3f}s", frame.time, photo, camera)
+            yield Shot(f"{name}@{frame.time:.3f}s", frame.time, photo, camera, frame=index)
 
-    return shots()
+    return Recording(shots)
 
 
-def bag_shots(path: Path, name: str, topic: str, camera: Camera | None) -> Iterator[Shot]:
-    with open_bag(path) as bag:
-        for message in bag.messages(topic):
-            frame = f"{name}@{message.time:.3f}s"
-            image: Photo | InputError
-            try:
-                image = _at_its_size(decode_image(message.fields, frame), camera, frame)
-            except InputError as error:
-                image = error
-            yield Shot(frame, message.time, image, camera)
+def bag_shots(path: Path, name: str, topic: str, camera: Camera | None) -> Recording:
+    def shots() -> Iterator[Shot]:
+        with open_bag(path) as bag:
+            for message in bag.messages(topic):
+                frame = f"{name}@{message.time:.3f}s"
+                image: Photo | InputError
+                try:
+                    image = _at_its_size(decode_image(message.fields, frame), camera, frame)
+                except InputError as error:
+                    image = error
+                yield Shot(frame, message.time, image, camera)
+
+    return Recording(shots)
 
 
 def _bag(path: Path, name: str, camera: Camera | None, topics: Sequence[str]) -> Take:

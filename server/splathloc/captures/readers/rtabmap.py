@@ -80,7 +80,7 @@ def _times(names: list[str], file: TrajectoryFile, path: Path) -> list[float]:
     values = numbers_in(names)[0].tolist()
     if file.timed and all("." in Path(name).stem for name in names):
         return list(values)
-    rows = zip(file.rows, file.row_times.tolist(), strict=True)
+    rows = zip(file.table.rows, file.row_times.tolist(), strict=True)
     if by_id := {float(row[_ID]): time for row, time in rows if len(row) == _ID + 1 and row[_ID].isdecimal()}:
         return [by_id.get(value, np.nan) for value in values]
     if len(names) != len(file.row_times):

@@ -1,6 +1,6 @@
 """Stray Scanner's recordings: a video, and a row of odometry.csv for each of its frames."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +13,9 @@ from splathloc.captures.images.video import read_frames, video_length
 from splathloc.captures.readers.arkit import fields_of, pinhole
 from splathloc.captures.readers.reader import Listing, Request, Unposed
 from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.tables import Table, cells, is_blank, read_table
-from splathloc.captures.text import numbers
+from splathloc.captures.tables import Table, is_blank, plain, read_table
 from splathloc.captures.trajectory import spaced, spacing_notes
-from splathloc.captures.trajectory_files import read_trajectory
+from splathloc.captures.trajectory_files import read_poses_table, read_trajectory
 from splathloc.captures.verification.origin import Origin
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
@@ -36,15 +35,16 @@ def read(odometry: Path, request: Request) -> Listing | Unposed:
     """The app has already turned ARKit's camera axes into OpenCV's."""
     folder, video = odometry.parent, odometry.with_name("rgb.mp4")
     first = next(read_frames(video, unedited=True)).photo(64)
-    table = read_table(odometry)
+    table = read_poses_table(odometry)
     if not table.rows:
         raise InputError(f"{odometry} has no rows. Export the recording again.")
     cameras = _cameras(table, folder, (first.width, first.height))
-    if all(any(map(is_blank, cells(line.text)[2:9])) for line in table.rows):
+    if all(any(map(is_blank, row[2:9])) for row in table.rows):
         return Unposed(video, cameras[0], ("odometry.csv holds no poses: the app recorded without ARKit.",))
     file = read_trajectory(odometry)
     count = video_length(video)[0]
-    frames = _frames_of(file.rows, count)
+    named = len(set(file.frames)) == len(table.rows) and max(file.frames) < count
+    frames = file.frames if named else range(len(table.rows))
     posed = {row: pose for row, pose in enumerate(file.trajectory.at(file.row_times[:count])) if pose}
     kept = np.array(list(posed), int)[spaced(list(posed.values()))].tolist()
     root = request.workspace.folder("frames", [video])
@@ -79,30 +79,20 @@ def _array(path: Path) -> np.ndarray:
     return millimetres(counts / 1000)
 
 
-def _frames_of(rows: Sequence[Sequence[str]], count: int) -> Sequence[int]:
-    """Each row's frame: the one that it names if all name one of the video's, and otherwise the next."""
-    named = [int(row[1]) for row in rows if len(row) > 1 and row[1].isdecimal() and len(row[1]) < 10]
-    return named if len(set(named)) == len(rows) and max(named) < count else range(len(rows))
-
-
 def _cameras(table: Table, folder: Path, size: tuple[int, int]) -> list[Camera]:
     """Newer versions give each frame's intrinsics, which change with the focus."""
-    columns = table.columns({key: key for key in _LENS}, len(_LENS))
-    if not columns:
-        path = folder / "camera_matrix.csv"
-        matrix = [cell for line in read_table(path).rows for cell in cells(line.text) if cell]
-        with fields_of(path):
-            k = numbers(matrix, 9)
-            return [pinhole(size, (k[0], k[4], k[2], k[5]))] * len(table.rows)
-    cameras: list[Camera] = []
-    for line in table.rows:
-        with line.expecting("timestamp, frame, x, y, z, qx, qy, qz, qw, fx, fy, cx, cy"):
-            row = cells(line.text)
-            cut_short = cameras and len(row) <= max(columns.values())
-            cameras.append(
-                cameras[-1] if cut_short else pinhole(size, numbers([row[columns[k]] for k in _LENS], 4))
-            )
-    return cameras
+    header = list(map(plain, table.header))
+    if set(_LENS) <= set(header):
+        path, lenses = table.path, table.numbers([header.index(key) for key in _LENS])
+        # A row that was cut short keeps the lens of the one before.
+        lenses = lenses[np.maximum.accumulate(np.isfinite(lenses).all(1) * np.arange(len(lenses)))]
+    else:
+        k = read_table(path := folder / "camera_matrix.csv").numbers(range(3)).ravel()
+        if len(k) != 9:
+            raise InputError(f"{path} must hold three rows of three numbers. Export the recording again.")
+        lenses = np.tile(k[[0, 4, 2, 5]], (len(table.rows), 1))
+    with fields_of(path):
+        return [pinhole(size, lens) for lens in lenses]
 
 
 def _extract(video: Path, paths: Mapping[int, Path], count: int) -> None:

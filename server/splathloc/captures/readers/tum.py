@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from splathloc.captures.files import Finder, image_folders, list_files, list_ima
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.timed import TimedPhoto, along
-from splathloc.captures.tables import is_number
+from splathloc.captures.tables import read_table
 from splathloc.captures.text import numbers, read_lines
 from splathloc.captures.times import TICKS, in_seconds, numbers_in
 from splathloc.captures.trajectory_files import TrajectoryFile, read_trajectory
@@ -65,7 +66,7 @@ def read(path: Path, request: Request) -> Listing:
         photos = PhotoFolder(folder, names, [])
     else:
         photos, times = _timed_photos(folder, file, path)
-    notes = [*file.notes, *photos.notes]
+    notes = [*file.columns_used, *file.notes, *photos.notes]
     camera, body_from_camera = request.camera, request.body_from_camera
     if camera is None:
         calibration = find_camera_file(folder, (photos.root / photos.names[0]).parent)
@@ -84,22 +85,16 @@ def read(path: Path, request: Request) -> Listing:
         TimedPhoto(name, time, camera, DepthImage(depth, 1.0) if depth else None)
         for name, time, depth in zip(photos.names, times.tolist(), depths, strict=True)
     ]
-    capture = along(origin.trajectory, timed, path).noted(*notes)
+    capture = replace(along(origin.trajectory, timed, path), unit=file.unit).noted(*notes)
     return Listing(capture, origin, measure_depth=True)
 
 
 def _read_list(path: Path) -> tuple[list[str], np.ndarray]:
-    names: list[str] = []
-    times: list[float] = []
-    for line in read_lines(path):
-        with line.expecting("timestamp filename"):
-            time, name = re.split(r"\s*[,;]\s*|\s+", line.text, maxsplit=1)
-            if times or is_number(time):  # or else a header
-                times += numbers([time], 1)
-                names.append(name.strip('"'))
-    if not names:
-        raise InputError(f"{path} lists no image.")
-    return names, in_seconds(np.array(times))
+    table = read_table(path)
+    times, names = table.numbers([0])[:, 0], table.cells(1)
+    if not (names and all(names) and np.isfinite(times).all()):
+        raise InputError(f"{path} must have rows of `timestamp filename`.")
+    return names, in_seconds(times)
 
 
 def _timed_photos(folder: Path, file: TrajectoryFile, path: Path) -> tuple[PhotoFolder, np.ndarray]:

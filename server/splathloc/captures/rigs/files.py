@@ -4,8 +4,7 @@ import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from splathloc.captures.calibration import to_stderr
 from splathloc.captures.images.photos import Photo, read_header
 from splathloc.captures.readers.colmap import text_cameras, text_images
-from splathloc.captures.text import Line, numbers, read_lines, read_text, unit_pose
+from splathloc.captures.text import Line, naming, numbers, read_lines, read_text, unit_pose
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -74,23 +73,13 @@ def read_rigs(path: Path) -> list[Rig]:
     return rigs
 
 
-@contextmanager
-def _naming(place: object) -> Iterator[None]:
-    try:
-        yield
-    except KeyError as error:
-        raise InputError(f"{place} has no {error.args[0]}.") from None
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise InputError(f"{place}: {str(error).rstrip('.')}.") from None
-
-
 def _camchain(path: Path) -> Rig:
-    with _naming(path):
+    with naming(path):
         fields = calibration_fields.parse(read_text(path))
     chain = sorted((int(key[3:]), key) for key in fields if re.fullmatch(r"cam\d{1,3}", key))
     rig: Rig = []
     for number, name in chain:
-        with _naming(f"{path}: {name}"):
+        with naming(f"{path}: {name}"):
             lens = Camera(*calibration.from_fields(own := fields[name], to_stderr))
             if not rig:
                 pose = Pose.identity()
@@ -114,16 +103,16 @@ def _transform(camera: dict[str, Any], key: str) -> Pose:
     values, name = calibration_fields.numbers(camera, key), key.capitalize()
     if len(values) not in (12, 16) or values[12:] not in ([], [0, 0, 0, 1]):
         raise ValueError(f"{name} is no 4x4 matrix whose last row is 0 0 0 1")
-    with _naming(name):
+    with naming(name):
         return Pose.from_matrix(np.reshape(values, (-1, 4)))
 
 
 def _rig_config(path: Path) -> list[Rig]:
-    with _naming(f"{path} is not JSON"):
+    with naming(f"{path} is not JSON"):
         entries = list(json.loads(read_text(path)))
     rigs = []
     for index, entry in enumerate(entries, 1):
-        with _naming(f"{path}: rig {index}"):
+        with naming(f"{path}: rig {index}"):
             cameras = sorted(map(dict, dict(entry)["cameras"]), key=lambda each: not _is_reference(each))
             rigs.append([_configured(camera) for camera in cameras])
     return rigs
@@ -135,7 +124,7 @@ def _is_reference(camera: dict[str, Any]) -> bool:
 
 def _configured(camera: dict[str, Any]) -> RigCamera:
     prefix, values = str(camera["image_prefix"]), calibration_fields.numbers
-    with _naming(prefix):
+    with naming(prefix):
         if "cam_from_rig_rotation" in camera:
             wxyz = values(camera, "cam_from_rig_rotation", count=4)
             pose = unit_pose(wxyz, values(camera, "cam_from_rig_translation", count=3)).inverse()

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from pydantic import BaseModel
 
-from splathloc.captures.files import plain_name, spelling
+from splathloc.captures.files import namesakes, plain_name
 from splathloc.captures.images.photos import Photo, fit_grid, mirroring, oriented, read_photo, shrunk
 from splathloc.captures.images.video import read_frames
 from splathloc.captures.sfm.pictures import Pictures
@@ -38,11 +38,9 @@ def stage_photos(pictures: Pictures, keep: Collection[str], work: Path) -> list[
     chosen = list(enumerate(names))
     if pictures.thin:
         previews = (shrunk(read_photo(root / name).pixels, PREVIEW_SIDE) for name in names)
-        picked, kept = (
-            set(pick_frames(track(previews, "Picking photos", len(names)))),
-            set(map(spelling, keep)),
-        )
-        chosen = [(index, name) for index, name in chosen if index in picked or spelling(name) in kept]
+        picked = set(pick_frames(track(previews, "Picking photos", len(names))))
+        kept = set(namesakes(list(keep), names).values())
+        chosen = [(index, name) for index, name in chosen if index in picked or name in kept]
     staged = []
     for index, name in track(chosen, "Preparing photos"):
         photo = read_photo(root / name)
