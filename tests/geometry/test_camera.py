@@ -1,7 +1,8 @@
+import pycolmap
 import pytest
 
 from splathloc import Camera, InputError
-from splathloc.geometry.camera import resized
+from splathloc.geometry.camera import _MODELS, resized
 from splathloc.geometry.correction import same_lens
 
 
@@ -40,3 +41,14 @@ def test_resizing_scales_the_pixels_and_keeps_the_distortion():
 )
 def test_a_lens_is_recognised_at_any_resolution(other, same):
     assert same_lens(Camera.from_string("PINHOLE 640 480 500 500 326 240"), Camera.from_string(other)) is same
+
+
+def test_the_models_and_their_parameters_are_colmaps():
+    names = [name for name in pycolmap.CameraModelId.__members__ if name != "INVALID"]
+    theirs = [pycolmap.Camera.create_from_model_name(0, name, 500.0, 640, 480) for name in names]
+    theirs = [each for each in theirs if each.is_perspective()]
+    assert {each.model.name: each.params_info.split(", ") for each in theirs} == _MODELS
+    for each in theirs:
+        each.params[:3] += (0, 1, 2)
+        ours = Camera(each.model.name, 640, 480, tuple(each.params))
+        assert (ours.pinhole.matrix == each.calibration_matrix()).all()

@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, Union
 
 import numpy as np
-import pycolmap
 
 from splathloc.errors import InputError
+
+if TYPE_CHECKING:
+    import pycolmap
+
+    import splathloc_client
 
 _MAX_SIDE = 1 << 16
 # Focal length over the longer side: fields of view from about 175 degrees down to half a degree.
@@ -57,23 +61,33 @@ class Pinhole:
         return points * depth[:, None]
 
 
-class _Model(NamedTuple):
-    names: list[str]
-    focal: list[int]
-    centre: list[int]
+# COLMAP's models and their parameters: one focal length or two, the principal point, then the distortion.
+_MODELS = {
+    model: names.split()
+    for model, names in {
+        "SIMPLE_PINHOLE": "f cx cy",
+        "PINHOLE": "fx fy cx cy",
+        "SIMPLE_RADIAL": "f cx cy k",
+        "SIMPLE_RADIAL_FISHEYE": "f cx cy k",
+        "RADIAL": "f cx cy k1 k2",
+        "RADIAL_FISHEYE": "f cx cy k1 k2",
+        "OPENCV": "fx fy cx cy k1 k2 p1 p2",
+        "OPENCV_FISHEYE": "fx fy cx cy k1 k2 k3 k4",
+        "FULL_OPENCV": "fx fy cx cy k1 k2 p1 p2 k3 k4 k5 k6",
+        "FOV": "fx fy cx cy omega",
+        "THIN_PRISM_FISHEYE": "fx fy cx cy k1 k2 p1 p2 k3 k4 sx1 sy1",
+        "RAD_TAN_THIN_PRISM_FISHEYE": "fx fy cx cy k0 k1 k2 k3 k4 k5 p0 p1 s0 s1 s2 s3",
+        "SIMPLE_DIVISION": "f cx cy k",
+        "DIVISION": "fx fy cx cy k",
+        "SIMPLE_FISHEYE": "f cx cy",
+        "FISHEYE": "fx fy cx cy",
+        "EUCM": "fx fy cx cy alpha beta",
+    }.items()
+}
 
 
-@cache
-def _models() -> dict[str, _Model]:
-    names = [name for name in pycolmap.CameraModelId.__members__ if name != "INVALID"]
-    cameras = {name: pycolmap.Camera.create_from_model_name(0, name, 1.0, 1, 1) for name in names}
-    return {
-        name: _Model(
-            camera.params_info.split(", "), camera.focal_length_idxs(), camera.principal_point_idxs()
-        )
-        for name, camera in cameras.items()
-        if camera.is_perspective()
-    }
+def _focal_count(model: str) -> int:
+    return _MODELS[model].index("cx")
 
 
 @dataclass(frozen=True)
@@ -87,8 +101,8 @@ class Camera:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", tuple(float(value) for value in self.params))
-        if self.model not in _models():
-            raise InputError(f"camera.model {self.model[:40]!r} is not one of {', '.join(_models())}.")
+        if self.model not in _MODELS:
+            raise InputError(f"camera.model {self.model[:40]!r} is not one of {', '.join(_MODELS)}.")
         if not (0 < self.width <= _MAX_SIDE and 0 < self.height <= _MAX_SIDE):
             raise InputError(
                 f"camera.width and camera.height are {self.width}x{self.height}; "
@@ -97,7 +111,7 @@ class Camera:
         self._check_params()
 
     def _check_params(self) -> None:
-        names = _models()[self.model].names
+        names = _MODELS[self.model]
         if len(self.params) != len(names):
             raise InputError(
                 f"camera.params has {len(self.params)} values, but {self.model} takes "
@@ -132,41 +146,55 @@ class Camera:
             ) from None
         return cls(model.upper(), *fields)
 
+    @classmethod
+    def of(cls, given: "CameraLike") -> Self:
+        """From any form that a caller may pass: text, or the library's or the client's value."""
+        if isinstance(given, str):
+            return cls.from_string(given)
+        return cls(given.model, given.width, given.height, given.params)
+
     def __str__(self) -> str:
         return " ".join([self.model, str(self.width), str(self.height), *(f"{p:.10g}" for p in self.params)])
 
     @cached_property
     def pinhole(self) -> Pinhole:
         """This camera without its distortion."""
-        model = _models()[self.model]
-        fx, fy = self.params[model.focal[0]], self.params[model.focal[-1]]
-        return Pinhole(self.width, self.height, fx, fy, *(self.params[i] for i in model.centre))
+        params, focals = self.params, _focal_count(self.model)
+        return Pinhole(self.width, self.height, params[0], *params[focals - 1 : focals + 2])
+
+    @property
+    def is_pinhole(self) -> bool:
+        return self.model in ("SIMPLE_PINHOLE", "PINHOLE")
+
+
+CameraLike = Union[Camera, "splathloc_client.Camera", str]
 
 
 def from_pinhole(pinhole: Pinhole) -> Camera:
     return Camera("PINHOLE", pinhole.width, pinhole.height, (pinhole.fx, pinhole.fy, pinhole.cx, pinhole.cy))
 
 
-def to_colmap(camera: Camera) -> pycolmap.Camera:
+def to_colmap(camera: Camera) -> "pycolmap.Camera":
+    import pycolmap  # 130 MB, which pinhole cameras do without
+
     return pycolmap.Camera(model=camera.model, width=camera.width, height=camera.height, params=camera.params)
 
 
 def distortion(camera: Camera) -> tuple[float, ...]:
-    model = _models()[camera.model]
-    return camera.params[len(model.focal) + len(model.centre) :]
+    return camera.params[_focal_count(camera.model) + 2 :]
 
 
 def resized(camera: Camera, width: int, height: int) -> Camera:
     """The same lens in front of an image of another size."""
     x, y = width / camera.width, height / camera.height
-    model, params = _models()[camera.model], np.array(camera.params)
-    params[model.centre] *= (x, y)
-    params[model.focal] *= (x, y) if len(model.focal) == 2 else (x + y) / 2
+    focals, params = _focal_count(camera.model), np.array(camera.params)
+    params[focals : focals + 2] *= (x, y)
+    params[:focals] *= (x, y) if focals == 2 else (x + y) / 2
     return Camera(camera.model, width, height, tuple(params))
 
 
 def zoomed(camera: Camera, factor: float) -> Camera:
     """The same camera with its focal length multiplied by `factor`."""
     params = np.array(camera.params)
-    params[_models()[camera.model].focal] *= factor
+    params[: _focal_count(camera.model)] *= factor
     return Camera(camera.model, camera.width, camera.height, tuple(params))

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from splathloc.errors import InputError
+
+if TYPE_CHECKING:
+    import splathloc_client
 
 MAX_LENGTH = 1e15  # beyond any frame in use, and safe to square
 
@@ -45,6 +48,20 @@ class Pose:
             raise InputError("a pose matrix is not rigid: it scales, shears or mirrors.")
         return cls(left @ right, values[:3, 3].copy())
 
+    @classmethod
+    def of(cls, given: "PoseLike") -> "Pose":
+        """From any form that a caller may pass: a matrix, or the library's or the client's value."""
+        return given if isinstance(given, Pose) else cls.from_matrix(getattr(given, "matrix", given))  # type: ignore[arg-type]
+
+    @property
+    def position(self) -> np.ndarray:
+        """Of the source's origin in the target: for world_from_camera, the camera's centre."""
+        return self.translation
+
+    @property
+    def xyzw(self) -> np.ndarray:
+        return np.roll(self.wxyz, -1)
+
     @property
     def wxyz(self) -> np.ndarray:
         """With w >= 0. By hand, since SciPy's call overhead shows in a tracked frame."""
@@ -74,6 +91,9 @@ class Pose:
 
     def __matmul__(self, other: "Pose") -> "Pose":
         return Pose(self.rotation @ other.rotation, self.apply(other.translation))
+
+
+PoseLike = Union[Pose, "splathloc_client.Pose", ArrayLike]
 
 
 def from_step(step: ArrayLike) -> Pose:

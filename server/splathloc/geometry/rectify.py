@@ -116,6 +116,8 @@ def resized(pixels: np.ndarray, width: int, height: int, *, nearest: bool = Fals
 
 @lru_cache(maxsize=64)
 def is_straight(camera: Camera) -> bool:
+    if camera.is_pinhole:
+        return True
     pixels = np.stack(
         np.meshgrid(np.linspace(0, camera.width, 7), np.linspace(0, camera.height, 7)), -1
     ).reshape(-1, 2)
