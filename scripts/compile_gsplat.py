@@ -22,6 +22,8 @@ _SOURCES = (  # the slowest first
     *("ProjectionEWA3DGSPacked.cu", "SphericalHarmonicsCUDA.cu"),
     *("Rasterization.cpp", "Intersect.cpp", "Projection.cpp", "SphericalHarmonics.cpp"),
 )
+# So that the linker drops the functions that launch the other kernels.
+_SEPARABLE = ("-ffunction-sections", "-fdata-sections", "-fvisibility=hidden")
 
 
 def compiled(folder: Path) -> bytes:
@@ -34,8 +36,7 @@ def compiled(folder: Path) -> bytes:
     cpp_extension.load(
         "csrc",
         list(map(str, sources)),
-        # The linker then drops the functions that launch the other kernels.
-        extra_cflags=["-O3", "-Wno-attributes", "-ffunction-sections", "-fvisibility=hidden"],
+        extra_cflags=["-O3", "-Wno-attributes", *_SEPARABLE],
         extra_cuda_cflags=["-O3", "-use_fast_math"],
         extra_ldflags=["-Wl,--gc-sections", "-s"],
         extra_include_paths=[str(cuda / "include"), str(cuda / "csrc/third_party/glm")],

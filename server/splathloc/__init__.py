@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     from splathloc.localization.localizer import Localizer, Stream, View
     from splathloc.localization.query.near import Near
     from splathloc.localization.results import Localized, NotLocalized, Reason
+    from splathloc.workflows.build import build
+    from splathloc.workflows.build_report import BuildReport
+    from splathloc.workflows.check import CheckReport, check
+    from splathloc.workflows.evaluate import EvaluationReport, evaluate
+    from splathloc.workflows.extend import extend
+    from splathloc.workflows.photos import Photo
 
 # By default OpenMP's threads spin for milliseconds at each barrier, and one busy neighbour then slows a query
 # sevenfold. OpenMP reads this when torch is first imported.
@@ -21,16 +27,24 @@ if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "1000")
 
 __all__ = [
+    "BuildReport",
     "Camera",
+    "CheckReport",
+    "EvaluationReport",
     "InputError",
     "Localized",
     "Localizer",
     "Near",
     "NotLocalized",
+    "Photo",
     "Pose",
     "Reason",
     "Stream",
     "View",
+    "build",
+    "check",
+    "evaluate",
+    "extend",
 ]
 
 # Imported on first use, so that `splathloc --help` and `localize --server` never load torch.
@@ -45,6 +59,14 @@ _MODULES = {
     "Reason": "localization.results",
     "Stream": "localization.localizer",
     "View": "localization.localizer",
+    "BuildReport": "workflows.build_report",
+    "CheckReport": "workflows.check",
+    "EvaluationReport": "workflows.evaluate",
+    "Photo": "workflows.photos",
+    "build": "workflows.build",
+    "check": "workflows.check",
+    "evaluate": "workflows.evaluate",
+    "extend": "workflows.extend",
 }
 
 

@@ -1,5 +1,6 @@
-"""Progress bars for long jobs. Silent unless a command turns them on."""
+"""Progress bars and remarks of long jobs. Silent unless the caller turns them on."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,8 +14,11 @@ _bars: ContextVar[Progress | None] = ContextVar("bars", default=None)
 
 
 @contextmanager
-def showing() -> Iterator[None]:
-    """Draws every `track` inside the block on standard error."""
+def showing(wanted: bool = True) -> Iterator[None]:
+    """Draws every `track` and `say` inside the block on standard error."""
+    if not wanted:
+        yield
+        return
     columns = "{task.description:<24}", BarColumn(), MofNCompleteColumn()
     time_left = TimeRemainingColumn(elapsed_when_finished=True)
     with Progress(*columns, time_left, console=Console(stderr=True), refresh_per_second=2) as bars:
@@ -34,6 +38,11 @@ def transient() -> Iterator[None]:
     if bars:
         for task in set(bars.task_ids) - before:
             bars.remove_task(task)
+
+
+def say(*lines: str) -> None:
+    if lines and _bars.get():
+        print(*lines, sep="\n", file=sys.stderr)
 
 
 def track(items: Iterable[Item], description: str | None, total: int | None = None) -> Iterable[Item]:

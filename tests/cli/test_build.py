@@ -1,3 +1,4 @@
+import json
 import resource
 import shutil
 import subprocess
@@ -187,7 +188,7 @@ def test_a_build_does_not_undo_a_reframe_in_between(room_map, capture, quick, tm
         run("reframe", folder, "--origin", "1,0,0")
         return publish_map(load_map(room_map), into)
 
-    monkeypatch.setattr("splathloc.mapping.build.build_map", overtaken)
+    monkeypatch.setattr("splathloc.workflows.build.build_map", overtaken)
     with pytest.raises(InputError, match="changed while its next version was being made"):
         run("build", capture, folder, *quick)
     assert read_manifest(folder).scene.frame_id != read_manifest(room_map).scene.frame_id
@@ -198,13 +199,15 @@ def test_map_that_fails_its_check_is_kept_aside_until_it_is_forced(
 ):
     folder, old = shutil.copytree(room_map, tmp_path / "map"), read_manifest(room_map)
     useless = Mock(side_effect=lambda _, into, *__, **___: publish_map(load_map(other_room_map), into))
-    monkeypatch.setattr("splathloc.mapping.build.build_map", useless)
+    monkeypatch.setattr("splathloc.workflows.build.build_map", useless)
     with pytest.raises(InputError, match=r"not published.* only 0 of 8 .*--force"):
         run("build", capture, folder, *quick)
     assert read_manifest(folder) == old
     kept = read_manifest(folder / ".candidate")
 
-    assert "only 0 of 8" in run("build", capture, folder, *quick, "--force").stderr
+    forced = run("build", capture, folder, *quick, "--force", "--json")
+    assert "only 0 of 8" in forced.stderr
+    assert "only 0 of 8" in json.loads(forced.stdout)["warnings"][0]
     assert useless.call_count == 1
     assert read_manifest(folder).tensors == kept.tensors
     assert {path.name for path in folder.glob(".*")} == {".previous", ".published.json"}
@@ -221,7 +224,8 @@ def test_new_frame_is_announced_by_the_build_and_by_its_rollback(
     ]
     write_text_model(renamed, capture)
     monkeypatch.setattr(
-        "splathloc.mapping.build.build_map", lambda _, into, *__, **___: publish_map(load_map(room_map), into)
+        "splathloc.workflows.build.build_map",
+        lambda _, into, *__, **___: publish_map(load_map(room_map), into),
     )
     warnings = run("build", capture, folder, *quick).stderr
     assert f"THE FRAME HAS CHANGED, to {read_manifest(room_map).scene.frame_id}" in warnings

@@ -33,7 +33,7 @@ def test_report_names_the_convention_and_leaves_the_capture_alone(room, tmp_path
 
 
 def test_photos_without_poses_are_counted_without_sfm(tmp_path, monkeypatch):
-    monkeypatch.setattr("splathloc.cli.build_time._trial_seconds", lambda *_: 0.04)
+    monkeypatch.setattr("splathloc.workflows.build_time._trial_seconds", lambda *_: 0.04)
     posed(tmp_path)
     write_image(tmp_path / "depth/a.png", mode="I;16")
     report = check(tmp_path, "--camera", CAMERA)

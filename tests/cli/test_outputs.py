@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from splathloc.cli.outputs import refuse_overwriting
 from splathloc.demo.room import write_text_model
 from splathloc.errors import InputError
+from splathloc.workflows.outputs import refuse_overwriting
 from tests.captures.bags import camera_info, image, write_bag
 from tests.captures.forms import CAMERA, posed, write_image, write_trajectory, write_video
 from tests.captures.readers.exports import kitti

@@ -37,7 +37,9 @@ def surface():
 
 def members(name, kind):
     yield f"python {name}"
-    if issubclass(kind, Enum):
+    if inspect.isfunction(kind):
+        yield from arguments(name, kind)
+    elif issubclass(kind, Enum):
         yield from (f"python {name}.{member.name}" for member in kind)
     elif not issubclass(kind, Exception):
         yield from arguments(name, kind)

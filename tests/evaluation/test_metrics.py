@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 
@@ -17,7 +15,7 @@ def test_a_query_with_no_pose_counts_as_a_miss():
 
 def test_mostly_missed_queries_have_no_median_and_still_give_json():
     summary = summarise([off_by(0.01, 0.1), missed(), missed()], "m", 2)
-    assert json.loads(summary.model_dump_json())["median_translation"] is None
+    assert summary.as_dict()["median_translation"] is None
     assert headlines(summary)["Median error"] == "no pose"
 
 

@@ -1,16 +1,13 @@
 """`splathloc build`."""
 
-import sys
-import time
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from splathloc.cli import capture_options as about
-from splathloc.cli.options import Config, Device, Force, PresetName, RayAddress, Weights
-from splathloc.heap import collector_paused
+from splathloc.cli import shell
+from splathloc.cli.options import Config, Device, Force, Json, PresetName, RayAddress, Weights
 
 
 def build(
@@ -31,57 +28,27 @@ def build(
     topic: about.Topics = None,
     force: Force = False,
     ray: RayAddress = None,
+    as_json: Json = False,
 ) -> None:
     """Build a map. Run the same command again to resume after an interruption."""
-    started = time.monotonic()
-    options = about.CaptureOptions(camera, distance, positions, unit, depth_scale, splats, retrain, topic)
-
-    with collector_paused():
-        from splathloc import progress, threads
-        from splathloc.captures.capture import Capture
-        from splathloc.cli import build_checks
-        from splathloc.cli.capture_input import read_input
-        from splathloc.config import load_settings
-        from splathloc.devices import resolve_device
-        from splathloc.evaluation.wording import columns
-        from splathloc.localization.settings import LocalizationSettings
-        from splathloc.localization.site.pipeline import pipeline_for
-        from splathloc.mapping.block import BlockJob, fingerprint
-        from splathloc.mapping.build import build_map
-        from splathloc.mapping.settings import BuildSettings
-        from splathloc.mapping.site.ray_tasks import check_ray
-        from splathloc.networks.stack import load_networks
-        from splathloc.publishing.frames import Fixed
-
-    settings = load_settings(BuildSettings, config, "build", preset=preset and str(preset), seed=seed)
-    localization = load_settings(LocalizationSettings, config, "localization")
-    if ray:
-        check_ray()
-    threads.configure()
-    where = resolve_device(device)
-    load_networks(settings.encoder, settings.place, where, weights)
-
-    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=weights)
-    with build_checks.replacing(destination, open_pipeline) as replacement, progress.showing():
-        found = read_input(source, options, replacement.work.folder / "capture", where)
-        capture = found.capture(settings.seed)
-        given = isinstance(found.opened.content, Capture) or positions
-        fixed: Fixed = "frame" if given else "scale" if distance else "nothing"
-        succession = replacement.in_frame(capture, fixed, fingerprint(capture, settings))
-        capture = succession.capture
-        for note in capture.notes:
-            print(note, file=sys.stderr)
-        replacement.make(
-            BlockJob(capture, settings, where, weights, splats=found.splats).fingerprint,
-            lambda folder: build_map(
-                capture, folder, settings, device=where, weights=weights, splats=found.splats, ray_address=ray
-            ),
-        )
-        published = replacement.publish(succession, force)
-    print(
-        f"Built {destination} in {time.monotonic() - started:.0f} s.",
-        columns(build_checks.quality(published, capture)),
-        *capture.notes,
-        *filter(None, [succession.account]),
-        sep="\n",
+    shell.run(
+        "build",
+        source,
+        destination,
+        preset=preset and preset.value,
+        config=config,
+        seed=seed,
+        device=device,
+        weights=weights,
+        camera=camera,
+        distance=distance,
+        positions=positions,
+        unit=unit,
+        depth_scale=depth_scale,
+        splats=splats,
+        retrain=retrain,
+        topics=topic,
+        force=force,
+        ray=ray,
+        as_json=as_json,
     )

@@ -1,13 +1,9 @@
 """The options with which `build` and `check` read a capture."""
 
-import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from splathloc.errors import InputError
 
 
 def _about_capture(help_text: str, *flags: str, metavar: str | None = None) -> Any:
@@ -46,27 +42,3 @@ Topics = Annotated[
     list[str] | None,
     _about_capture("A bag's image topic, or its pose topic. May be repeated.", metavar="NAME"),
 ]
-
-
-@dataclass(frozen=True)
-class CaptureOptions:
-    camera: str | None
-    distance: tuple[str, str, float] | None
-    positions: Path | None
-    unit: str | None
-    depth_scale: float | None
-    splats: Path | None
-    retrain: bool
-    topics: list[str] | None
-
-    def __post_init__(self) -> None:
-        if self.distance and self.positions:
-            raise InputError("give --distance or --positions, not both.")
-        if self.splats and self.retrain:
-            raise InputError("give --splats or --retrain, not both.")
-        check_unit(self.unit)
-
-
-def check_unit(unit: str | None) -> None:
-    if unit is not None and not re.fullmatch(r"[^\W\d]{1,20}", unit):
-        raise InputError(f"--unit {unit!r} is not the name of a unit, such as m, mm or ft.")

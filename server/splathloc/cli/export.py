@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from splathloc.cli.outputs import map_files, refuse_overwriting
 from splathloc.errors import InputError
+from splathloc.workflows.outputs import map_files, refuse_overwriting
 
 
 def export(

@@ -24,13 +24,13 @@ def import_map(
     """Import a map trained with the release of SplatHLoc's authors, without its test cameras."""
     from splathloc import progress, threads
     from splathloc.captures.capture import Capture
-    from splathloc.cli.build_checks import replacing
     from splathloc.devices import resolve_device
     from splathloc.localization.site.pipeline import pipeline_for
     from splathloc.mapping.block import fingerprint
     from splathloc.mapping.importers import published
     from splathloc.mapping.importers.published_files import read_trained
     from splathloc.networks.stack import load_networks
+    from splathloc.workflows.replacement import replacing
 
     threads.configure()
     where = resolve_device(device)

@@ -9,8 +9,8 @@ import typer
 
 from splathloc.cli import options
 from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weights, with_server
-from splathloc.cli.outputs import map_files, refuse_overwriting
 from splathloc.errors import InputError
+from splathloc.workflows.outputs import map_files, refuse_overwriting
 
 _MAP_ONLY = ("preset", "config", "device", "overlay")
 _SERVER_ONLY = ("scene", "token_file", "tls", "tls_ca", "tls_cert", "tls_key", "timeout")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from splathloc.cli.capture_options import check_unit
 from splathloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +31,6 @@ def reframe(
 
     A POINT is X,Y,Z in the map's present frame, or the name of a mapping photo for where it was taken.
     """
-    check_unit(unit)
     if unit and not distance:
         raise InputError("--unit is the unit of --distance, which is not given.")
 
@@ -41,7 +39,9 @@ def reframe(
     from splathloc.publishing.marks import Marks
     from splathloc.publishing.reframing import publish_reframed
     from splathloc.scenes.store import open_map
+    from splathloc.workflows.capture_input import check_unit
 
+    check_unit(unit)
     scene = open_map(map_folder)
     marks = Marks(
         np.array([_point(text, scene) for text in distance[:2]]) if distance else None,

@@ -3,10 +3,10 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.geometry.pose import Pose, separation
@@ -24,7 +24,7 @@ class Outcome:
 
     photo: PosedPhoto
     world_from_camera: Pose | None
-    seconds: float  # from the file's bytes to the answer
+    seconds: float | None  # from the file's bytes to the answer, if that was timed
     reason: str | None = None  # why there is no pose
     covariance: np.ndarray | None = None  # (6, 6) as `Localized` has it
     inliers: int | None = None
@@ -53,20 +53,23 @@ class Outcome:
         return max(distance / (_WRONG_DEPTHS * scene_depth), degrees / _WRONG_DEGREES)
 
 
-class Recall(BaseModel):
+@dataclass(frozen=True, kw_only=True)
+class Recall:
     translation: float
     rotation_deg: float
     share: float
 
 
-class Latency(BaseModel):
+@dataclass(frozen=True, kw_only=True)
+class Latency:
     queries: int
     median_ms: float
     p95_ms: float
 
 
-class Summary(BaseModel):
-    """What `splathloc eval --json` prints, with null for infinity. Lengths are in `unit`."""
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """Lengths are in `unit`."""
 
     unit: str | None
     scene_depth: float
@@ -80,8 +83,13 @@ class Summary(BaseModel):
     median_rotation_deg: float
     recall: list[Recall]
     covariance_coverage: float | None
-    latency: Latency
+    latency: Latency | None
     stages: dict[str, Latency]  # each over the queries that ran it
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `splathloc eval --json` prints, with None for infinity."""
+        own = asdict(Summary(**{each.name: getattr(self, each.name) for each in fields(Summary)}))
+        return {name: None if value == math.inf else value for name, value in own.items()}
 
 
 def summarise(outcomes: Sequence[Outcome], unit: str | None, scene_depth: float) -> Summary:
@@ -90,6 +98,7 @@ def summarise(outcomes: Sequence[Outcome], unit: str | None, scene_depth: float)
     covered = [outcome.covered for outcome in found if outcome.covariance is not None]
     # Without a known unit the thresholds keep their numbers, and are labelled as world units.
     limits = [(metres / _METRES.get(unit or "", 1.0), degrees) for metres, degrees in _RECALL_THRESHOLDS]
+    times = [outcome.seconds for outcome in outcomes if outcome.seconds is not None]
     stages = defaultdict(list)
     for outcome in outcomes:
         for stage, seconds in outcome.stage_seconds.items():
@@ -103,13 +112,14 @@ def summarise(outcomes: Sequence[Outcome], unit: str | None, scene_depth: float)
         reasons=_counts(outcome.reason for outcome in outcomes),
         routes=_counts(outcome.route for outcome in outcomes),
         wrong_poses=sum(outcome.badness(scene_depth) > 1 for outcome in found),
-        median_translation=np.median(errors[:, 0]),
-        median_rotation_deg=np.median(errors[:, 1]),
+        median_translation=float(np.median(errors[:, 0])),
+        median_rotation_deg=float(np.median(errors[:, 1])),
         recall=[
-            Recall(translation=t, rotation_deg=r, share=(errors < (t, r)).all(1).mean()) for t, r in limits
+            Recall(translation=t, rotation_deg=r, share=float((errors < (t, r)).all(1).mean()))
+            for t, r in limits
         ],
         covariance_coverage=covered.count(True) / len(covered) if covered else None,
-        latency=_latency([outcome.seconds for outcome in outcomes]),
+        latency=_latency(times) if times else None,
         stages={stage: _latency(seconds) for stage, seconds in stages.items()},
     )
 
@@ -124,5 +134,5 @@ def _counts(names: Iterable[str | None]) -> dict[str, int]:
 
 
 def _latency(seconds: Sequence[float]) -> Latency:
-    median, p95 = 1000 * np.percentile(seconds, [50, 95])
+    median, p95 = (1000 * np.percentile(seconds, [50, 95])).tolist()
     return Latency(queries=len(seconds), median_ms=median, p95_ms=p95)

@@ -23,7 +23,10 @@ def html_report(name: str, scene: Map, outcomes: Sequence[Outcome], render: Rend
     misses, poses = ranked[: summary.not_localized], ranked[summary.not_localized :]
     figures = "".join(_figure(outcome, unit, render) for outcome in poses[:_WORST_POSES] + misses[:_MISSES])
     stages = [(s, t.queries, f"{t.median_ms:.1f}", f"{t.p95_ms:.1f}") for s, t in summary.stages.items()]
-    queries = [(o.photo.name, _verdict(o, unit), o.inliers or "", f"{1000 * o.seconds:.0f}") for o in ranked]
+    queries = [(o.photo.name, _verdict(o, unit), o.inliers or "", _milliseconds(o)) for o in ranked]
+    latency = f"""<section><h2>Latency by stage</h2>
+<p>Over the queries that ran the stage.</p>
+{_table(("Stage", "Queries", "Median ms", "95th percentile"), stages)}</section>"""
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -37,9 +40,7 @@ def html_report(name: str, scene: Map, outcomes: Sequence[Outcome], render: Rend
 <section><h2>Summary</h2>
 <p>A query with no pose is a miss. A wrong pose is over 10 deg or 10% of the depth off.</p>
 {_table((), headlines(summary).items())}</section>
-<section><h2>Latency by stage</h2>
-<p>Over the queries that ran the stage.</p>
-{_table(("Stage", "Queries", "Median ms", "95th percentile"), stages)}</section>
+{latency if stages else ""}
 <section><h2>Trajectory</h2>
 <p>Reference positions, coloured by position error. Point at one for its name.</p>
 {trajectory(outcomes, views, unit)}</section>
@@ -61,6 +62,10 @@ def _verdict(outcome: Outcome, unit: str | None) -> str:
     if outcome.reason:
         return f"not localized: {outcome.reason.replace('_', ' ')}"
     return pose_error(*outcome.error, unit)
+
+
+def _milliseconds(outcome: Outcome) -> str:
+    return "" if outcome.seconds is None else f"{1000 * outcome.seconds:.0f}"
 
 
 def _figure(outcome: Outcome, unit: str | None, render: Render) -> str:

@@ -29,8 +29,9 @@ def headlines(summary: Summary) -> dict[str, str]:
         lines[f"Within {limit}"] = f"{recall.share:.1%}"
     if summary.covariance_coverage is not None:
         lines["Inside the 95% region"] = f"{summary.covariance_coverage:.1%}"
-    lines["Median latency"] = f"{summary.latency.median_ms:.0f} ms"
-    lines["95th percentile"] = f"{summary.latency.p95_ms:.0f} ms"
+    if summary.latency:
+        lines["Median latency"] = f"{summary.latency.median_ms:.0f} ms"
+        lines["95th percentile"] = f"{summary.latency.p95_ms:.0f} ms"
     return lines
 
 

@@ -1,6 +1,8 @@
 """All that `build` reads and checks before SfM and training. `check` stops here."""
 
+import re
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +15,6 @@ from splathloc.captures.control_points import Distance, Positions, is_geographic
 from splathloc.captures.read import Opened, open_capture
 from splathloc.captures.sfm.pictures import check_enough
 from splathloc.captures.splat_files import find_splats
-from splathloc.cli.capture_options import CaptureOptions
 from splathloc.errors import InputError
 from splathloc.mapping.block import in_map_frame
 from splathloc.mapping.depth.sparse_depth import camera_frame
@@ -22,9 +23,36 @@ from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.views import prepare_views
 from splathloc.splats.gaussians import Gaussians
 from splathloc.splats.ply import read_ply
+from splathloc.workflows.photos import Source, as_capture
 
 _SPLAT_VIEWS = 12
 _SIDE = 640  # pixels
+
+
+@dataclass(frozen=True)
+class CaptureOptions:
+    camera: str | None = None
+    distance: tuple[str, str, float] | None = None
+    positions: Path | None = None
+    unit: str | None = None
+    depth_scale: float | None = None
+    splats: Path | None = None
+    retrain: bool = False
+    topics: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.distance and self.positions:
+            raise InputError("give --distance or --positions, not both.")
+        if self.splats and self.retrain:
+            raise InputError("give --splats or --retrain, not both.")
+        if isinstance(self.topics, str):
+            raise InputError(f"topics is {self.topics!r}. Pass a list of names.")
+        check_unit(self.unit)
+
+
+def check_unit(unit: str | None) -> None:
+    if unit is not None and not re.fullmatch(r"[^\W\d]{1,20}", unit):
+        raise InputError(f"--unit {unit!r} is not the name of a unit, such as m, mm or ft.")
 
 
 @dataclass(frozen=True)
@@ -38,7 +66,8 @@ class CaptureInput:
         return self.opened.with_poses(seed).noted(*self.notes)
 
 
-def read_input(source: Path, options: CaptureOptions, scratch: Path, device: torch.device) -> CaptureInput:
+def read_input(brought: Source, options: CaptureOptions, scratch: Path, device: torch.device) -> CaptureInput:
+    source, camera = as_capture(brought, options.camera, scratch)
     notes: list[str] = []
     distance = Distance(*options.distance) if options.distance else None
     given = Positions.from_file(options.positions) if options.positions else distance
@@ -51,8 +80,8 @@ def read_input(source: Path, options: CaptureOptions, scratch: Path, device: tor
     splats = read_ply(options.splats, notes.append) if options.splats else None
     opened = open_capture(
         source,
-        camera=None if options.camera is None else parse_camera(options.camera, notes.append, [source]),
-        body_from_camera=None if options.camera is None else parse_mounting(options.camera),
+        camera=None if camera is None else parse_camera(camera, notes.append, [source]),
+        body_from_camera=None if camera is None else parse_mounting(camera),
         depth_scale=options.depth_scale,
         control_points=given,
         topics=options.topics or (),

@@ -1,6 +1,8 @@
-"""How `extend` finds a capture's place in a map, or refuses it."""
+"""Adds a capture to a map: finds its place there, or refuses it."""
 
+import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -9,20 +11,81 @@ import torch
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.images.photos import read_photo, same_shape
-from splathloc.cli.build_checks import Replacement
-from splathloc.cli.capture_input import CaptureInput
+from splathloc.devices import resolve_device
 from splathloc.errors import InputError
+from splathloc.geometry.camera import CameraLike
 from splathloc.geometry.pose import Pose
+from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.mapping.block import fingerprint
+from splathloc.mapping.build import check_extensible, extend_map
 from splathloc.mapping.scratch import clear
 from splathloc.mapping.settings import BuildSettings
+from splathloc.mapping.site.ray_tasks import check_ray
+from splathloc.networks.stack import networks_of_map
+from splathloc.progress import say, showing
 from splathloc.publishing.adjustment import adjusted
 from splathloc.publishing.extension import Registered, posed_by_map, register_capture
+from splathloc.publishing.frames import Succession
 from splathloc.publishing.overlap import Overlap, find_overlap
 from splathloc.publishing.registration import NotRegistered
 from splathloc.scenes.site_map import Map
+from splathloc.scenes.store import open_map
+from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
+from splathloc.workflows.build_report import BuildReport, report_of
+from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
+from splathloc.workflows.photos import Source
+from splathloc.workflows.replacement import Replacement, replacing
 
 _CLEARLY_MORE = 1.25  # photos that the map localizes, for each that SfM has joined
+
+
+def extend(
+    map_folder: AnyPath,
+    capture: Source,
+    *,
+    preset: str | None = None,
+    settings: Settings | None = None,
+    config: AnyPath | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    weights: AnyPath | None = None,
+    camera: CameraLike | Path | None = None,
+    unit: str | None = None,
+    depth_scale: float | None = None,
+    topics: Sequence[str] | None = None,
+    force: bool = False,
+    ray: str | None = None,
+    progress: bool = True,
+) -> BuildReport:
+    """Adds a later capture to a map, whose frame stays as it is. The arguments are those of `build`."""
+    started, folder, files = time.monotonic(), Path(map_folder), path_of(weights)
+    options = CaptureOptions(text_of(camera), unit=unit, depth_scale=depth_scale, retrain=True, topics=topics)
+    old = open_map(folder)
+    own = {"preset": old.info.preset, "encoder": old.info.networks.encoder, "place": old.info.networks.place}
+    how = settings_of(BuildSettings, "build", config, settings, inherited=own, preset=preset, seed=seed)
+    localization = settings_of(LocalizationSettings, "localization", config)
+    check_extensible(old, how)
+    if ray:
+        check_ray()
+    where = resolve_device(device)
+    networks_of_map(old.info.networks, where, files)
+
+    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=files)
+    with replacing(folder, open_pipeline, old.version) as replacement, showing(progress):
+        found = read_input(capture, options, replacement.work.folder / "capture", where)
+        registered = registered_in(old, found, replacement, how, where, files)
+        posed = registered.capture
+        say(*posed.notes, registered.account)
+        replacement.make(
+            fingerprint(posed, how, old.version),
+            lambda into: extend_map(
+                folder, posed, into, how, registered.sigma_of, device=where, weights=files, ray_address=ray
+            ),
+        )
+        succession = Succession(posed, old.info.frame_id, registered.account)
+        published = replacement.publish(succession, force)
+    return report_of("Extended", replacement, succession, published, time.monotonic() - started)
 
 
 def registered_in(

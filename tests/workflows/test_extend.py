@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import pytest
 
 from splathloc.captures.capture import Capture
-from splathloc.cli.build_checks import Replacement
-from splathloc.cli.extend_checks import registered_in
 from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.settings import BuildSettings
 from splathloc.scenes.store import open_map
+from splathloc.workflows.extend import registered_in
+from splathloc.workflows.replacement import Replacement
 
 
 @pytest.mark.parametrize(("brought", "error", "used"), [(9, 0.5, 9), (9, 0.0, 7), (8, 0.5, 7)])
@@ -26,7 +26,7 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
     found = SimpleNamespace(
         capture=lambda _: Capture((*photos[:6], last)), opened=SimpleNamespace(content=folder)
     )
-    replacement = Replacement(room_map, Scratch(tmp_path), partial(pipeline_for, device=device))
+    replacement = Replacement(room_map, Scratch(tmp_path), partial(pipeline_for, device=device), "")
     registered = registered_in(open_map(room_map), found, replacement, BuildSettings(), device, None)
     assert len(placed := registered.capture.photos) == used
     if used == brought:

@@ -4,9 +4,9 @@ import pytest
 
 from splathloc.captures.capture import Capture
 from splathloc.captures.sfm.pictures import Pictures
-from splathloc.cli import build_time
 from splathloc.geometry.pose import from_step
 from splathloc.mapping.scratch import Scratch
+from splathloc.workflows import build_time
 
 
 @pytest.fixture

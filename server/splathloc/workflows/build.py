@@ -1,0 +1,87 @@
+"""From what a user brings to a published map."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from splathloc.captures.capture import Capture
+from splathloc.devices import resolve_device
+from splathloc.geometry.camera import CameraLike
+from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.site.pipeline import pipeline_for
+from splathloc.mapping.block import BlockJob, fingerprint
+from splathloc.mapping.build import build_map
+from splathloc.mapping.settings import BuildSettings
+from splathloc.mapping.site.ray_tasks import check_ray
+from splathloc.networks.stack import load_networks
+from splathloc.progress import say, showing
+from splathloc.publishing.frames import Fixed
+from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
+from splathloc.workflows.build_report import BuildReport, report_of
+from splathloc.workflows.capture_input import CaptureOptions, read_input
+from splathloc.workflows.photos import Source
+from splathloc.workflows.replacement import replacing
+
+
+def build(
+    capture: Source,
+    map_folder: AnyPath,
+    *,
+    preset: str | None = None,
+    settings: Settings | None = None,
+    config: AnyPath | None = None,
+    seed: int | None = None,
+    device: str = "auto",
+    weights: AnyPath | None = None,
+    camera: CameraLike | Path | None = None,
+    distance: tuple[str, str, float] | None = None,
+    positions: AnyPath | None = None,
+    unit: str | None = None,
+    depth_scale: float | None = None,
+    splats: AnyPath | None = None,
+    retrain: bool = False,
+    topics: Sequence[str] | None = None,
+    force: bool = False,
+    ray: str | None = None,
+    progress: bool = True,
+) -> BuildReport:
+    """Builds a map, checks it and publishes it. The same call resumes after an interruption.
+
+    `capture` is a path or `Photo`s. `settings` holds keys of the settings file's [build] table, and the other
+    arguments are the options of `splathloc build`. Raises InputError.
+    """
+    started, files = time.monotonic(), path_of(weights)
+    options = CaptureOptions(
+        text_of(camera), distance, path_of(positions), unit, depth_scale, path_of(splats), retrain, topics
+    )
+    how = settings_of(BuildSettings, "build", config, settings, preset=preset, seed=seed)
+    localization = settings_of(LocalizationSettings, "localization", config)
+    if ray:
+        check_ray()
+    where = resolve_device(device)
+    load_networks(how.encoder, how.place, where, files)
+
+    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=files)
+    with replacing(Path(map_folder), open_pipeline) as replacement, showing(progress):
+        found = read_input(capture, options, replacement.work.folder / "capture", where)
+        posed = found.capture(how.seed)
+        given = isinstance(found.opened.content, Capture) or positions
+        fixed: Fixed = "frame" if given else "scale" if distance else "nothing"
+        succession = replacement.in_frame(posed, fixed, fingerprint(posed, how))
+        posed = succession.capture
+        say(*posed.notes)
+        replacement.make(
+            BlockJob(posed, how, where, files, splats=found.splats).fingerprint,
+            partial(
+                build_map,
+                posed,
+                settings=how,
+                device=where,
+                weights=files,
+                splats=found.splats,
+                ray_address=ray,
+            ),
+        )
+        published = replacement.publish(succession, force)
+    return report_of("Built", replacement, succession, published, time.monotonic() - started)
