@@ -9,7 +9,7 @@ KERNELS := server/splathloc/kernels/csrc
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 export SPLATHLOC_TEST_SCENES := $(SCENES)
 
-.PHONY: setup demo test lint check-clients test-asan test-gpu test-paper test-cluster bench
+.PHONY: setup demo test lint check-clients test-asan test-gpu test-paper test-cluster test-ros bench
 
 setup: $(READY)
 
@@ -49,6 +49,9 @@ test-paper: setup
 test-cluster: setup
 	$(PIP) --editable ".[dev,ray]"
 	scripts/test_cluster.sh
+
+test-ros: setup
+	scripts/test_ros.sh
 
 bench: setup
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(SECTIONS)
