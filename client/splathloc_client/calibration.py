@@ -18,6 +18,7 @@ Note = Callable[[str], object]  # hears of what a calibration holds that its cam
 Size = tuple[int, int]
 
 _COLMAP_LINE = re.compile(r"(?:(\d+)\s+)?([A-Za-z_]+\s+\d+\s+\d+\s.*)")
+_DISTORTION = re.compile(r"dist|coef|radial|^[kp]\d$")
 # Without their punctuation.
 _FISHEYE = {"equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt8"}
 _RADIAL = {"plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady", "none", ""}
@@ -249,15 +250,14 @@ def _from_camera_info(fields: Fields, note: Note) -> Calibration:
     """ROS's calibration files, its CameraInfo message, or the file of OpenCV's samples."""
     matrix = numbers(fields, "camera_matrix", "cameramatrix", "k", count=9)
     terms = ("distortion_coefficients", "dist_coeffs", "distcoeffs", "distortion", "d")
-    rectified = "projection_matrix" in fields and not fields.keys() & terms  # as RTAB-Map writes it
-    distortion = [] if rectified else numbers(fields, *terms)
+    # With K alone it is a pinhole, unless something that is not understood may be its distortion.
+    unread = "projection_matrix" not in fields and any(map(_DISTORTION.search, fields))
+    distortion = numbers(fields, *terms) if unread or fields.keys() & terms else []
     width, height = _size(fields)
-    roi = fields.get("roi")
-    cropped = isinstance(roi, dict) and (
-        (float(roi.get("width", 0)), float(roi.get("height", 0))) not in ((0, 0), (width, height))
-    )
-    if cropped:
-        raise ValueError("its roi crops the image. Give the calibration of the cropped image")
+    if isinstance(roi := fields.get("roi"), dict) and numbers(roi, "width", count=1)[0]:
+        width, height = _size(roi)
+        matrix[2] -= numbers(roi, "x_offset", count=1)[0]
+        matrix[5] -= numbers(roi, "y_offset", count=1)[0]
     flagged = "fisheye_model" in fields and any(numbers(fields, "fisheye_model", count=1))
     model = fields.get("distortion_model", "")
     # RealSense names variants of Brown's model, which are all the same without coefficients.

@@ -11,7 +11,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 class GeoPosition:
     lat: float  # degrees on WGS 84
     lon: float
-    h: float  # metres; see `GeoAccuracy.height_datum`
+    h: float  # metres above the ellipsoid, unless `GeoAccuracy.height_datum` says otherwise
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class GeoAccuracy:
     horizontal: float  # metres
     vertical: float
     rotation_deg: float
-    height_datum: str  # "sea_level", "ellipsoid", "unknown", or the map's "origin"
+    height_datum: str  # "ellipsoid", or else "unknown" or the map's "origin"
 
 
 def read_position(position: pb.GeoPosition) -> GeoPosition:

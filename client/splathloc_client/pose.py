@@ -21,6 +21,10 @@ class Pose:
         values = np.asarray(matrix, float)
         if values.shape not in ((3, 4), (4, 4)) or not np.isfinite(values).all():
             raise ValueError("a pose matrix must be 3x4 or 4x4, and finite.")
+        if len(values) == 4 and values[3].any():  # homogeneous, so its overall scale means nothing
+            if np.abs(values[3, :3]).max() > 1e-3 * abs(values[3, 3]):
+                raise ValueError("a pose matrix must end in the row 0 0 0 1. It may be transposed.")
+            values = values / values[3, 3]
         rotation = values[:3, :3]
         if np.abs(rotation @ rotation.T - np.eye(3)).max() > 0.02 or np.linalg.det(rotation) < 0:
             raise ValueError("a pose matrix is not rigid: it scales, shears or mirrors.")

@@ -9,7 +9,7 @@ from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 
-def write_bag(path, messages):
+def write_bag(path, messages, compression=None):
     """`messages` are (topic, seconds, message). The name picks the format: .bag, *mcap, or else SQLite."""
     ros1 = path.suffix == ".bag"
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
@@ -19,7 +19,12 @@ def write_bag(path, messages):
         )
     plugin = rosbag2.StoragePlugin.MCAP if path.name.endswith("mcap") else rosbag2.StoragePlugin.SQLITE3
     serialize = store.serialize_ros1 if ros1 else store.serialize_cdr
-    with rosbag1.Writer(path) if ros1 else rosbag2.Writer(path, version=8, storage_plugin=plugin) as writer:
+    video = "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format"
+    store.register(get_types_from_msg(video, "foxglove_msgs/msg/CompressedVideo"))
+    writer = rosbag1.Writer(path) if ros1 else rosbag2.Writer(path, version=8, storage_plugin=plugin)
+    if compression:
+        writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+    with writer:
         connections = {}
         for topic, seconds, (kind, fields) in sorted(messages, key=lambda message: message[1]):
             if topic not in connections:
@@ -64,6 +69,11 @@ def image(pixels, encoding="rgb8", frame="optical", padding=0):
 def compressed(content, frame="optical", form="rgb8; jpeg compressed bgr8"):
     fields = {"format": form, "data": np.frombuffer(content, np.uint8)}
     return "sensor_msgs/msg/CompressedImage", {"header": {"frame_id": frame}, **fields}
+
+
+def foxglove_video(content, form):
+    fields = {"format": form, "data": np.frombuffer(content, np.uint8), "frame_id": "optical"}
+    return "foxglove_msgs/msg/CompressedVideo", fields
 
 
 def rvl(counts):

@@ -22,8 +22,9 @@ def gps_tags(latitude, longitude, height):
     }
 
 
-def geotag(source, destination, tags):
+def geotag(source, destination, tags, version=b"0232"):
     exif = Image.Exif()
     exif[ExifTags.IFD.GPSInfo] = tags
+    exif[ExifTags.IFD.Exif] = {ExifTags.Base.ExifVersion: version}
     destination.parent.mkdir(parents=True, exist_ok=True)
     Image.open(source).convert("RGB").save(destination, quality=97, exif=exif)

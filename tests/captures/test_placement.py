@@ -122,3 +122,13 @@ def test_up_comes_from_the_format_or_else_from_the_photos(room):
     for capture in (with_up(turned, ROBOT_UP), with_up(upright, None).moved(2, TURN, None)):
         assert capture.up.source == "photos"
         assert capture.up.direction == pytest.approx(TURN.rotation[:, 2], abs=0.02)
+
+
+def test_exif_3_has_heights_above_the_ellipsoid_which_older_tags_then_join(room, tmp_path):
+    forms = {"old.jpg": (b"0232", b"\0"), "new.jpg": (b"0300", b"\0"), "sea.jpg": (b"0300", b"\2")}
+    for name, (version, reference) in forms.items():
+        tags = gps_tags(48.14, 11.58, 500) | {GPS.GPSAltitudeRef: reference}
+        geotag(room.mapping_photos[0].path, tmp_path / name, tags, version)
+    fixes = read_fixes((name, tmp_path / name) for name in forms)
+    assert [fix[2] for fix in fixes.by_name.values()] == pytest.approx([545.5, 500, 545.5], abs=0.3)
+    assert (fixes.datum, read_fixes([("sea.jpg", tmp_path / "sea.jpg")]).datum) == ("ellipsoid", "sea_level")

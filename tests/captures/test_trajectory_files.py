@@ -35,6 +35,7 @@ FORMS = {
     "ros2 topic echo": ("", "{sec},{nsec},odom,base_link," + POSE.replace(" ", ",") + ",0.0" * 42),
     "a file's name": ("", "{s} rgb/{id}.png " + POSE),
     "matrices": ("", "{s} {matrix}"),
+    "matrices scaled as a whole": ("", "{s} {doubled}"),
 }
 
 
@@ -52,6 +53,7 @@ def text_of(header, form):
             "sec": ns // 10**9,
             "nsec": ns % 10**9,
         }
+        values["doubled"] = " ".join(map(str, 2 * pose.matrix.ravel()))
         lines.append(
             form.format(**values, **times, id=index, matrix=" ".join(map(str, pose.matrix[:3].ravel())))
         )

@@ -9,6 +9,7 @@ from splathloc.demo.room import room_camera, write_text_model
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 from splathloc.splats.ply import write_ply
+from tests.captures.bags import image, write_bag
 from tests.captures.forms import CAMERA, OPENGL, posed, write_image, write_video
 from tests.cli.commands import run
 from tests.splats.test_ply import random_gaussians
@@ -40,6 +41,24 @@ def test_photos_without_poses_are_counted_without_sfm(tmp_path, monkeypatch):
     assert (report["photos"], report["posed"], report["cameras"]) == (4, 0, [str(CAMERA)])
     assert "depth images: depth/a.png" in report["notes"][0]
     assert "about 1 min" in run("check", tmp_path).stdout
+
+
+def test_zip_of_photos_and_bag_without_poses_are_counted(tmp_path):
+    posed(tmp_path / "photos")
+    frames = [("/image", time, image(np.zeros((48, 64, 3), np.uint8))) for time in range(1, 5)]
+    for source in (
+        shutil.make_archive(tmp_path / "a", "zip", tmp_path / "photos"),
+        write_bag(tmp_path / "a.bag", frames),
+    ):
+        assert (report := check(source))["photos"] == 4
+        assert report["posed"] == 0
+
+
+def test_unit_that_contradicts_the_positions_is_refused(tmp_path):
+    posed(tmp_path)
+    (tmp_path / "grid.csv").write_text("name,x_ft,y_ft,z_ft\na,0,0,0\nb,9,0,0\nc,0,9,0")
+    with pytest.raises(InputError, match=r"--unit is m, but .* in ft"):
+        check(tmp_path, "--positions", tmp_path / "grid.csv", "--unit", "m")
 
 
 def test_damaged_photo_is_left_out_of_the_count(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from splathloc.geometry.earth import geoid_height
 from splathloc.service.process import running_server
 from splathloc_client import Client
 from tests.captures.geotags import geotag, gps_tags
@@ -38,12 +39,13 @@ def test_geotagged_photos_give_a_map_that_answers_with_geoposes(tmp_path, room, 
         (asdict(served.geopose), asdict(served.geopose_accuracy)),
     )
     for geopose, accuracy in answers:
-        position = [geopose["position"][key] for key in ("lat", "lon", "h")]
+        lat, lon, h = (geopose["position"][key] for key in ("lat", "lon", "h"))
+        position = lat, lon, h - geoid_height(lat, lon)
         turn = Rotation.from_quat([geopose["quaternion"][key] for key in "xyzw"])
         assert metres_apart(position, geodetic(PLACE, truth.translation)) < 0.01
         assert np.degrees((turn.inv() * Rotation.from_matrix(truth.rotation)).magnitude()) < 0.3
         assert 0.001 < accuracy["horizontal"] < 0.05
-        assert accuracy["height_datum"] == "sea_level"
+        assert accuracy["height_datum"] == "ellipsoid"
     first = room.mapping_photos[0].camera_from_world.inverse().translation
     middle = geodetic(PLACE, first + scene.bounds.mean(0))
     assert metres_apart(astuple(scene.position), middle) == pytest.approx(0, abs=0.001)

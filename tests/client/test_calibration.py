@@ -221,7 +221,7 @@ def test_one_of_several_cameras_must_be_named(read, text, name):
         (ROS.replace("plumb_bob", "double_sphere"), "double_sphere"),
         (ROS.replace("500", ".nan"), "camera_matrix is"),
         (ROS + "image_width: 1280\n", "image_width is there twice"),
-        (ECHOED.replace("height: 0, width: 0", "height: 240, width: 320"), "roi crops"),
+        (ECHOED.replace("height: 0, width: 0", "height: 0, width: 320"), "cannot be 0 pixels"),
         (KALIBR.replace("pinhole", "ds"), "'ds' is not supported"),
         (ORB_SLAM_2.replace(SIZE, ""), "has no image size, such as Camera.width"),
         (MEI.replace("k1: -0.1", "k1: -0.1e9"), "out of range"),

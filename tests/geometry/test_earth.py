@@ -5,7 +5,7 @@ import pycolmap
 import pytest
 from scipy.spatial.transform import Rotation
 
-from splathloc.geometry.earth import EarthLink, from_ecef, to_ecef
+from splathloc.geometry.earth import EarthLink, from_ecef, geoid_height, to_ecef
 from splathloc.geometry.earth_fit import NoFit, fit_link
 from splathloc.geometry.pose import Pose, from_step
 from splathloc.geometry.upright import UpPrior
@@ -173,3 +173,21 @@ def test_geodetic_positions_convert_as_colmap_converts_them():
     theirs = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84).ellipsoid_to_ecef(places)
     assert to_ecef(places) == pytest.approx(np.array(theirs), abs=1e-6, rel=0)
     assert from_ecef(to_ecef(places)) == pytest.approx(places, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "metres"),
+    [(0, 0, 17.2), (4.7, 78.8, -107), (90, -170, 14.9), (-90, 180, -30.1), (48.14, 11.58, 45.5)],
+)
+def test_geoid_has_its_known_heights(latitude, longitude, metres):
+    assert geoid_height(latitude, longitude) == pytest.approx(metres, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("datum", "stated"), [("sea_level", "ellipsoid"), ("ellipsoid",) * 2, ("unknown",) * 2]
+)
+def test_geopose_is_above_the_ellipsoid_if_the_datum_is_known(datum, stated):
+    link = fit_link(in_world(SQUARE), geodetic((48.14, 11.58, 520), SQUARE), datum)[0]
+    pose = Pose(np.eye(3), in_world([0, 0, 0]))
+    assert link.geopose(pose).position.h == pytest.approx(565.5 if datum == "sea_level" else 520, abs=0.3)
+    assert link.accuracy(pose.translation, np.eye(6)).height_datum == stated

@@ -29,7 +29,7 @@ def test_a_step_turns_by_its_rotation_vector(step):
 @seeded
 @given(poses)
 def test_quaternions_and_matrices_round_trip(pose):
-    for copy in (Pose.from_quaternion(-2 * pose.wxyz, pose.translation), Pose.from_matrix(pose.matrix)):
+    for copy in (Pose.from_quaternion(-2 * pose.wxyz, pose.translation), Pose.from_matrix(-3 * pose.matrix)):
         np.testing.assert_allclose(copy.matrix, pose.matrix, atol=1e-9)
 
 
@@ -48,7 +48,14 @@ def test_separation_is_between_the_camera_centres():
 
 
 @pytest.mark.parametrize(
-    "matrix", [2 * np.eye(4), np.diag([1, 1, -1, 1]), np.full((4, 4), np.nan), np.eye(3)]
+    "matrix",
+    [
+        np.diag([2, 2, 2, 1]),
+        np.eye(4) + np.eye(4, k=-3),
+        np.diag([1, 1, -1, 1]),
+        np.full((4, 4), np.nan),
+        np.eye(3),
+    ],
 )
 def test_a_matrix_that_is_no_pose_is_refused(matrix):
     with pytest.raises(InputError):

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from splathloc.captures.files import list_files, some
 from splathloc.captures.images.photos import SUFFIXES, first_size, read_header
 from splathloc.captures.images.video import is_video, read_frames
 from splathloc.captures.photo_folders import find_photos
-from splathloc.captures.text import read_text
+from splathloc.captures.text import naming, read_text
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -32,6 +33,8 @@ _MAX_BYTES = 100_000
 _BODY_FROM_CAMERA = ("t_bs", "imu.t_b_c1", "tbc", "local_transform", "body_t_cam0")
 _FIRST_CAMERAS = ("cam0", "camera", "camera1", "left")  # which those are of
 
+CameraFile = tuple[Path, str | None]  # with the name of one of its cameras
+
 
 def to_stderr(note: str) -> None:
     print(note, file=sys.stderr)
@@ -39,7 +42,7 @@ def to_stderr(note: str) -> None:
 
 def parse_camera(text: str, note: Note = to_stderr, images: Sequence[Path] = ()) -> Camera:
     """From `MODEL WIDTH HEIGHT PARAMS...`, `FILE`, or `FILE:NAME` for one of a file's several cameras."""
-    if named := _file_and_name(text):
+    if named := camera_file(text):
         return read_camera(*named, note=note, images=images)
     if len(text.split()) < 4:
         raise InputError(
@@ -48,14 +51,9 @@ def parse_camera(text: str, note: Note = to_stderr, images: Sequence[Path] = ())
     return Camera.from_string(text)
 
 
-def parse_mounting(text: str) -> Pose | None:
-    """body_from_camera, if `text` names a file that holds one."""
-    return read_mounting(*named) if (named := _file_and_name(text)) else None
-
-
 def files_of_camera(text: str) -> Iterator[Path]:
     """Those that `parse_camera` reads: VINS-Fusion's configuration names a second."""
-    if named := _file_and_name(text):
+    if named := camera_file(text):
         yield (path := named[0])
         if path.is_file() and _holds(path, _VINS_FUSION):
             with suppress(KeyError, ValueError):
@@ -76,6 +74,44 @@ def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iter
         return Camera(*fields)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_rectified_camera(path: Path, note: Note) -> Camera:
+    """The pinhole of a ROS-style file's projection matrix, or the file's own camera if it has none."""
+    camera, text = read_camera(path, note=note), read_text(path)
+    with naming(path):
+        if (
+            "projection_matrix" not in text
+            or not (p := numbers(parse(text), "projection_matrix", count=12))[0]
+        ):
+            return camera
+        k = np.reshape(p, (3, 4))[:, :3]
+        return Camera(*calibration.from_opencv(k, (), camera.width, camera.height, fisheye=False))
+
+
+def read_rectification(path: Path, camera: Camera) -> Pose | None:
+    """rectified_left_from_camera, if ORB-SLAM's settings have it rectify a stereo pair that has `camera`."""
+    with suppress(KeyError, ValueError, TypeError, cv2.error):
+        fields = parse(read_text(path))
+        names = ("left", "right") if "left.r" in fields else ("camera1", "camera2")
+        pair = [read_camera(path, name, note=str) for name in names]
+        if fields.keys() & _BODY_FROM_CAMERA or camera not in pair:  # with an IMU, the poses are the IMU's
+            return None
+        if "left.r" in fields:
+            return (
+                Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
+                if camera == pair[0]
+                else None
+            )
+        if fields["camera.type"].lower() == "pinhole":
+            first_from_second = _matrix(fields, "stereo.t_c1_c2")
+            back = first_from_second.inverse()
+            lenses = [part for each in pair for part in (each.pinhole.matrix, np.zeros(4))]  # R ignores them
+            turn = cv2.stereoRectify(
+                *lenses, (camera.width, camera.height), back.rotation, back.translation[:, None]
+            )[0]
+            return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else first_from_second)
+    return None
 
 
 def camera_files(folder: Path) -> list[Path]:
@@ -123,7 +159,8 @@ def _matrix(fields: Fields, *keys: str) -> Pose:
     return Pose.from_matrix(np.reshape(numbers(fields, *keys), (-1, 4)))
 
 
-def _file_and_name(text: str) -> tuple[Path, str | None] | None:
+def camera_file(text: str) -> CameraFile | None:
+    """The one that a `--camera` names, if any."""
     if os.path.lexists(text):
         return Path(text), None
     file, _, name = text.rpartition(":")

@@ -10,7 +10,7 @@ from typing import Any
 from PIL.ExifTags import GPS
 
 from splathloc.captures.images.photos import read_gps_tags
-from splathloc.geometry.earth import HeightDatum
+from splathloc.geometry.earth import HeightDatum, geoid_height
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,19 @@ class Fixes:
 
 def read_fixes(photos: Iterable[tuple[str, Path]]) -> Fixes:
     """Of those photos, by name and path, that have a usable fix."""
-    by_name, errors = {}, []
+    by_name, errors, ellipsoidal = {}, [], set()
     for name, path in photos:
-        tags = read_gps_tags(path)
+        tags, exif3 = read_gps_tags(path)
         if fix := _fix(tags):
             by_name[name] = fix
             errors.append(_number(tags.get(GPS.GPSHPositioningError)))
+            if exif3 and tags.get(GPS.GPSAltitudeRef) not in (2, 3, b"\x02", b"\x03"):
+                ellipsoidal.add(name)  # Exif 3.0 gave 0 and 1 this meaning, and sea level 2 and 3
+    for name in by_name.keys() - ellipsoidal if ellipsoidal else ():
+        by_name[name][2] += geoid_height(*by_name[name][:2])
     stated = [error for error in errors if 0 < error < math.inf]
     # The tag is a radius. The standard deviation along one axis is less by the root of two.
-    return Fixes(by_name, "sea_level", median(stated) / math.sqrt(2) if stated else 0.0)
+    return Fixes(by_name, "ellipsoid" if ellipsoidal else "sea_level", median(stated or [0.0]) / math.sqrt(2))
 
 
 def _fix(tags: Mapping[int, Any]) -> list[float] | None:
@@ -43,7 +47,7 @@ def _fix(tags: Mapping[int, Any]) -> list[float] | None:
     height, reference = _number(tags.get(GPS.GPSAltitude)), tags.get(GPS.GPSAltitudeRef)
     if not abs(height) < 1e5 or _letter(tags.get(GPS.GPSMeasureMode)) == "2":
         height = math.nan
-    below = reference in (1, 3, b"\x01", b"\x03")  # 3 is new in Exif 3.0
+    below = reference in (1, 3, b"\x01", b"\x03")
     return [latitude, longitude, -abs(height) if below else height]
 
 

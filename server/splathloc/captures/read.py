@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from splathloc.captures.archive import is_archive, unpack
+from splathloc.captures.calibration import CameraFile
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import ControlPoints, Distance, Positions, is_geographic
 from splathloc.captures.files import files_below, some
@@ -28,7 +29,6 @@ from splathloc.captures.workspace import Workspace
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.earth_fit import NoFit
-from splathloc.geometry.pose import Pose
 
 ARBITRARY_FRAME = (
     "The scale is arbitrary: positions are not in metres, and the axes point anywhere. "
@@ -93,7 +93,7 @@ def open_capture(
     *,
     split: Split = "mapping",
     camera: Camera | None = None,
-    body_from_camera: Pose | None = None,
+    camera_file: CameraFile | None = None,
     depth_scale: float | None = None,
     control_points: ControlPoints | None = None,
     topics: Sequence[str] = (),
@@ -104,7 +104,7 @@ def open_capture(
     """`path` is a folder, a zip, a video, a bag, or the file or model that holds the poses.
 
     `split` matters only if the capture sets test images aside. `camera` is for captures that hold no
-    calibration, and `body_from_camera` its mounting, in case the poses are a body's. `depth_scale` is
+    calibration, and `camera_file` gave it, with any mounting. `depth_scale` is
     counts per unit. `scratch` is a folder for working copies.
     `verify` tests the poses against the photos, and decodes them, their masks and their depth images.
     `unit` names the capture's.
@@ -118,9 +118,7 @@ def open_capture(
     workspace = Workspace(scratch)
     with _naming_files(path):
         path, sources = _locate(path, workspace)
-        request = Request(
-            _capture_folder(path), split, camera, depth_scale, topics, workspace, body_from_camera
-        )
+        request = Request(_capture_folder(path), split, camera, depth_scale, topics, workspace, camera_file)
         kind, listing = _listed(path, sources, request)
         if isinstance(listing, Unposed):
             pictures = find_pictures(listing, control_points, decode=verify or scratch is not None)
@@ -142,7 +140,9 @@ def open_capture(
         if listing.every_photo:
             capture = capture.noted(*unlisted_photos(capture, listing, next(iter(sources))))
         fixes = listing.fixes or read_fixes((photo.name, photo.path) for photo in capture.photos)
-    capture = _placed(with_up(capture, next(iter(sources.values())).up), control_points, unit, fixes)
+    capture = _placed(
+        with_up(capture, listing.up or next(iter(sources.values())).up), control_points, unit, fixes
+    )
     return Opened(kind, request.folder, capture, None, workspace)
 
 

@@ -61,13 +61,13 @@ class TrajectoryFile:
 @dataclass(frozen=True)
 class _Layout:
     time: dict[int, float]  # the columns that add up to the time, each with its weight
-    pose: Sequence[int]  # x y z qx qy qz qw, or the 12 numbers of a 3x4 matrix
+    pose: Sequence[int]  # x y z qx qy qz qw, or the 12 or 16 numbers of a matrix
 
     def fits(self, values: np.ndarray) -> np.ndarray:
         """Which rows of (N, len(pose)) numbers are poses."""
         if len(self.pose) == 7:
             return np.abs(np.linalg.norm(values[:, 3:], axis=1) - 1) <= _TOLERANCE
-        rotations = values.reshape(-1, 3, 4)[..., :3]
+        rotations = _three_rows(values)[..., :3]
         square = (np.abs(rotations @ rotations.mT - np.eye(3)) <= _TOLERANCE).all((1, 2))
         return square & (np.linalg.det(np.nan_to_num(rotations)) > 0)
 
@@ -116,7 +116,7 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
     ticks = [_TICKS[w] for c in list(layout.time)[:1] for w in words(table.title(c)) if w in _TICKS]
     times = np.where(posed, times / ticks[0] if ticks else in_seconds(times), np.nan)
     poses = matrices(values[posed, :3], values[posed, 3:]) if layout.order else _rigid(values[posed])
-    unit = _unit(table, layout.pose[:3] if layout.order else layout.pose[3::4])
+    unit = _unit(table, layout.pose[:3] if layout.order else layout.pose[3:12:4])
     poses[:, :3, 3] *= METRES[unit or "m"]
     trajectory = replace(Trajectory.from_samples(times[posed], poses), timed=bool(layout.time))
     lines = np.array(table.lines)
@@ -225,9 +225,9 @@ def _named(table: Table, roles: dict[str, list[int]], texts: Sequence[int]) -> _
 
 def _usual(numbers: np.ndarray, width: int) -> Iterator[_Layout]:
     if width in (12, 16):
-        yield _Layout({}, range(12))
+        yield _Layout({}, range(width))
     if width in (13, 17):
-        yield _Layout({0: 1.0}, range(1, 13))
+        yield _Layout({0: 1.0}, range(1, width))
     if width == 7:
         yield _Layout({}, range(7))
     first, second = numbers[np.isfinite(numbers[:, :2]).all(1), :2].T
@@ -244,9 +244,18 @@ def _usual(numbers: np.ndarray, width: int) -> Iterator[_Layout]:
     yield _Layout({0: 1.0}, range(1, 8))
 
 
+def _three_rows(values: np.ndarray) -> np.ndarray:
+    """(N, 3, 4). A fourth row must hold the matrix's overall scale and nothing else, or gives NaN."""
+    rows = values.reshape(len(values), values.shape[1] // 4, 4)
+    if rows.shape[1] == 3:
+        return rows
+    homogeneous = np.abs(rows[:, 3, :3]).max(1) < 1e-3 * np.abs(rows[:, 3, 3])
+    return rows[:, :3] / np.where(homogeneous, rows[:, 3, 3], np.nan)[:, None, None]
+
+
 def _rigid(values: np.ndarray) -> np.ndarray:
     poses = np.tile(np.eye(4), (len(values), 1, 1))
-    poses[:, :3] = values.reshape(-1, 3, 4)
+    poses[:, :3] = _three_rows(values)
     left, _, right = np.linalg.svd(poses[:, :3, :3])
     poses[:, :3, :3] = left @ right
     return poses

@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 from pathlib import Path
 
 from splathloc.captures.bags.bag import Bag, open_bag
-from splathloc.captures.bags.images import IMAGE_KINDS, decode_image, find_camera, photo_topics
+from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on, photo_topics
 from splathloc.captures.calibration import to_stderr
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import Photo
@@ -80,7 +80,7 @@ def _cameras_topics(bag: Bag, file: RigFile, topics: Sequence[str]) -> tuple[Rig
 
 
 def _first_image(bag: Bag, topic: str) -> Photo:
-    return decode_image(bag.first(topic), topic)
+    return next(images_on(bag, topic))[1]()
 
 
 def _first_frame(video: Path) -> Photo:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from splathloc.captures.bags.bag import BAG_SUFFIXES, files_of, is_bag, open_bag
-from splathloc.captures.bags.images import IMAGE_KINDS, decode_image, find_camera
+from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on
 from splathloc.captures.files import natural_order, plain_name
 from splathloc.captures.images.photos import Photo, fit_grid, oriented
 from splathloc.captures.images.video import is_video, read_frames, video_length
@@ -146,14 +146,14 @@ def video_shots(path: Path, name: str, camera: Camera | None) -> Recording:
 def bag_shots(path: Path, name: str, topic: str, camera: Camera | None) -> Recording:
     def shots() -> Iterator[Shot]:
         with open_bag(path) as bag:
-            for message in bag.messages(topic):
-                frame = f"{name}@{message.time:.3f}s"
+            for time, decode in images_on(bag, topic):
+                frame = f"{name}@{time:.3f}s"
                 image: Photo | InputError
                 try:
-                    image = _at_its_size(decode_image(message.fields, frame), camera, frame)
+                    image = _at_its_size(decode(), camera, frame)
                 except InputError as error:
                     image = error
-                yield Shot(frame, message.time, image, camera)
+                yield Shot(frame, time, image, camera)
 
     return Recording(shots)
 

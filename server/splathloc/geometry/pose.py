@@ -43,6 +43,10 @@ class Pose:
         values = np.asarray(matrix, float)
         if values.shape not in ((3, 4), (4, 4)) or not np.isfinite(values).all():
             raise InputError("a pose matrix must be 3x4 or 4x4, and finite.")
+        if len(values) == 4 and values[3].any():  # homogeneous, so its overall scale means nothing
+            if np.abs(values[3, :3]).max() > 1e-3 * abs(values[3, 3]):
+                raise InputError("a pose matrix must end in the row 0 0 0 1. It may be transposed.")
+            values = values / values[3, 3]
         left, stretch, right = np.linalg.svd(values[:3, :3])
         if np.abs(stretch - 1).max() > 0.01 or np.linalg.det(values[:3, :3]) < 0:
             raise InputError("a pose matrix is not rigid: it scales, shears or mirrors.")

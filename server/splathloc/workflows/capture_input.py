@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from splathloc.captures.calibration import parse_camera, parse_mounting
+from splathloc.captures.calibration import camera_file, parse_camera
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import Distance, Positions, is_geographic
 from splathloc.captures.read import Opened, open_capture
@@ -81,7 +81,7 @@ def read_input(brought: Source, options: CaptureOptions, scratch: Path, device: 
     opened = open_capture(
         source,
         camera=None if camera is None else parse_camera(camera, notes.append, [source]),
-        body_from_camera=None if camera is None else parse_mounting(camera),
+        camera_file=None if camera is None else camera_file(camera),
         depth_scale=options.depth_scale,
         control_points=given,
         topics=options.topics or (),

@@ -136,6 +136,8 @@ def test_tiff_arrives_upright(tag):
     [
         ({"FocalLengthIn35mmFilm": 26}, 26 / 43.267 * 80),
         ({"FocalLength": 20.0, "FocalPlaneXResolution": 254.0, "ExifImageWidth": 256}, 50),
+        ({"FocalLength": 5.0, "FocalPlaneXResolution": 254.0, "DigitalZoomRatio": 1.5}, 75),
+        ({"FocalLength": 5.0, "FocalPlaneXResolution": 254.0, "DigitalZoomRatio": 0.0}, 50),
         ({"FocalLength": 4.2}, None),
         ({"FocalLengthIn35mmFilm": 0}, None),
         ({"FocalLengthIn35mmFilm": 65535}, None),

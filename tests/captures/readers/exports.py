@@ -2,10 +2,10 @@
 
 import json
 
-import av
 import cv2
 import lzfse
 import numpy as np
+import OpenEXR
 
 from splathloc.demo.room import mapping_poses
 from splathloc.geometry.pose import Pose, from_step
@@ -47,16 +47,21 @@ def polycam(folder):
         name, frames = f"8123{index}", folder / "keyframes"
         for prefix, pose in (("", np.eye(4)), ("corrected_", matrix)):
             fields = {f"t_{i}{j}": pose[i, j] for i in range(3) for j in range(4)}
-            lens = {"fx": 50, "fy": 52, "cx": 31, "cy": 25, "width": 64, "height": 48}
+            lens = {"fx": 50, "fy": 52, "cx": 31, "cy": 25} | (
+                {"width": 64, "height": 48} if index % 2 else {}
+            )
             write(frames / f"{prefix}cameras/{name}.json", fields | lens)
             write_image(frames / f"{prefix}images/{name}.jpg")
         write_depth(frames / f"depth/{name}.png", frames / f"confidence/{name}.png")
 
 
 def stray_scanner(folder, own_intrinsics=False):
-    write(folder / "camera_matrix.csv", f"{9 if own_intrinsics else 50}, 0.0, 31\n0.0, 52, 25\n0.0, 0.0, 1.0")
+    write(
+        folder / "camera_matrix.csv",
+        f"{9 if own_intrinsics else 50}, 0.0, 30.5\n0.0, 52, 24.5\n0.0, 0.0, 1.0",
+    )
     names, values = (
-        (", fx, fy, cx, cy, distortion_center_x", ", 50, 52, 31, 25, ") if own_intrinsics else ("", "")
+        (", fx, fy, cx, cy, distortion_center_x", ", 50, 52, 30.5, 24.5, ") if own_intrinsics else ("", "")
     )
     lines = [f"timestamp, frame, x, y, z, qx, qy, qz, qw{names}"]
     for index, pose in enumerate(WORLD_FROM_CAMERA):
@@ -81,7 +86,7 @@ def first_stray_scanner(folder):
 
 def record3d(folder, metadata="metadata.json", images="rgb"):
     poses = [[*xyzw(pose), *pose.translation] for pose in map(Pose.from_matrix, ARKIT)]
-    write(folder / metadata, {"poses": poses, "K": [50, 0, 0, 0, 52, 0, 31, 25, 1], "w": 64, "h": 48})
+    write(folder / metadata, {"poses": poses, "K": [50, 0, 0, 0, 52, 0, 30.5, 24.5, 1], "w": 64, "h": 48})
     for index in range(4):
         write_image(folder / images / f"{index}.jpg")
 
@@ -96,41 +101,30 @@ def r3d(folder):
             (folder / f"rgbd/{index}.conf").write_bytes(lzfse.compress(np.uint8(METRES > 0).tobytes()))
 
 
+def write_exr(path, channels):
+    path.parent.mkdir(exist_ok=True)
+    OpenEXR.File({}, channels).write(str(path))
+
+
 def record3d_with_one_channel(folder):
     record3d(folder)
-    (folder / "depth").mkdir()
-    for index in range(4):
-        encoder = av.CodecContext.create("exr", "w")
-        encoder.width, encoder.height, encoder.pix_fmt = 16, 12, "grayf32le"
-        packets = [
-            *encoder.encode(av.VideoFrame.from_ndarray(np.float32(METRES), "grayf32le")),
-            *encoder.encode(),
-        ]
-        before, found, after = bytes(packets[0]).partition(b"\x13\0\0\0Y")
-        (folder / f"depth/{index}.exr").write_bytes(before + found[:-1] + b"RZ"[index % 2 :][:1] + after)
+    for index, name in enumerate("RZRY"):
+        write_exr(folder / f"depth/{index}.exr", {name: np.float32(METRES)})
 
 
 def record3d_with_exr(folder):
     record3d(folder / "EXR_RGBD")
-    (folder / "EXR_RGBD/depth").mkdir()
-    for index, kind in enumerate(["half", "float"] * 2):
-        encoder = av.CodecContext.create("exr", "w")
-        encoder.width, encoder.height, encoder.pix_fmt, encoder.options = (
-            16,
-            12,
-            "gbrpf32le",
-            {"format": kind},
+    for index, kind in enumerate(["f2", "f4"] * 2):
+        write_exr(
+            folder / f"EXR_RGBD/depth/{index}.exr", {"RGB": (METRES[..., None] * [1, 0, 0]).astype(kind)}
         )
-        red = np.float32(METRES[..., None] * [1, 0, 0])
-        packets = [*encoder.encode(av.VideoFrame.from_ndarray(red, "gbrpf32le")), *encoder.encode()]
-        (folder / f"EXR_RGBD/depth/{index}.exr").write_bytes(bytes(packets[0]))
 
 
 def scanner_app(folder):
     for index in range(8):
         fields = {
             "cameraPoseARFrame": ARKIT[index // 2].ravel().tolist(),
-            "intrinsics": [50, 0, 31, 0, 52, 25, 0, 0, 1],
+            "intrinsics": [50, 0, 30.5, 0, 52, 24.5, 0, 0, 1],
         }
         write(folder / f"frame_{index:05d}.json", fields)
         write_depth(folder / f"depth_{index:05d}.png", folder / f"conf_{index:05d}.png")
@@ -149,9 +143,14 @@ def rtabmap(folder, file="scan_camera_poses.txt", poses=WORLD_FROM_CAMERA, names
         matrix = np.array([[50, 0, 30.5, 0], [0, 52, 24.5, 0], [0, 0, 1, 0]])
         fields = {
             "camera_matrix": matrix[:, :3],
-            "projection_matrix": matrix,
             "local_transform": BODY_FROM_CAMERA.matrix[:3],
         }
+        if not names:  # the raw lens, which the stored photos no longer have
+            raw = {
+                "camera_matrix": matrix[:, :3] * [1.2, 1.2, 1],
+                "distortion_coefficients": np.full((1, 4), 0.1),
+            }
+            fields |= raw | {"projection_matrix": matrix}
         for key, value in (fields | {"image_width": 64, "image_height": 48}).items():
             storage.write(key, value)
         write(folder / f"scan_calib/{name}.yaml", storage.releaseAndGetString())

@@ -1,6 +1,8 @@
 import struct
 import sys
+from fractions import Fraction
 
+import av
 import cv2
 import numpy as np
 import pytest
@@ -11,9 +13,19 @@ from splathloc.captures.read import open_capture, read_capture
 from splathloc.cli.shots import list_takes
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
-from splathloc.geometry.camera import zoomed
+from splathloc.geometry.camera import Camera, zoomed
 from splathloc.geometry.pose import Pose, from_step
-from tests.captures.bags import camera_info, compressed, image, odometry, pose_stamped, rvl, tf, write_bag
+from tests.captures.bags import (
+    camera_info,
+    compressed,
+    foxglove_video,
+    image,
+    odometry,
+    pose_stamped,
+    rvl,
+    tf,
+    write_bag,
+)
 from tests.captures.forms import CAMERA, assert_poses
 
 POSES = mapping_poses(4)
@@ -252,6 +264,89 @@ def test_right_camera_in_the_left_ones_frame_is_moved_by_the_baseline(tmp_path, 
     left = ("/left/camera_info", TIMES[0], camera_info(CAMERA, frame=left_frame))
     capture = read_capture(write_bag(tmp_path / "run.bag", [*right, left, *THROUGH_TF]))
     assert_poses(capture, [from_step([-offset, 0, 0, 0, 0, 0]) @ pose for pose in POSES])
+
+
+def test_images_in_their_own_frame_are_not_moved_by_the_baseline(tmp_path):
+    right = filmed(info=camera_info(CAMERA, frame="infra1", baseline=0.05))
+    left = ("/left/camera_info", TIMES[0], camera_info(CAMERA, frame="infra1"))
+    assert_poses(read_capture(write_bag(tmp_path / "run.bag", [*right, left, *THROUGH_TF])), POSES)
+
+
+def test_last_static_transform_holds(tmp_path):
+    early = (
+        "/tf_static",
+        TIMES[0] - 1,
+        tf(("base_link", "link", MAP_FROM_ODOM), ("old", "optical", MAP_FROM_ODOM)),
+    )
+    assert_poses(read_capture(write_bag(tmp_path / "run.bag", [*filmed(), early, early, *THROUGH_TF])), POSES)
+
+
+@pytest.mark.parametrize("kept", [(0, 1, 3), (1, 2)], ids=["a gap", "the ends"])
+def test_no_link_is_bridged_or_extrapolated(tmp_path, kept):
+    joint = [
+        (
+            "/tf",
+            TIMES[0] + step / 10,
+            tf(("base_link", "link", BASE_FROM_LINK @ from_step([1e-7 * step, *[0] * 5]))),
+        )
+        for step in range(16)
+    ]
+    base = [THROUGH_TF[2 + index] for index in kept]
+    capture = read_capture(write_bag(tmp_path / "run.bag", [*filmed(), MOUNTING, CORRECTION, *joint, *base]))
+    assert_poses(capture, [POSES[index] for index in kept])
+    assert "no pose at their time" in capture.notes[0]
+
+
+def test_trembling_joint_does_not_hide_the_odometry(tmp_path):
+    joint = [
+        ("/tf", time, tf(("base_link", "link", BASE_FROM_LINK @ from_step([*[0] * 5, 1e-6 * index]))))
+        for index, time in enumerate(TIMES)
+    ]
+    wheels = moving("/odom", lambda pose: odometry("map", "base_link", pose))
+    assert_poses(read_capture(write_bag(tmp_path / "a.bag", [*filmed(), MOUNTING, *joint, *wheels])), POSES)
+    assert open_capture(write_bag(tmp_path / "b.bag", [*filmed(), MOUNTING, *joint])).content.count == 4
+
+
+def test_arm_on_a_driving_base_gets_both_motions(tmp_path):
+    messages = [*filmed(), MOUNTING]
+    for index, (time, pose) in enumerate(zip(TIMES, MAP_FROM_BASE, strict=True)):
+        reach = from_step([0.3 * index, 0, 0, 0, 0, 0.1 * index])
+        messages += [
+            ("/tf", time, tf(("base_link", "link", reach @ BASE_FROM_LINK))),
+            ("/odom", time, odometry("map", "base_link", pose @ reach.inverse())),
+        ]
+    assert_poses(read_capture(write_bag(tmp_path / "run.bag", messages)), POSES)
+
+
+def test_region_of_interest_moves_the_principal_point(tmp_path):
+    kind, fields = camera_info(Camera("PINHOLE", 200, 100, (50, 52, 71, 35)))
+    info = kind, fields | {"roi": {"x_offset": 40, "y_offset": 10, "width": 64, "height": 48}}
+    assert_poses(read_capture(write_bag(tmp_path / "run.bag", [*filmed(info=info), *THROUGH_TF])), POSES)
+
+
+@pytest.mark.parametrize("mode", ["FILE", "MESSAGE"])
+def test_compressed_bag_is_read_by_its_folder_or_its_file(tmp_path, mode):
+    folder = write_bag(tmp_path / "sqlite", [*filmed(), *THROUGH_TF], mode)
+    for given in (folder, *folder.glob("*.db3*")):
+        assert_poses(read_capture(given), POSES)
+
+
+@pytest.mark.parametrize("message", [compressed, foxglove_video])
+def test_h264_frames_keep_their_stamps(tmp_path, message):
+    encoder = av.CodecContext.create("libx264", "w")
+    encoder.width, encoder.height, encoder.pix_fmt, encoder.time_base = 64, 48, "yuv420p", Fraction(1, 2)
+    encoder.options = {"tune": "zerolatency"}
+    frames = [av.VideoFrame.from_ndarray(np.full_like(ORANGE, 50 * n), "rgb24") for n in range(4)]
+    for index, frame in enumerate(frames):
+        frame.pts = index
+    packets = [packet for frame in (*frames, None) for packet in encoder.encode(frame)]
+    video = [("/front/h264", TIMES[each.pts], message(bytes(each), form="h264")) for each in packets]
+    path = write_bag(tmp_path / "mcap", [filmed()[0], *THROUGH_TF, *video])
+    assert_poses(capture := read_capture(path), POSES)
+    shades = [read_photo(photo.path).pixels.mean() for photo in capture.photos]
+    assert shades == pytest.approx([0, 50, 100, 150], abs=4)
+    with pytest.raises(InputError, match="h264 video, and has no keyframe"):
+        read_capture(write_bag(tmp_path / "cut.bag", [filmed()[0], *THROUGH_TF, *video[1:]]))
 
 
 def test_pose_topic_that_never_changes_is_passed_over(tmp_path):

@@ -132,7 +132,7 @@ def test_frames_that_are_mostly_damaged_are_refused(tmp_path):
     polycam(tmp_path)
     for index in range(3):
         write(tmp_path / f"keyframes/corrected_cameras/8123{index}.json", "{}")
-    with pytest.raises(InputError, match=r"81230\.json has no width"):
+    with pytest.raises(InputError, match=r"81230\.json has no fx"):
         read_capture(tmp_path)
 
 
@@ -140,7 +140,7 @@ def test_record3d_frame_without_a_pose_is_left_out(tmp_path):
     record3d(tmp_path)
     fields = json.loads((tmp_path / "metadata.json").read_text())
     fields["poses"][0] = [0] * 7
-    fields["perFrameIntrinsicCoeffs"] = [[9, 9, 9, 9], *[[50, 52, 31, 25]] * 3]
+    fields["perFrameIntrinsicCoeffs"] = [[9, 9, 9, 9], *[[50, 52, 30.5, 24.5]] * 3]
     write(tmp_path / "metadata.json", fields)
     capture = read_capture(tmp_path)
     assert_poses(capture, POSES[1:])

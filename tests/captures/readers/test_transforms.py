@@ -180,3 +180,10 @@ def test_other_json_is_refused(file, text):
     file.write_text(text)
     with pytest.raises(InputError, match=r"transforms\.json"):
         read_capture(file)
+
+
+def test_nerfcapture_has_arkits_pixel_centres_metres_and_up(tmp_path):
+    photos = posed(tmp_path / "images")
+    write_transforms(tmp_path / "transforms.json", photos, depth_integer_scale=1.0, cx=30.5, cy=24.5)
+    assert_same(capture := read_capture(tmp_path), photos)
+    assert (capture.unit, capture.up.direction) == ("m", (0, 1, 0))

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from splathloc.captures.calibration import parse_camera, parse_mounting
+from splathloc.captures.calibration import camera_file, parse_camera
 from splathloc.captures.read import open_capture, read_capture
 from splathloc.captures.times import timestamps
 from splathloc.demo.room import query_poses, room_camera
@@ -248,9 +248,28 @@ def test_vins_fusions_poses_get_the_mounting_in_its_configuration(tmp_path):
         f"cam0_calib: cam0.yaml\nbody_T_cam0: {mounting.matrix.tolist()}"
     )
     assert_same(read_capture(tmp_path), photos)
-    given = open_capture(tmp_path, camera=CAMERA, body_from_camera=parse_mounting(str(config)))
+    given = open_capture(tmp_path, camera=CAMERA, camera_file=camera_file(str(config)))
     assert_same(given.content, photos)
     assert "no calibration gives the camera's mounting" in read_capture(tmp_path, camera=CAMERA).notes[0]
+
+
+@pytest.mark.parametrize(("more", "rectified"), [("", True), (f"IMU.T_b_c1: {np.eye(4).tolist()}", False)])
+def test_orb_slams_stereo_poses_are_turned_back_to_the_raw_photos(tmp_path, more, rectified):
+    # The baseline rises by 0.02 radians, and rectification rolls both cameras until it is level.
+    roll, baseline = from_step([0, 0, 0, 0, 0, -0.02]), from_step([np.cos(0.02), np.sin(0.02), 0, 0, 0, 0])
+    photos = posed(tmp_path / "images", NAMES)
+    saved = (
+        [replace(p, camera_from_world=roll @ p.camera_from_world) for p in photos] if rectified else photos
+    )
+    write_trajectory(tmp_path / "CameraTrajectory.txt", saved, TIMES)
+    lens = {"fx": 50, "fy": 52, "cx": 30.5, "cy": 24.5}
+    (tmp_path / "settings.yaml").write_text(
+        "".join(f"Camera{n}.{key}: {value}\n" for n in (1, 2) for key, value in lens.items())
+        + "Camera.type: PinHole\nCamera.width: 64\nCamera.height: 48\n"
+        + f"Stereo.T_c1_c2: {baseline.matrix.tolist()}\n{more}"
+    )
+    assert_same(read_capture(tmp_path), photos)
+    assert_same(read_capture(tmp_path, camera=CAMERA), photos)
 
 
 def test_trajectory_may_lie_in_a_folder_of_results(tmp_path):

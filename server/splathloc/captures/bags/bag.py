@@ -1,22 +1,27 @@
 """Opens a bag, and lists its topics and their messages."""
 
+import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from splathloc.captures.bags.parts import parts_in
 from splathloc.captures.files import list_images, some
 from splathloc.errors import InputError
 
 if TYPE_CHECKING:
     from rosbags.highlevel import AnyReader
 
-BAG_SUFFIXES = frozenset({".bag", ".db3", ".mcap"})
+BAG_SUFFIXES = frozenset({".bag", ".db3", ".mcap", ".zstd"})
 MAX_BAG_BYTES = 500 * 10**9
 MAX_MESSAGES = 5_000_000  # of the topics that are read
 _MAX_PAUSE = 5.0  # seconds from the end of one part of a recording to the start of the next
+# `rosbag record --split` writes NAME_0.bag, or with each part's start: NAME_2024-05-01-12-00-00_0.bag.
+_PART = re.compile(r"(?!\.)(.*?)(?:\d{4}(?:-\d\d){5})?_(\d+)\.bag")
+_COMPRESSED = re.compile(rb"(?i)compression_mode:\W*(file|message)")
 
 
 class Message(NamedTuple):
@@ -46,8 +51,11 @@ def is_bag(path: Path) -> bool:
         return path.suffix.lower() in BAG_SUFFIXES
     if parts_in(path):
         return not list_images(path)
-    metadata = path / "metadata.yaml"
-    return metadata.is_file() and b"rosbag2_bagfile_information" in metadata.read_bytes()
+    return b"rosbag2_bagfile_information" in _metadata(path)
+
+
+def _metadata(folder: Path) -> bytes:
+    return path.read_bytes() if (path := folder / "metadata.yaml").is_file() else b""
 
 
 def files_of(path: Path) -> list[Path]:
@@ -101,9 +109,11 @@ class Bag:
         connections = [each for each in self._reader.connections if each.topic in topics]
         with _naming_damage(self.path):
             for connection, received, data in self._reader.messages(connections) if connections else ():
-                yield Message(
-                    connection.topic, received / 1e9, self._reader.deserialize(data, connection.msgtype)
-                )
+                fields: Any = self._reader.deserialize(data, connection.msgtype)
+                if connection.msgtype.startswith("foxglove") and not hasattr(fields, "header"):
+                    header = SimpleNamespace(stamp=fields.timestamp, frame_id=fields.frame_id)
+                    fields = SimpleNamespace(header=header, **vars(fields))
+                yield Message(connection.topic, received / 1e9, fields)
 
 
 @contextmanager
@@ -120,6 +130,11 @@ def open_bag(path: Path) -> Iterator[Bag]:
                 f"{path} is larger than the limit of {MAX_BAG_BYTES / 1e9:g} GB. Cut it into parts."
             )
         _check_continuous(parts)
+        # Only the metadata says how a ROS 2 bag's files or messages are compressed.
+        if path.name.encode() in (metadata := _metadata(path.parent)) and _COMPRESSED.search(metadata):
+            parts = [path.parent]
+        elif path.suffix == ".zstd":
+            raise InputError(f"{path} has no metadata.yaml beside it. Unpack it with `zstd -d`.")
         # SQLite bags from before ROS 2 Iron do not hold their messages' definitions.
         reader = AnyReader(parts or [path], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
         reader.open()
@@ -158,3 +173,38 @@ def _naming_damage(path: Path) -> Iterator[None]:
             f"{path} cannot be read as a bag ({str(error).rstrip('.')}). If its recording was cut off, "
             "repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
         ) from None
+
+
+def _split_recordings(folder: Path) -> list[list[Path]]:
+    """By their names alone. Each has its parts in order, and the one with most parts comes first."""
+    series = defaultdict(list)
+    for path in sorted(folder.glob("*.bag")):
+        if (match := _PART.fullmatch(path.name)) and path.is_file():
+            series[match[1]].append((int(match[2]), path))
+    found = [[path for _, path in sorted(parts)] for parts in series.values() if len(parts) > 1]
+    return sorted(found, key=len, reverse=True)
+
+
+def parts_in(folder: Path) -> list[Path]:
+    """Those that the folder stands for."""
+    return next(iter(_split_recordings(folder)), [])
+
+
+def part_notes(path: Path) -> list[str]:
+    """What is read of a split recording, given its folder or one of its files."""
+    if not path.is_dir():
+        return [
+            f"Only {path.name} is read, of {len(parts)} bags that are named like one recording's parts. "
+            "To read them together, name a folder that holds only them."
+            for parts in _split_recordings(path.parent)
+            if path in parts
+        ]
+    if not (parts := parts_in(path)):
+        return []
+    return [
+        f"The {len(parts)} bags {parts[0].name} to {parts[-1].name} are read as one recording.",
+        *(
+            f"{file.name} is not read, because its recording was cut off. Repair it with `rosbag reindex`."
+            for file in sorted(path.glob("*.bag.active"))
+        ),
+    ]

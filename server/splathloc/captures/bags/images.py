@@ -1,24 +1,25 @@
 """Finds a bag's camera, and decodes its images."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cv2
 import numpy as np
 
-from splathloc.captures.bags.bag import Bag, frame_name
-from splathloc.captures.bags.parts import part_notes
+from splathloc.captures.bags.bag import Bag, frame_name, part_notes
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, decode_photo, eight_bit
+from splathloc.captures.images.video import decode_stream
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc_client.calibration import from_fields
 from splathloc_client.calibration_fields import Fields
 
-IMAGE_KINDS = ("Image", "CompressedImage")
+IMAGE_KINDS = ("Image", "CompressedImage", "CompressedVideo", "FFMPEGPacket")
 
 # Each encoding's channels, and its conversion to RGB. OpenCV names a Bayer pattern by its second row.
 _ENCODINGS = {
@@ -36,6 +37,7 @@ _ENCODINGS = {
 }
 _PLANAR = {"nv12": cv2.COLOR_YUV2RGB_NV12, "nv21": cv2.COLOR_YUV2RGB_NV21}  # half as many rows follow
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "yuv422": "uyvy", "yuv422_yuy2": "yuyv"}
+_CODECS = {"h264": "264|avc", "hevc": "265|hevc", "vp9": "vp9", "libdav1d": "av1"}  # by a message's format
 _DEPTH = re.compile(r"16uc1|32fc1|compresseddepth")
 _NO_DEPTH = re.compile(r"(?i)disparity|confidence|(?<![a-z])(ir|infra)(?![a-z])|infrared|thermal|amplitude")
 _NO_PHOTOS = re.compile(r"(?i)depth(?![-_]?(cam|ai))|disparity|confidence|mask")
@@ -88,14 +90,30 @@ def find_camera(bag: Bag, named: Collection[str], camera: Camera | None) -> Came
         )
     frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), part_notes(bag.path)
     if info := info_of(bag, topic):
-        frame, offset = frame or info["frame"], _offset(bag, info)
+        frame = frame or info["frame"]
+        offset = _offset(bag, frame_name(frame), info["p"])
         camera = camera or _calibration(info, f"{bag.path}, {info['topic']}", remarks)
     others = tuple(other for other in bag.topics(*IMAGE_KINDS) if other != topic)
     return CameraTopic(topic, frame_name(frame), camera, offset, others, tuple(remarks))
 
 
-def decode_image(image: Any, name: str) -> Photo:
+def images_on(bag: Bag, topic: str) -> Iterator[tuple[float, Callable[[], Photo]]]:
+    """Each image's time, and what decodes it or raises InputError. There is at least one."""
+    messages, form = bag.messages(topic), encoding_of(bag.first(topic))
+    if codec := next((codec for codec, names in _CODECS.items() if re.search(names, form)), None):
+        frame = None
+        for frame in decode_stream(codec, ((each.time, each.fields.data.tobytes()) for each in messages)):
+            yield frame.time, frame.photo
+        if frame is None:
+            raise InputError(f"{bag.path}: {topic} is {form[:40]} video, and has no keyframe to start from.")
+    for each in messages:
+        yield each.time, partial(_decode_image, each.fields, f"{topic} at {each.time:.3f} s")
+
+
+def _decode_image(image: Any, name: str) -> Photo:
     if hasattr(image, "format"):
+        if "zstd" in image.format:  # the plugin's releases pack it in different ways
+            raise InputError(f"{name} has the format zstd. Republish it as raw or compressed images.")
         photo = decode_photo(image.data.tobytes(), name)
         pattern = re.match(r"bayer_[rgb]{4}", image.format)  # a mosaic that was compressed as a grey image
         if pattern and pattern[0] in _ENCODINGS and photo.pixels.shape[1] == photo.width:
@@ -144,7 +162,7 @@ def info_of(bag: Bag, topic: str) -> Fields | None:
         "frame": info.header.frame_id,
         "width": info.width,
         "height": info.height,
-        "roi": {"width": info.roi.width, "height": info.roi.height},
+        "roi": vars(info.roi),
         "p": p,
     }
     if _RECTIFIED.search(topic) and p[0]:
@@ -171,11 +189,11 @@ def _info_topic(bag: Bag, topic: str) -> str | None:
     return infos[0] if len(infos) == 1 else None
 
 
-def _offset(bag: Bag, info: Fields) -> Pose:
-    """The second camera of a stereo pair may have the first one's frame, and its own place in P."""
-    p, firsts = info["p"], (bag.first(other) for other in bag.topics("CameraInfo") if other != info["topic"])
-    shared = any(each.header.frame_id == info["frame"] and not _array(each, "p")[3] for each in firsts)
-    if not (shared and np.isfinite(p).all() and p[0] and p[5]):
+def _offset(bag: Bag, frame: str, p: np.ndarray) -> Pose:
+    """P places a stereo pair's second camera in the first one's frame, which its images may not have."""
+    infos = (bag.first(topic) for topic in bag.topics("CameraInfo"))
+    firsts = {frame_name(each.header.frame_id) for each in infos if not _array(each, "p")[3]}
+    if not ((frame in firsts or re.search("left|infra1", frame)) and np.isfinite(p).all() and p[0] and p[5]):
         return Pose.identity()
     return Pose(np.eye(3), np.array([-p[3] / p[0], -p[7] / p[5], 0]))
 

@@ -18,16 +18,15 @@ POSE_KINDS = ("Odometry", "PoseStamped", "PoseWithCovarianceStamped", "Transform
 TF_KINDS = ("TFMessage", "tfMessage")
 
 _MAX_GAP = 0.25  # seconds; odometry often comes at 5 to 10 Hz
+_AT_REST = 0.01  # metres that a frame may tremble by
+_MAX_SWAY = 0.5  # metres that a body may move over its own footprint
 _NOT_WHERE_IT_IS = re.compile(r"(?i)goal|initialpose|setpoint|target|command|cmd")
 
 
 class _Link(NamedTuple):
     parent: str
-    motion: Trajectory  # parent_from_child, with a single pose if it is fixed
-
-    @property
-    def moves(self) -> bool:
-        return len(self.motion.times) > 1
+    child: str
+    motion: Trajectory  # parent_from_child, with a single pose if it holds at all times
 
 
 @dataclass(frozen=True)
@@ -37,27 +36,31 @@ class CameraPath:
 
 
 def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
-    """tf comes first, because it holds SLAM's corrections of the odometry."""
+    """tf comes first, because it holds SLAM's corrections, unless only a topic has the body's motion."""
     links = _read_tf(bag)
     chain = _ancestry(links, frame)
     topics = [topic for topic in bag.topics(*POSE_KINDS) if not _NOT_WHERE_IT_IS.search(topic)]
-    topic = bag.named(named, *POSE_KINDS)
-    if topic is None and any(links[child].moves for child in chain[:-1]):
-        note = f"The poses are those of {frame} in {chain[-1]}, from tf.{_others(topics)}"
-        return CameraPath(_composed([links[child] for child in chain[-2::-1]]), (note,))
-    tried = [topic] if topic else sorted(topics, key=bag.count, reverse=True)
-    found = next(((each, read) for each in tried if (read := _read_topic(bag, each))), None)
-    if found is None and topic:
-        raise InputError(f"{bag.path} has no two different poses on {topic}. Name another with --topic.")
-    if found is None:
+    chosen = bag.named(named, *POSE_KINDS)
+    tf_moves = chosen is None and _travel(_in_root(links, frame)) > _AT_REST
+    for topic in [chosen] if chosen else sorted(topics, key=bag.count, reverse=True):
+        if (link := _read_topic(bag, topic, chain)) is None or link.motion.max_gap == np.inf:
+            continue
+        child = link.child
+        # Not, say, a marker's pose in the camera's frame, or a tool's in the base's.
+        of_body = _ancestry(links, child)[-1] == chain[-1] and child not in _ancestry(links, link.parent)
+        if not tf_moves or (
+            of_body and _travel(_in_root(links, child)) < min(_MAX_SWAY, _travel([link]) / 10)
+        ):
+            break
+    else:
+        if chosen:
+            raise InputError(f"{bag.path} has no two different poses on {chosen}. Name another with --topic.")
+        if tf_moves:
+            note = f"The poses are those of {frame} in {chain[-1]}, from tf.{_others(topics)}"
+            return _path(_in_root(links, frame), [note], bag)
         lack = f"The poses on {some(topics)} never change" if topics else "The bag has no pose topic"
         return CameraPath(None, (f"{lack}, and tf does not move the camera's frame {frame!r}.",))
 
-    topic, (child, link) = found
-    mounted = _ancestry({name: each for name, each in links.items() if name != child}, frame)
-    if not child:  # a pose does not say what it is the pose of
-        own = "cam" in topic.lower() or "cam" in mounted[-1].lower()
-        child = frame if own else "base_link" if "base_link" in mounted else mounted[-1]
     notes = [
         f"The poses are those of {child} in {link.parent}, from {topic}.{_others(set(topics) - {topic})}"
     ]
@@ -67,10 +70,10 @@ def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
             f"tf does not lead from {child} to {frame}, so the poses are taken to be the camera's own."
         )
     above = _ancestry(links, link.parent)
-    corrections = [links[name] for name in above[-2::-1]] if set(above).isdisjoint(chain) else []
+    corrections = _in_root(links, link.parent) if set(above).isdisjoint(chain) else []
     if corrections:
         notes.append(f"tf leads from {link.parent} on to {above[-1]}, which is the map's frame.")
-    return CameraPath(_composed([*corrections, link, *(mounting or [])]), tuple(notes))
+    return _path([*corrections, link, *(mounting or [])], notes, bag)
 
 
 def _others(topics: Collection[str]) -> str:
@@ -78,26 +81,28 @@ def _others(topics: Collection[str]) -> str:
 
 
 def _read_tf(bag: Bag) -> dict[str, _Link]:
-    """By the child's name. Of a frame's several parents, the one with most messages."""
-    samples = defaultdict(list)
+    """By the child's name. The last static value holds. Of other parents, the one with most messages."""
+    samples, static = defaultdict(list), {}
     for message in bag.messages(*bag.topics(*TF_KINDS)):
         for each in message.fields.transforms:
-            time = 0.0 if message.topic.endswith("_static") else stamp_of(each, message.received)
-            samples[frame_name(each.child_frame_id), frame_name(each.header.frame_id)].append(
-                _row(time, each)
-            )
-    ordered = sorted(samples.items(), key=lambda item: len(item[1]))
-    return {
-        child: _Link(parent, motion) for (child, parent), rows in ordered if (motion := _trajectory(rows))
-    }
+            child, parent = frame_name(each.child_frame_id), frame_name(each.header.frame_id)
+            row = _row(stamp_of(each, message.received), each)
+            if message.topic.endswith("_static"):
+                static[child] = (child, parent), [row]
+            else:
+                samples[child, parent].append(row)
+    ordered = sorted([*static.values(), *samples.items()], key=lambda item: len(item[1]))
+    return {child: link for (child, parent), rows in ordered if (link := _link(parent, child, rows))}
 
 
-def _read_topic(bag: Bag, topic: str) -> tuple[str, _Link] | None:
+def _read_topic(bag: Bag, topic: str, chain: Sequence[str]) -> _Link | None:
+    """`chain` leads from the camera's frame up to the root."""
+    first = bag.first(topic)
+    if not (child := frame_name(getattr(first, "child_frame_id", ""))):  # a pose does not say whose it is
+        own = "cam" in topic.lower() or "cam" in chain[-1].lower()
+        child = chain[0] if own else "base_link" if "base_link" in chain else chain[-1]
     rows = [_row(message.time, message.fields) for message in bag.messages(topic)]
-    first, motion = bag.first(topic), _trajectory(rows)
-    if motion is None or len(motion.times) < 2:
-        return None
-    return frame_name(getattr(first, "child_frame_id", "")), _Link(frame_name(first.header.frame_id), motion)
+    return _link(frame_name(first.header.frame_id), child, rows)
 
 
 def _row(time: float, message: Any) -> list[float]:
@@ -109,15 +114,16 @@ def _row(time: float, message: Any) -> list[float]:
     return [time, p.x, p.y, p.z, q.x, q.y, q.z, q.w]
 
 
-def _trajectory(rows: Sequence[Sequence[float]]) -> Trajectory | None:
+def _link(parent: str, child: str, rows: Sequence[Sequence[float]]) -> _Link | None:
     """Without the zero or NaN poses by which odometry says that it is lost."""
     table = np.array(rows, float)
     table = table[np.isfinite(table).all(1) & (np.linalg.norm(table[:, 4:], axis=1) > 0.5)]
     if not len(table):
         return None
-    if np.ptp(table[:, 1:], axis=0).max() < 1e-9:
-        table = table[:1]
-    return Trajectory.from_samples(table[:, 0], matrices(table[:, 1:4], table[:, 4:]), _MAX_GAP)
+    gap = _MAX_GAP if np.ptp(table[:, 1:], axis=0).max() > 1e-9 else np.inf  # a mounting may repeat slowly
+    return _Link(
+        parent, child, Trajectory.from_samples(table[:, 0], matrices(table[:, 1:4], table[:, 4:]), gap)
+    )
 
 
 def _ancestry(links: dict[str, _Link], frame: str) -> list[str]:
@@ -128,6 +134,10 @@ def _ancestry(links: dict[str, _Link], frame: str) -> list[str]:
     return chain
 
 
+def _in_root(links: dict[str, _Link], frame: str) -> list[_Link]:
+    return [links[child] for child in _ancestry(links, frame)[-2::-1]]
+
+
 def _between(links: dict[str, _Link], body: str, camera: str) -> list[_Link] | None:
     """The links whose product is body_from_camera, if tf joins the two."""
     up, down = _ancestry(links, body), _ancestry(links, camera)
@@ -135,16 +145,38 @@ def _between(links: dict[str, _Link], body: str, camera: str) -> list[_Link] | N
     if shared is None:
         return None
     inverted = [
-        _Link(frame, replace(links[frame].motion, poses=np.linalg.inv(links[frame].motion.poses)))
-        for frame in up[: up.index(shared)]
+        link._replace(motion=replace(link.motion, poses=np.linalg.inv(link.motion.poses)))
+        for link in map(links.__getitem__, up[: up.index(shared)])
     ]
     return [*inverted, *(links[frame] for frame in down[: down.index(shared)][::-1])]
 
 
-def _composed(links: Sequence[_Link]) -> Trajectory:
-    """At the times of the link with most poses. The others are interpolated, and hold beyond their ends."""
-    times = max((link.motion.times for link in links), key=len)
-    poses = [
-        replace(motion, max_gap=np.inf).matrices_at(times.clip(*motion.times[[0, -1]])) for _, motion in links
-    ]
-    return Trajectory(times, reduce(np.matmul, poses), _MAX_GAP)
+def _composed(links: Sequence[_Link], *, bridged: bool = False) -> Trajectory:
+    """At every time for which each link has a pose. As in tf2, none holds beyond its own ends."""
+    motions = [replace(link.motion, max_gap=np.inf) if bridged else link.motion for link in links]
+    times = reduce(np.union1d, [each.times for each in motions if len(each.times) > 1], np.zeros(0))
+    each_at = (each.matrices_at(times) if len(each.times) > 1 else each.poses for each in motions)
+    poses = reduce(np.matmul, each_at, np.tile(np.eye(4), (len(times), 1, 1)))
+    known = np.isfinite(poses).all((1, 2))
+    return Trajectory(times[known], poses[known], _MAX_GAP)
+
+
+def _travel(links: Sequence[_Link]) -> float:
+    """Metres across the path of the last one's frame."""
+    positions = _composed(links, bridged=True).poses[:, :3, 3]
+    return float(np.linalg.norm(np.ptp(positions, axis=0))) if len(positions) else 0.0
+
+
+def _path(links: Sequence[_Link], notes: list[str], bag: Bag) -> CameraPath:
+    trajectory = _composed(links)
+    if len(trajectory.times) < 2:
+        spans = (
+            f"{each.child} from {each.motion.times[0]:.1f} to {each.motion.times[-1]:.1f} s" for each in links
+        )
+        raise InputError(f"{bag.path} has no time with a pose for every frame: {some(spans, 10)}. {notes[0]}")
+    for link in links:
+        if (gap := np.diff(link.motion.times).max(initial=0)) > link.motion.max_gap:
+            notes.append(
+                f"The poses of {link.child} pause for {gap:.3g} s, and at most {_MAX_GAP} s is bridged."
+            )
+    return CameraPath(trajectory, tuple(notes))

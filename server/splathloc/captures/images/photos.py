@@ -144,12 +144,15 @@ def decode_header(data: bytes, name: str) -> Header:
         return _header(image)
 
 
-def read_gps_tags(path: Path) -> dict[int, Any]:
+def read_gps_tags(path: Path) -> tuple[dict[int, Any], bool]:
+    """With whether they follow Exif 3.0 or later."""
     with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
         try:
-            return dict(Image.Image.getexif(image).get_ifd(ExifTags.IFD.GPSInfo))
+            exif = Image.Image.getexif(image)
+            version = exif.get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.ExifVersion, b"0")
+            return dict(exif.get_ifd(ExifTags.IFD.GPSInfo)), version[:2] in (b"03", "03")
         except Exception:  # damaged metadata does not spoil the pixels
-            return {}
+            return {}, False
 
 
 def read_mode(path: Path) -> str:
@@ -310,6 +313,9 @@ def _focal(exif: Image.Exif, width: int, height: int) -> float | None:
             taken = max(tags.get(tag.ExifImageWidth, width), tags.get(tag.ExifImageHeight, height))
             per_mm = float(tags[tag.FocalPlaneXResolution]) / unit * max(width, height) / taken
             focal = float(tags[tag.FocalLength]) * per_mm
+        # An iPhone's 35 mm focal length has the zoom in it already. The standard leaves it out.
+        if exif.get(tag.Make) != "Apple" and (zoom := float(tags.get(tag.DigitalZoomRatio, 1))) > 1:
+            focal *= zoom
     except Exception:  # absent or damaged
         return None
     return focal if 0.1 < focal / max(width, height) < 50 else None

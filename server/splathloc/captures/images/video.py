@@ -1,8 +1,10 @@
 """Decodes a video frame by frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -106,6 +108,23 @@ def read_frames(path: Path, *, unedited: bool = False) -> Iterator[Frame]:
             raise InputError(f"{path} is damaged after frame {index + 1}: {error.strerror}.") from None
         if index < 0:
             raise InputError(f"{path} holds no frame that can be decoded.")
+
+
+def decode_stream(codec: str, packets: Iterable[tuple[float, bytes]]) -> Iterator[Frame]:
+    """From timed packets of one frame each. Those that lack their keyframe or are damaged give none."""
+    import av
+
+    decoder, times = av.CodecContext.create(codec, "r"), []
+    assert isinstance(decoder, av.VideoCodecContext)
+    decoder.options = {"max_pixels": str(MAX_PIXELS)}
+    for time, content in chain((each for each in packets if each[1]), [(0.0, b"")]):  # the last one flushes
+        packet = av.Packet(content) if content else av.Packet()
+        packet.pts = len(times)
+        times.append(time)
+        with suppress(av.FFmpegError):
+            for frame in decoder.decode(packet):
+                if frame.pts is not None and not frame.is_corrupt:
+                    yield Frame(times[frame.pts], frame, Fraction(1))
 
 
 def _top_field(pixels: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """A ROS bag as a capture."""
 
 from collections.abc import Collection, Iterator
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from splathloc.captures.bags.bag import BAG_SUFFIXES, Bag, files_of, is_bag, open_bag
 from splathloc.captures.bags.depth import extract_depth, find_depth
-from splathloc.captures.bags.images import IMAGE_KINDS, decode_image, find_camera
+from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on
 from splathloc.captures.bags.poses import POSE_KINDS, TF_KINDS, find_path
 from splathloc.captures.files import list_files, list_images
 from splathloc.captures.images.photos import shrunk
@@ -53,8 +52,8 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         trajectory = found.trajectory.mounted(images.frame_from_camera)
         depth, depth_notes = find_depth(bag, images)
         notes = (*images.notes(depth), *found.notes, *depth_notes)
-        messages = track(bag.messages(images.topic), "Reading the bag", bag.count(images.topic))
-        times = {_name(message.time): message.time for message in messages}
+        frames = track(images_on(bag, images.topic), "Reading the bag", bag.count(images.topic))
+        times = {_name(time): time for time, _ in frames}
         timed = [
             TimedPhoto(name, time, images.camera) for name, time in sorted(times.items(), key=lambda i: i[1])
         ]
@@ -64,7 +63,7 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         ]
         notes += _extract(bag, images.topic, {photo.name for photo in photos}, root)
         if repeats := bag.count(images.topic) - len(times):
-            notes += (f"Left out, because an earlier image has their stamp: {repeats} images.",)
+            notes += (f"Left out, because they repeat a stamp or lack their keyframe: {repeats} images.",)
         kept = [photo for photo in photos if (root / photo.name).exists()]
         work = request.workspace.folder("bag-depth", files_of(path), sorted(request.topics))
         depths = {work / Path(photo.name).with_suffix(".png"): times[photo.name] for photo in kept}
@@ -88,19 +87,15 @@ def _sharp_frames(bag: Bag, topic: str) -> set[str] | None:
     names, damaged = [], set()
 
     def previews() -> Iterator[np.ndarray]:
-        for message in track(bag.messages(topic), "Picking frames", bag.count(topic)):
+        for time, decode in track(images_on(bag, topic), "Picking frames", bag.count(topic)):
             try:
-                photo = decode_image(message.fields, topic)
+                yield shrunk(decode().pixels, PREVIEW_SIDE)
+                names.append(_name(time))
             except InputError:  # `_extract` will meet it again, and say why
-                damaged.add(_name(message.time))
-            else:
-                names.append(_name(message.time))
-                yield shrunk(photo.pixels, PREVIEW_SIDE)
+                damaged.add(_name(time))
 
-    first = next(decoded := previews(), None)
-    return damaged | {
-        names[index] for index in (() if first is None else pick_frames(chain([first], decoded)))
-    }
+    picked = pick_frames(previews())
+    return damaged | {names[index] for index in picked}
 
 
 def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) -> tuple[str, ...]:
@@ -108,11 +103,11 @@ def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) ->
     if names and all((root / name).exists() for name in names):
         return ()
     faults = []
-    for message in track(bag.messages(topic), "Extracting frames", bag.count(topic)):
-        path = root / _name(message.time)
+    for time, decode in track(images_on(bag, topic), "Extracting frames", bag.count(topic)):
+        path = root / _name(time)
         if (names is None or path.name in names) and not path.exists():
             try:
-                write_image(path, decode_image(message.fields, f"{topic} at {message.time:.3f} s").pixels)
+                write_image(path, decode().pixels)
             except InputError as error:
                 faults.append(error)
     if faults and not root.exists():

@@ -1,7 +1,8 @@
 """COLMAP models, text or binary.
 
-pycolmap's readers cut names at a space, misread files that Windows saved, and trust a damaged file's
-counts. Since 3.12, rigs and frames repeat what images.txt and images.bin say, so they are not needed.
+pycolmap's readers cut names at a space, misread files that Windows saved, accept a cameras.bin that is cut
+short, and never return from such a points3D.bin.
+Since 3.12, rigs and frames repeat what images.txt and images.bin say, so they are not needed.
 """
 
 import mmap

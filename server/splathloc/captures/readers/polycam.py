@@ -9,14 +9,13 @@ import numpy as np
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, list_files, list_images, some
 from splathloc.captures.images.photos import first_size
-from splathloc.captures.readers.arkit import fields_of, pinhole
-from splathloc.captures.readers.frames import TRIED, read_each
-from splathloc.captures.readers.reader import Listing, Request
+from splathloc.captures.readers.reader import TRIED, Listing, Request, read_each
 from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.text import mentions, read_json
+from splathloc.captures.text import mentions, naming, read_json
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
 from splathloc.captures.workspace import write_image
+from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 
 _CONVENTION = Convention(OPENGL)
@@ -34,12 +33,11 @@ def read(keyframes: Path, request: Request) -> Listing:
     prefix = "corrected_" if _has(keyframes, "corrected_") else ""
     root = keyframes / f"{prefix}images"
     files = list_files(keyframes / f"{prefix}cameras", {".json"})
-    frames, notes = read_each({f"{path.stem}.jpg": path for path in files}, _photo)
-    photos = list(frames.values())
-    finder = Finder(root)
-    if prefix and (images := [path for photo in photos if (path := finder.find(photo.name))]):
-        mask = _border_mask(*first_size(images), request)
-        photos = [replace(photo, mask=mask) for photo in photos]
+    size = first_size(root / name for name in list_images(root))
+    frames, notes = read_each({f"{path.stem}.jpg": path for path in files}, lambda path: _photo(path, size))
+    photos = [
+        replace(photo, mask=_border_mask(*size, request) if prefix else None) for photo in frames.values()
+    ]
     depth, confidence = Finder(keyframes / "depth"), Finder(keyframes / "confidence")
     capture = with_depth(photos, [(depth.find(p.name), confidence.find(p.name)) for p in photos], request)
     capture = capture.noted(
@@ -60,12 +58,12 @@ def _has(folder: Path, prefix: str) -> bool:
     return any(folder.name == "keyframes" or mentions(file, "t_00") for file in files)
 
 
-def _photo(path: Path) -> PosedPhoto:
+def _photo(path: Path, size: tuple[int, int]) -> PosedPhoto:
+    """A corrected camera may give no size, and then has that of its photos."""
     fields = read_json(path)
-    with fields_of(path):
-        camera = pinhole(
-            [fields["width"], fields["height"]], [fields[key] for key in ("fx", "fy", "cx", "cy")]
-        )
+    with naming(path):
+        width, height = round(fields.get("width", size[0])), round(fields.get("height", size[1]))
+        camera = Camera("PINHOLE", width, height, tuple(fields[key] for key in ("fx", "fy", "cx", "cy")))
         pose = Pose.from_matrix([[fields[f"t_{row}{column}"] for column in range(4)] for row in range(3)])
     return PosedPhoto(f"{path.stem}.jpg", path, camera, _CONVENTION.camera_from_world(pose))
 

@@ -9,11 +9,9 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder
 from splathloc.captures.images.depth import millimetres
 from splathloc.captures.images.float_images import read_exr, read_lzfse
-from splathloc.captures.readers.arkit import fields_of, pinhole
-from splathloc.captures.readers.frames import read_each
-from splathloc.captures.readers.reader import Listing, Request, Unposed
+from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera, read_each
 from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.text import mentions, read_json, unit_pose
+from splathloc.captures.text import mentions, naming, read_json, unit_pose
 from splathloc.captures.trajectory import spaced, spacing_notes
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
@@ -41,11 +39,11 @@ def find(path: Path) -> list[Path]:
 
 def read(path: Path, request: Request) -> Listing | Unposed:
     fields, root = read_json(path), path.with_name(_LAYOUTS[path.name])
-    with fields_of(path):
+    with naming(path):
         rows = {f"{index}.jpg": row for index, row in enumerate(fields["poses"])}
     posed, notes = read_each(rows, lambda row: _pose(row, path))
     names, poses = list(posed), list(posed.values())
-    with fields_of(path):
+    with naming(path):
         lenses = fields.get("perFrameIntrinsicCoeffs") or []
         if len(lenses) != len(rows):
             lenses = [[fields["K"][place] for place in (0, 4, 6, 7)]] * len(rows)  # K is written by columns
@@ -54,7 +52,7 @@ def read(path: Path, request: Request) -> Listing | Unposed:
             PosedPhoto(
                 names[index],
                 root,
-                pinhole((fields["w"], fields["h"]), lens_of[names[index]]),
+                arkit_camera((fields["w"], fields["h"]), lens_of[names[index]]),
                 _CONVENTION.camera_from_world(poses[index]),
             )
             for index in spaced(poses)
@@ -82,6 +80,6 @@ def read(path: Path, request: Request) -> Listing | Unposed:
 
 
 def _pose(row: Sequence[float], path: Path) -> Pose:
-    with fields_of(path):
+    with naming(path):
         x, y, z, w, tx, ty, tz = row
         return unit_pose((w, x, y, z), (tx, ty, tz))

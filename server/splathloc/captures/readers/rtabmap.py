@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.calibration import find_camera_file, read_camera, read_mounting
+from splathloc.captures.calibration import find_camera_file, read_mounting, read_rectified_camera
 from splathloc.captures.files import Finder, list_images
-from splathloc.captures.readers.frames import read_each
-from splathloc.captures.readers.reader import Listing, Request
+from splathloc.captures.readers.reader import Listing, Request, read_each
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.readers.timed import TimedPhoto, along
 from splathloc.captures.times import numbers_in
@@ -26,6 +25,7 @@ def find(path: Path) -> list[Path]:
 
 
 def read(path: Path, request: Request) -> Listing:
+    """RTAB-Map stores rectified photos, and exports their calibration with the raw lens still in it."""
     root = _photo_folder(path)
     assert root
     file, names = read_trajectory(path), list_images(root)
@@ -34,7 +34,7 @@ def read(path: Path, request: Request) -> Listing:
     notes = list(file.notes)
     cameras, faults = read_each(
         {name: name for name in names},
-        lambda name: request.camera or read_camera(_calibration(path, name), note=notes.append),
+        lambda name: request.camera or read_rectified_camera(_calibration(path, name), notes.append),
     )
     notes += faults
     trajectory = file.trajectory

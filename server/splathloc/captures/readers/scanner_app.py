@@ -8,11 +8,9 @@ import numpy as np
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder, image_folders, list_files, some
 from splathloc.captures.images.photos import SUFFIXES, first_size
-from splathloc.captures.readers.arkit import fields_of, pinhole
-from splathloc.captures.readers.frames import TRIED, read_each
-from splathloc.captures.readers.reader import Listing, Request
+from splathloc.captures.readers.reader import TRIED, Listing, Request, arkit_camera, read_each
 from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.text import mentions, read_json
+from splathloc.captures.text import mentions, naming, read_json
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
 from splathloc.errors import InputError
@@ -58,7 +56,7 @@ def read(folder: Path, request: Request) -> Listing:
 
 def _photo(image: Path, size: tuple[int, int], file: Path, original: Path) -> PosedPhoto:
     fields = (read_json(original) if original.is_file() else {}) | read_json(file)
-    with fields_of(file):
-        camera = pinhole(size, [fields["intrinsics"][place] for place in (0, 4, 2, 5)])
+    with naming(file):
+        camera = arkit_camera(size, [fields["intrinsics"][place] for place in (0, 4, 2, 5)])
         pose = Pose.from_matrix(np.reshape(fields[_POSE], (4, 4)))
     return PosedPhoto(image.name, image, camera, _CONVENTION.camera_from_world(pose))

@@ -10,10 +10,10 @@ from splathloc.captures.files import Finder
 from splathloc.captures.images.depth import millimetres
 from splathloc.captures.images.photos import MAX_PIXELS
 from splathloc.captures.images.video import read_frames, video_length
-from splathloc.captures.readers.arkit import fields_of, pinhole
-from splathloc.captures.readers.reader import Listing, Request, Unposed
+from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera
 from splathloc.captures.readers.sensor_depth import with_depth
 from splathloc.captures.tables import Table, is_blank, plain, read_table
+from splathloc.captures.text import naming
 from splathloc.captures.trajectory import spaced, spacing_notes
 from splathloc.captures.trajectory_files import read_poses_table, read_trajectory
 from splathloc.captures.verification.origin import Origin
@@ -91,8 +91,8 @@ def _cameras(table: Table, folder: Path, size: tuple[int, int]) -> list[Camera]:
         if len(k) != 9:
             raise InputError(f"{path} must hold three rows of three numbers. Export the recording again.")
         lenses = np.tile(k[[0, 4, 2, 5]], (len(table.rows), 1))
-    with fields_of(path):
-        return [pinhole(size, lens) for lens in lenses]
+    with naming(path):
+        return [arkit_camera(size, lens) for lens in lenses]
 
 
 def _extract(video: Path, paths: Mapping[int, Path], count: int) -> None:

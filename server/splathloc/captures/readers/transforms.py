@@ -11,8 +11,9 @@ import numpy as np
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
 from splathloc.captures.files import Finder, plain_name, prefix_notes, some, without_prefix
 from splathloc.captures.images.photos import read_header
+from splathloc.captures.placement import ARKIT_UP
 from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.text import read_json
+from splathloc.captures.text import naming, read_json
 from splathloc.captures.verification.conventions import OPENGL, Convention
 from splathloc.captures.verification.origin import Origin
 from splathloc.errors import InputError
@@ -42,33 +43,31 @@ def read(path: Path, request: Request) -> Listing:
         raise InputError(f'{path} has no list of "frames", so it is not a transforms.json.')
     finder = Finder(path.parent)
     prefix = _strip_working_folder(fields["frames"], finder)
-    photos, lost, place = [], [], "applied_transform"
-    try:
+    photos, lost = [], []
+    arkit = "depth_integer_scale" in fields  # only NeRFCapture writes it
+    with naming(f"{path}, applied_transform"):
         world_from_saved = Pose.from_matrix(fields.get("applied_transform", np.eye(4))).inverse()
-        place = "applied_scale"
+    with naming(path):
         scale = _positive(fields, "applied_scale", 1.0)
-        for index, frame in enumerate(fields["frames"]):
-            place = f"frame {index}"
+        held_out = [_name(without_prefix(str(name), prefix)) for name in fields.get("test_filenames", [])]
+    for index, frame in enumerate(fields["frames"]):
+        with naming(f"{path}, frame {index}"):
             if np.isfinite(np.array(frame["transform_matrix"], float)).all():
-                photos.append(_photo(fields | frame, finder, world_from_saved, scale, request.depth_scale))
+                own = fields | frame
+                own |= {key: float(own[key]) + 0.5 for key in ("cx", "cy") if arkit and key in own}
+                photos.append(_photo(own, finder, world_from_saved, scale, request.depth_scale))
             else:  # how a tracker marks a frame that it lost
                 lost.append(_name(frame["file_path"]))
-        place = "test_filenames"
-        held_out = [_name(without_prefix(str(name), prefix)) for name in fields.get("test_filenames", [])]
-    except KeyError as error:
-        raise InputError(f"{path}, {place}: it has no {error.args[0]}.") from None
-    except (ValueError, TypeError, ArithmeticError) as error:
-        raise InputError(f"{path}, {place}: {str(error).rstrip('.')}.") from None
     notes = prefix_notes(prefix, path.parent)
     if lost:
         notes.append(f"Left out, because their transform_matrix is not finite: {some(lost)}.")
     if scale != 1 or not np.allclose(world_from_saved.matrix, np.eye(4)):
         notes.append(f"Poses are in the source data's frame: the applied_transform of {path.name} is undone.")
-    unit = "m" if "depth_integer_scale" in fields else None  # only NeRFCapture writes it, with ARKit's poses
     return Listing(
-        Capture(tuple(photos), unit=unit, notes=tuple(notes)),
+        Capture(tuple(photos), unit="m" if arkit else None, notes=tuple(notes)),
         Origin(_CONVENTION),
         held_out=held_out,
+        up=ARKIT_UP if arkit else None,
         every_photo=path.name == "transforms.json",
         explained=lost,
     )

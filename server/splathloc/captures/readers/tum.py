@@ -8,7 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.calibration import find_camera_file, read_camera, read_mounting
+from splathloc.captures.calibration import (
+    camera_files,
+    find_camera_file,
+    read_camera,
+    read_mounting,
+    read_rectification,
+)
 from splathloc.captures.capture import DepthImage
 from splathloc.captures.files import Finder, image_folders, list_files, list_images
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
@@ -79,6 +85,11 @@ def read(path: Path, request: Request) -> Listing:
         notes.append(f"{path.name} holds the IMU's poses, so the calibration's mounting is applied.")
     elif file.of_body:
         notes.append(f"{path.name} holds the IMU's poses, and no calibration gives the camera's mounting.")
+    elif not re.search("(?i)ground_?truth", path.name):
+        settings = [request.camera_file[0]] if request.camera_file else camera_files(folder)
+        if turn := next(filter(None, (read_rectification(each, camera) for each in settings)), None):
+            origin = Origin(trajectory=file.trajectory.mounted(turn))
+            notes.append(f"{path.name} is taken for ORB-SLAM's stereo run, whose rectification is undone.")
     assert origin.trajectory
     depths = _depths(folder, photos.names, times, notes)
     timed = [

@@ -100,11 +100,8 @@ def _camera_from_imu(camera: dict[str, Any]) -> Pose:
 
 
 def _transform(camera: dict[str, Any], key: str) -> Pose:
-    values, name = calibration_fields.numbers(camera, key), key.capitalize()
-    if len(values) not in (12, 16) or values[12:] not in ([], [0, 0, 0, 1]):
-        raise ValueError(f"{name} is no 4x4 matrix whose last row is 0 0 0 1")
-    with naming(name):
-        return Pose.from_matrix(np.reshape(values, (-1, 4)))
+    with naming(key.capitalize()):
+        return Pose.from_matrix(np.reshape(calibration_fields.numbers(camera, key), (-1, 4)))
 
 
 def _rig_config(path: Path) -> list[Rig]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 from splathloc.captures.control_points import ControlPoints, check_left_out
@@ -34,10 +33,7 @@ class Pictures:
     notes: tuple[str, ...]
     thin: bool = True  # whether SfM takes only some of them
     files: Mapping[str, PhotoFiles] = field(default_factory=dict)  # by name, with their masks
-
-    @cached_property
-    def fixes(self) -> Fixes:
-        return read_fixes((plain_name(name), self.root / name) for name in self.names)
+    fixes: Fixes = field(default_factory=lambda: Fixes({}, "unknown"))
 
     @property
     def noun(self) -> str:
@@ -90,8 +86,9 @@ def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None
     if control_points:
         control_points.check_names(names)
     size, thin = screened.headers[names[0]][:2], len(names) > MAX_UNTHINNED and not unposed.picked
+    fixes = read_fixes((plain_name(name), root / name) for name in names)
     return Pictures(
-        folder, root, names, len(names), size, unposed.camera, tuple(notes), thin, screened.photos
+        folder, root, names, len(names), size, unposed.camera, tuple(notes), thin, screened.photos, fixes
     )
 
 

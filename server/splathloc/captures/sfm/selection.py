@@ -26,7 +26,8 @@ def pick_frames(previews: Iterable[np.ndarray]) -> list[int]:
         sharp.append(sharpness(grey))
         steps.append(0.0 if previous is None else _step(previous, grey))
         previous = grey
-    travelled = np.cumsum(steps)
+    if not len(travelled := np.cumsum(steps)):
+        return []
     stretches = np.floor(travelled / np.clip(travelled[-1] / _MIN_FRAMES, 0.015, 1) + 0.5)
     members = np.split(np.arange(len(steps)), np.flatnonzero(np.diff(stretches)) + 1)
     return [int(max(frames, key=sharp.__getitem__)) for frames in members]
