@@ -6,6 +6,7 @@ grpc_options:
   port: 50051
   grpc_servicer_functions:
     - splathloc_client.v1.localizer_pb2_grpc.add_LocalizerServicer_to_server
+    - splathloc_client.v1.maps_pb2_grpc.add_MapsServicer_to_server
     - grpc_health.v1.health_pb2_grpc.add_HealthServicer_to_server
 controller_options:
   runtime_env:

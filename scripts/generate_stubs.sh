@@ -17,13 +17,13 @@ fi
 out=$(mktemp -d)
 trap 'rm -rf "$out"' EXIT
 "$tools/bin/python" -W ignore -m grpc_tools.protoc -Iproto \
-    --python_out="$out" --pyi_out="$out" --grpc_python_out="$out" splathloc/v1/localizer.proto
+    --python_out="$out" --pyi_out="$out" --grpc_python_out="$out" proto/splathloc/v1/*.proto
 
 for stub in "$out"/splathloc/v1/*; do
     committed=client/splathloc_client/v1/$(basename "$stub")
     # The protobuf package is splathloc.v1, but the Python package is the client's.
     sed -e "s/^from splathloc\.v1 /from splathloc_client.v1 /" \
-        -e "s/'splathloc\.v1\.localizer_pb2'/'splathloc_client.v1.localizer_pb2'/" "$stub" > "$out/stub"
+        -e "s/'splathloc\.v1\.\([a-z]*_pb2\)'/'splathloc_client.v1.\1'/" "$stub" > "$out/stub"
     if [ "${1:-}" != --check ]; then
         cp "$out/stub" "$committed"
     elif ! cmp -s "$out/stub" "$committed"; then

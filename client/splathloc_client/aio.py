@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from splathloc_client.camera import Camera
 from splathloc_client.frames import Frame, Image, Near, View, write_request
+from splathloc_client.maps import Anchor, Folder, MapCalls, Progress
 from splathloc_client.pose import Pose
 from splathloc_client.results import Result, Scene, read_batch, read_scene, read_single
 from splathloc_client.stream import Stream
@@ -35,6 +36,7 @@ class AsyncClient:
         # Streams run on threads: grpc.aio loses the status of a stream that ends during a write.
         self._stream_servers = Servers(grpc, address, token, tls)
         self._timeout, self._retries = timeout, retries
+        self._maps = MapCalls(self._stream_servers, timeout, retries)  # these read and write files
 
     async def localize(
         self,
@@ -112,6 +114,34 @@ class AsyncClient:
 
     async def server_version(self, *, timeout: float | None = None) -> str:
         return (await self._call("ListScenes", pb.ListScenesRequest(), timeout)).server_version
+
+    async def push(
+        self,
+        folder: Folder,
+        scene: str | None = None,
+        *,
+        force: bool = False,
+        progress: Progress | None = None,
+    ) -> Scene:
+        return await asyncio.to_thread(self._maps.push, folder, scene, force=force, progress=progress)
+
+    async def pull(self, scene: str, folder: Folder, *, progress: Progress | None = None) -> None:
+        await asyncio.to_thread(self._maps.pull, scene, folder, progress=progress)
+
+    async def rollback(self, scene: str) -> Scene:
+        return await asyncio.to_thread(self._maps.rollback, scene)
+
+    async def delete(self, scene: str) -> None:
+        await asyncio.to_thread(self._maps.delete, scene)
+
+    async def set_anchors(self, scene: str, anchors: Iterable[Anchor], *, frame_id: str) -> None:
+        await asyncio.to_thread(self._maps.set_anchors, scene, anchors, frame_id=frame_id)
+
+    async def list_anchors(self, scene: str, *, frame_id: str = "") -> list[Anchor]:
+        return await asyncio.to_thread(self._maps.list_anchors, scene, frame_id=frame_id)
+
+    async def delete_anchors(self, scene: str, names: Sequence[str]) -> None:
+        await asyncio.to_thread(self._maps.delete_anchors, scene, names)
 
     async def close(self) -> None:
         for channel in self._servers.channels:

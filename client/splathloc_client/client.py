@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
-from typing import Any
 
 import grpc
 from numpy.typing import ArrayLike
 
 from splathloc_client.camera import Camera
 from splathloc_client.frames import Frame, Image, Near, View, write_request
+from splathloc_client.maps import MapCalls
 from splathloc_client.pose import Pose
 from splathloc_client.results import Result, Scene, read_batch, read_scene, read_single
 from splathloc_client.stream import Stream
-from splathloc_client.transport import Attempts, Servers, Tls
+from splathloc_client.transport import Servers, Tls
 from splathloc_client.v1 import localizer_pb2 as pb
 
 
-class Client:
+class Client(MapCalls):
     """A connection to one server, or to several in turn. Threads may share it.
 
     `timeout` is the deadline in seconds of each call, retries included, and of each frame of a stream.
@@ -35,8 +34,7 @@ class Client:
         timeout: float = 30.0,
         retries: int = 4,
     ) -> None:
-        self._servers = Servers(grpc, address, token, tls)
-        self._timeout, self._retries = timeout, retries
+        super().__init__(Servers(grpc, address, token, tls), timeout, retries)
 
     def localize(
         self,
@@ -127,12 +125,3 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _call(self, method: str, request: object, timeout: float | None) -> Any:
-        attempts = Attempts(self._servers, self._timeout if timeout is None else timeout, self._retries)
-        while True:
-            call = getattr(attempts.stub, method)
-            try:
-                return call(request, timeout=attempts.remaining, metadata=self._servers.metadata)
-            except grpc.RpcError as failure:
-                time.sleep(attempts.pause_after(failure))

@@ -27,6 +27,14 @@ class Unauthenticated(ServiceError):
     """The token is missing or wrong."""
 
 
+class PermissionDenied(ServiceError):
+    """The token may not write, or may not have a scene of that name."""
+
+
+class Conflict(ServiceError):
+    """The scene is in another frame, has no previous version, or has just been changed by someone else."""
+
+
 class Overloaded(ServiceError):
     """The server had no room, on every try."""
 
@@ -43,13 +51,18 @@ _TYPES = {
     grpc.StatusCode.INVALID_ARGUMENT: InvalidRequest,
     grpc.StatusCode.NOT_FOUND: SceneNotFound,
     grpc.StatusCode.UNAUTHENTICATED: Unauthenticated,
+    grpc.StatusCode.PERMISSION_DENIED: PermissionDenied,
+    grpc.StatusCode.FAILED_PRECONDITION: Conflict,
+    grpc.StatusCode.ABORTED: Conflict,
     grpc.StatusCode.RESOURCE_EXHAUSTED: Overloaded,
     grpc.StatusCode.DEADLINE_EXCEEDED: DeadlineExceeded,
     grpc.StatusCode.UNAVAILABLE: Unavailable,
 }
 
 
-def from_status(code: grpc.StatusCode, message: str) -> ServiceError:
+def from_status(code: grpc.StatusCode, message: str, address: str = "") -> ServiceError:
+    if code == grpc.StatusCode.UNAVAILABLE and address:
+        message = f"{address} is unavailable: {message}"
     # gRPC reports an oversized message with the code of a full queue, but no retry can help it.
     if code == grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in message:
         return InvalidRequest(f"{message}. Send fewer or smaller images, or encode them.", code)

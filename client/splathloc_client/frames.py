@@ -97,11 +97,11 @@ def write_request(
         scene=frame.scene or scene,
         id=frame.id,
         capture_time_ns=frame.capture_time_ns,
-        prior=_pose(frame.prior, "prior"),
+        prior=write_pose(frame.prior, "prior"),
         gravity=_vector(frame.gravity, "gravity"),
         refine_focal=refine_focal,
-        rig_from_camera=_pose(frame.rig_from_camera, "rig_from_camera"),
-        odometry_from_camera=_pose(frame.odometry_from_camera, "odometry_from_camera"),
+        rig_from_camera=write_pose(frame.rig_from_camera, "rig_from_camera"),
+        odometry_from_camera=write_pose(frame.odometry_from_camera, "odometry_from_camera"),
         near=None if frame.near is None else _near(frame.near),
         scenes=frame.scenes,
         gravity_sigma_deg=frame.gravity_sigma_deg,
@@ -110,7 +110,7 @@ def write_request(
     for index, view in enumerate(frame.other_views or ()):
         written = request.other_views.add(
             camera=None if view.camera is None else _camera(view.camera),
-            rig_from_camera=_pose(view.rig_from_camera, f"other_views[{index}].rig_from_camera"),
+            rig_from_camera=write_pose(view.rig_from_camera, f"other_views[{index}].rig_from_camera"),
         )
         _write_image(view.image, written.image)
     return request
@@ -159,7 +159,7 @@ def _vector(vector: ArrayLike | None, name: str) -> pb.Vector3 | None:
     return pb.Vector3(x=values[0], y=values[1], z=values[2])
 
 
-def _pose(given: Pose | ArrayLike | None, name: str) -> pb.Pose | None:
+def write_pose(given: Pose | ArrayLike | None, name: str) -> pb.Pose | None:
     if given is None:
         return None
     try:

@@ -112,7 +112,7 @@ def read_result(response: pb.LocalizeResponse) -> Result:
         total_seconds=response.total_seconds,
         reason=_name(pb.Reason, response.reason) if status is Status.NOT_LOCALIZED else None,
         error=from_status(code, error.message) if status is Status.FAILED else None,
-        world_from_camera=_pose(response.world_from_camera) if found else None,
+        world_from_camera=read_pose(response.world_from_camera) if found else None,
         covariance=np.reshape(list(response.covariance), (6, 6)) if found else None,
         inliers=response.inliers if found else None,
         reprojection_error=response.reprojection_error if found else None,
@@ -148,9 +148,9 @@ def _vector(vector: pb.Vector3) -> np.ndarray:
 
 
 def _uncertain(pose: pb.UncertainPose) -> UncertainPose:
-    return UncertainPose(_pose(pose), np.reshape(list(pose.covariance), (6, 6)))
+    return UncertainPose(read_pose(pose), np.reshape(list(pose.covariance), (6, 6)))
 
 
-def _pose(pose: pb.Pose | pb.UncertainPose) -> Pose:
+def read_pose(pose: pb.Pose | pb.UncertainPose) -> Pose:
     turn = pose.orientation
     return Pose(_vector(pose.position), np.array([turn.x, turn.y, turn.z, turn.w]))

@@ -15,6 +15,7 @@ import grpc
 
 from splathloc_client.errors import DEVICE_LOST, Overloaded, ServiceError, Unavailable, from_status
 from splathloc_client.v1.localizer_pb2_grpc import LocalizerStub
+from splathloc_client.v1.maps_pb2_grpc import MapsStub
 
 KEEPALIVE_MS = 20_000  # the server accepts pings twice as often
 # For a proxy with gRPC's default policy, which hangs up at the third early ping since the server last spoke.
@@ -48,6 +49,12 @@ class Tls:
             raise ValueError("mutual TLS needs both cert and key.")
 
 
+class Stub(LocalizerStub, MapsStub):
+    def __init__(self, channel: grpc.Channel) -> None:
+        LocalizerStub.__init__(self, channel)
+        MapsStub.__init__(self, channel)
+
+
 class Servers:
     """One channel to each address. `api` is grpc or grpc.aio."""
 
@@ -65,7 +72,7 @@ class Servers:
             )
             credentials = grpc.ssl_channel_credentials(*files)
             self.channels = [api.secure_channel(each, credentials, _OPTIONS) for each in self.addresses]
-        self.stubs = [LocalizerStub(channel) for channel in self.channels]
+        self.stubs = [Stub(channel) for channel in self.channels]
         self.metadata = (("authorization", f"Bearer {token.strip()}"),) if token else ()
         self._turn = random.randrange(len(self.stubs))  # so that a fleet does not start on one server
 
@@ -88,7 +95,7 @@ class Attempts:
         self.failures, self._backoff = 0, _FIRST_BACKOFF
 
     @property
-    def stub(self) -> LocalizerStub:
+    def stub(self) -> Stub:
         return self._servers.stubs[self._index]
 
     @property
@@ -103,9 +110,7 @@ class Attempts:
         code, message = failure.code(), failure.details() or ""
         if message == DEVICE_LOST:
             self._note_lost_device()
-        if code == grpc.StatusCode.UNAVAILABLE:
-            message = f"{self._servers.addresses[self._index]} is unavailable: {message}"
-        error = from_status(code, message)
+        error = from_status(code, message, self._servers.addresses[self._index])
         self.failures += 1
         self.move_on()
         rounds, within_round = divmod(self.failures, len(self._servers.stubs))

@@ -64,7 +64,9 @@ def test_the_frame_id_is_new_and_rollback_restores_every_byte(layout, tmp_path):
     }
     assert {path.name for path in folder.glob(".*")} == {".previous", ".published.json"}
     roll_back(folder)
-    assert {path.name: path.read_bytes() for path in folder.glob("[!.]*")} == files
+    restored = {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
+    del restored["anchors.json"]  # it keeps the way between the two frames, for anchors of either
+    assert restored == files
 
 
 def test_a_sites_index_look_alikes_and_registration_errors_follow(tmp_path):

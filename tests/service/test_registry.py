@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pytest
 
 from splathloc.errors import InputError
+from splathloc.scenes.manifest_file import _content_version
 from splathloc.scenes.store import load_map, publish_map, read_manifest
 from splathloc.service.maps import retry
 from splathloc.service.maps.registry import Registry
@@ -106,6 +107,42 @@ def truncate(folder):
 def make_newer(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
     (folder / "manifest.json").write_text(json.dumps(manifest | {"format_version": 99}))
+
+
+def replace_tensors(folder, make):
+    path = folder / read_manifest(folder).tensors.name
+    path.rename(folder.parent / ".outside")
+    make(path, folder.parent / ".outside")
+
+
+def make_huge(path, _):
+    with path.open("wb") as file:
+        file.truncate(2 << 30)
+
+
+def garble_unit(folder):
+    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest["scene"]["unit"] = "\ud800"
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"version": _content_version(manifest)}))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda folder: replace_tensors(folder, lambda path, _: os.mkfifo(path)),
+        lambda folder: replace_tensors(folder, Path.symlink_to),
+        lambda folder: replace_tensors(folder, make_huge),
+        garble_unit,
+    ],
+    ids=["pipe", "link", "huge", "unit"],
+)
+def test_hostile_map_fails_alone(server, store, client, add, room_map, tmp_path, damage):
+    known = metric(server, "splathloc_map_load_failures_total", scene="bad")
+    damage(shutil.copytree(room_map, tmp_path / "bad"))
+    (tmp_path / "bad").rename(store / "bad")
+    eventually(lambda: metric(server, "splathloc_map_load_failures_total", scene="bad") > known)
+    add("good", room_map)
+    assert [scene.name for scene in client.list_scenes()] == ["good"]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ import torch
 from playwright.sync_api import expect
 from scipy.spatial.transform import Rotation
 
+from splathloc.geometry.pose import Pose
+from splathloc.scenes.anchors import Anchor, change_anchors, read_anchors
 from splathloc.scenes.store import open_map, read_manifest
 from splathloc.service.process import running_server
 from splathloc.viewer.page import Page
@@ -27,6 +29,7 @@ pytestmark = [pytest.mark.browser, pytest.mark.skipif(not find_chromium(), reaso
 
 MARKUP = "<img src=x onerror=alert(1)> **{1+1}** [a](b) &amp;"
 PHOTO_COLOUR, PATH_COLOUR, SECOND_CAPTURE = (230, 0, 126), (247, 103, 7), (204, 93, 232)
+ANCHOR_COLOUR = 236, 214, 100  # after the tone mapping
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +164,33 @@ def test_clicks_set_the_scale_the_origin_and_the_floor_and_rollback_undoes_it(br
     assert read_manifest(folder).scene.origin == pytest.approx(new.origin, abs=0.01)
 
 
+def test_anchors_are_placed_by_a_click_follow_the_file_and_are_deleted(browser, tmp_path):
+    folder = frozen_copy("format-1", tmp_path / "map").folder
+    scene = open_map(folder)
+    with viewing(browser, folder) as (tab, web, page):
+        tab.field("Coverage").click()
+        tab.page.get_by_text("Anchors", exact=True).click()
+        tab.press("Click its place")
+        tab.sees("type the anchor's name first")
+        tab.field("Name").fill(MARKUP)
+        tab.press("Click its place")
+        tab.sees("Click on the map.")
+        click_at(tab, web, PageFrame.of(scene), [1, 2.3, 1.5])
+        tab.sees(f"{MARKUP} is saved.")
+        (anchor,) = read_anchors(folder).in_frame(scene.info.frame_id)
+        assert (anchor.name, anchor.position) == (MARKUP, pytest.approx([1, 2.3, 1.5], abs=0.15))
+        tab.field("Splats").click()
+        eventually(lambda: lit_share(tab) < 0.1 and painted(tab, ANCHOR_COLOUR))
+
+        added = Anchor.at(Pose.identity(), scene.info.frame_id, "door")
+        change_anchors(folder, lambda anchors: anchors.with_set([added]))
+        page.follow_folder()
+        tab.sees("door at 0.0000, 0.0000, 0.0000")
+        tab.press("Delete it")
+        tab.sees("is deleted.")
+        assert [each.name for each in read_anchors(folder).in_frame(scene.info.frame_id)] == ["door"]
+
+
 def test_a_thinned_map_can_be_refocused_and_others_cannot_save(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("splathloc.viewer.shown.MAX_SPLATS", 500)
     frozen = frozen_copy("format-2-blocks", tmp_path / "map")
@@ -183,6 +213,7 @@ def test_a_thinned_map_can_be_refocused_and_others_cannot_save(browser, tmp_path
         tab.page.get_by_text("Scale, origin and floor").click()
         tab.sees("Clear the points")
         assert not tab.page.get_by_text("Save as a new version").count()
+        assert not tab.page.get_by_text("Click its place").count()
 
 
 def test_the_command_plays_a_folder_and_a_dropped_video_through_a_server(browser, room, tmp_path):

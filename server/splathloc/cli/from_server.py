@@ -19,7 +19,13 @@ from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.uncertainty import UncertainPose
 
-_USER_ERRORS = (remote.InvalidRequest, remote.SceneNotFound, remote.Unauthenticated)
+USER_ERRORS = (
+    remote.InvalidRequest,
+    remote.SceneNotFound,
+    remote.Unauthenticated,
+    remote.PermissionDenied,
+    remote.Conflict,
+)
 
 
 def connect(
@@ -48,7 +54,7 @@ class FromServer:
         """Raises ServiceError for trouble that is the server's, and InputError for a wrong scene or token."""
         try:
             yield from self._streamed(take) if take.tracked else map(self._alone, take.shots)
-        except _USER_ERRORS as error:
+        except USER_ERRORS as error:
             raise InputError(str(error)) from None
 
     def _alone(self, shot: Shot) -> Answer:

@@ -18,6 +18,7 @@ from splathloc.cli import (
     info,
     localize,
     reframe,
+    remote_maps,
     rollback,
     serve,
     view,
@@ -54,6 +55,10 @@ app.command("extend")(extend.extend)
 app.command("reframe")(reframe.reframe)
 app.command("rollback")(rollback.rollback)
 app.command("serve")(serve.serve)
+app.command("push")(remote_maps.push)
+app.command("pull")(remote_maps.pull)
+app.command("list")(remote_maps.list_scenes)
+app.command("delete")(remote_maps.delete)
 app.command("localize")(localize.localize)
 app.command("eval")(evaluate.evaluate)
 app.command("info")(info.info)

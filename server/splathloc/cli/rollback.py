@@ -7,19 +7,43 @@ from typing import Annotated
 
 import typer
 
-from splathloc.errors import MapError
+from splathloc.cli.options import Tls, TlsCa, TlsCert, TlsKey, TokenFile
+from splathloc.cli.remote_maps import connected
+from splathloc.errors import InputError, MapError
 
 
-def rollback(map_folder: Annotated[Path, typer.Argument(metavar="MAP", help="A map folder.")]) -> None:
+def rollback(
+    context: typer.Context,
+    map_folder: Annotated[
+        str, typer.Argument(metavar="MAP", help="A map folder or, with --server, a scene's name.")
+    ],
+    server: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Roll back a scene there.")] = None,
+    token_file: TokenFile = None,
+    tls: Tls = False,
+    tls_ca: TlsCa = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+) -> None:
     """Go back to the version that a map replaced. A second rollback undoes the first."""
-    from splathloc.scenes.store import read_manifest, roll_back
-
     frame_before = None
-    with suppress(MapError):
-        frame_before = read_manifest(map_folder).scene.frame_id
-    restored = roll_back(map_folder)
-    frame_id = restored.scene.frame_id
-    print(f"{map_folder} is now version {restored.version}, in frame {frame_id}.")
+    if server:
+        with connected(context) as client:
+            frame_before = next(
+                (each.frame_id for each in client.list_scenes() if each.name == map_folder), None
+            )
+            scene = client.rollback(map_folder)
+        version, frame_id = scene.version, scene.frame_id
+    elif token_file or tls or tls_ca or tls_cert or tls_key:
+        raise InputError("--token-file and the --tls options need --server.")
+    else:
+        from splathloc.scenes.manifest_file import read_manifest
+        from splathloc.scenes.store import roll_back
+
+        with suppress(MapError):
+            frame_before = read_manifest(Path(map_folder)).scene.frame_id
+        restored = roll_back(Path(map_folder))
+        version, frame_id = restored.version, restored.scene.frame_id
+    print(f"{map_folder} is now version {version}, in frame {frame_id}.")
     if frame_before not in (None, frame_id):
         print(
             f"warning: THE FRAME HAS CHANGED, from {frame_before}. Positions from before do not hold in it.",

@@ -13,8 +13,10 @@ import numpy as np
 from splathloc.mapping.indexing.scene_info import scene_info
 from splathloc.mapping.site.assembly import site_info
 from splathloc.publishing.marks import NewFrame
+from splathloc.scenes.anchors import link_frames
 from splathloc.scenes.files import staging
 from splathloc.scenes.manifest import Block, Manifest, SceneInfo
+from splathloc.scenes.manifest_file import read_manifest
 from splathloc.scenes.scene_map import SceneMap, Twins, Views
 from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import move_map, publish_map, publish_site, verify_map
@@ -32,6 +34,8 @@ def publish_reframed(scene: Map, frame: NewFrame, folder: Path) -> Manifest:
         else:
             publish_map(_moved_block(scene, frame), moved)
         verify_map(moved)
+        change, frame_id = frame.new_from_old, read_manifest(moved).scene.frame_id
+        link_frames(folder, scene.info.frame_id, frame_id, change.scale, change.motion)
         return move_map(moved, folder, made_from=scene.version)
 
 

@@ -9,9 +9,11 @@ from collections.abc import Coroutine, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
+from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
+from pydantic.alias_generators import to_snake
 
 from splathloc import heap, threads
 from splathloc.devices import is_fatal, resolve_device
@@ -21,15 +23,18 @@ from splathloc.service.admission.calls import Calls
 from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.maps.loading import Loader
 from splathloc.service.maps.registry import Registry
+from splathloc.service.maps.service import MapService
 from splathloc.service.rpc.tls import Certificates
-from splathloc.service.rpc.transport import HEALTH, make_server
+from splathloc.service.rpc.transport import HEALTH, Handler, make_server
 from splathloc.service.service import Service
 from splathloc.service.settings import MEGABYTE, Address, ServeSettings
 from splathloc.service.telemetry.logs import log, log_json_to_stderr
 from splathloc.service.telemetry.metrics import VERSION, Metrics
 from splathloc_client.v1 import localizer_pb2 as pb
+from splathloc_client.v1 import maps_pb2
 
 _LOCALIZER = pb.DESCRIPTOR.services_by_name["Localizer"]
+_MAPS = maps_pb2.DESCRIPTOR.services_by_name["Maps"]
 _FLUSH_SECONDS = 1.0  # for the last answers to leave
 
 
@@ -49,20 +54,15 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
     registry = Registry(settings.maps, loader, metrics, budget, loader.blocks)
     backend = LocalBackend(settings, registry, metrics, device_lost.set)
     service = Service(settings, backend, registry, metrics)
-    calls, methods = Calls(settings, metrics), _LOCALIZER.methods_by_name
-    handlers = {
-        methods["Localize"]: service.localize,
-        methods["LocalizeBatch"]: service.localize_batch,
-        methods["LocalizeStream"]: service.localize_stream,
-        methods["ListScenes"]: service.list_scenes,
-    }
+    calls = Calls(settings, metrics)
+    handlers = _handlers(_LOCALIZER, service) | _handlers(_MAPS, MapService(settings, registry, metrics))
     cert, key = settings.tls_cert, settings.tls_key
     certificates = Certificates(cert, key, settings.tls_client_ca) if cert and key else None
     server, address = make_server(calls, handlers, settings, certificates and certificates.credentials)
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
     reflection.enable_server_reflection(
-        [_LOCALIZER.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        [_LOCALIZER.full_name, _MAPS.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )
     reported: bool | None = None
 
@@ -115,6 +115,10 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
             await server.stop(_FLUSH_SECONDS)
     log("stopped")
     return not device_lost.is_set()
+
+
+def _handlers(contract: ServiceDescriptor, service: object) -> dict[MethodDescriptor, Handler]:
+    return {method: getattr(service, to_snake(method.name)) for method in contract.methods}
 
 
 async def _first_of(*jobs: Coroutine[Any, Any, object]) -> None:

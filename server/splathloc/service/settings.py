@@ -66,6 +66,7 @@ class ServeSettings(BaseModel):
     max_queue: int = Field(32, ge=1)
     max_queue_mb: float = Field(256, gt=0)
     max_streams: int = Field(64, ge=1)
+    max_map_mb: float = Field(4096, gt=0)
     max_idle_seconds: float = Field(300, gt=0, le=1e6)
     max_connection_age_seconds: float | None = Field(None, ge=1, le=1e6)
     max_request_seconds: float = Field(60, gt=0)

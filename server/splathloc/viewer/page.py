@@ -14,6 +14,7 @@ from splathloc.errors import DamagedMap, InputError, MapError
 from splathloc.geometry.camera import Camera
 from splathloc.scenes.store import open_map, read_manifest
 from splathloc.viewer import markup
+from splathloc.viewer.anchor_panel import AnchorPanel
 from splathloc.viewer.frame_panel import FramePanel
 from splathloc.viewer.map_panel import MapPanel
 from splathloc.viewer.page_frame import PageFrame
@@ -45,6 +46,7 @@ class Page:
     def follow_folder(self) -> None:
         """Shows the folder's map if it is another version, as after a save, a rebuild or a rollback."""
         with self._turn:
+            self._anchors.follow_file()
             old, version = self._context.scene, ""
             try:
                 version = read_manifest(self._folder).version
@@ -92,6 +94,7 @@ class Page:
         upload.on_upload(context.handler(self._receive, self._photo.report))
         self._playback = self._player and PlaybackPanel(context, self._player, self._typed_camera)
         map_panel = MapPanel(context, shown)
+        self._anchors = AnchorPanel(context, lambda: map_panel.splats)
         FramePanel(context, lambda: map_panel.splats, self.follow_folder)
 
     def _clear(self) -> None:

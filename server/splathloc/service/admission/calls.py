@@ -34,12 +34,13 @@ class Queue:
     """One lane's requests that are admitted and not yet answered."""
 
     def __init__(self, settings: ServeSettings, on_change: Callable[[int], object]) -> None:
+        self.peak = 0  # of the room in use
+
         def changed(used: int) -> None:
             on_change(used)
             self.peak = max(self.peak, used)
             self.intake.admit()
 
-        self.peak: int = 0  # of the room in use
         self.places = Quota(settings.max_queue, _FULL)
         self.room = Quota(int(settings.max_queue_mb * MEGABYTE), _FULL, changed)
         self.intake: Intake = Intake(self.room, settings.max_message_bytes)

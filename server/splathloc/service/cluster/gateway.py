@@ -9,6 +9,7 @@ from contextlib import AbstractAsyncContextManager, aclosing
 from typing import Any
 
 from google.protobuf.message import Message
+from grpc import StatusCode
 from grpc_health.v1 import health_pb2
 from ray import serve
 from ray.exceptions import RayActorError, TaskCancelledError
@@ -25,6 +26,7 @@ from splathloc.service.service import Service
 from splathloc.service.telemetry.logs import log_json_to_stderr
 from splathloc.service.telemetry.metrics import Metrics
 from splathloc_client.v1 import localizer_pb2 as pb
+from splathloc_client.v1 import maps_pb2
 
 _NO_TIMEOUT = None  # Ray's ingress does not pass on the caller's deadline
 
@@ -38,7 +40,7 @@ class Gateway:
         self._service = Service(settings.serve, backend, backend, metrics)
         self._calls = Calls(settings.serve, metrics)
         self._calls.start()
-        self._maps = backend.maps
+        self._backend, self._metrics, self._maps = backend, metrics, backend.maps
         metrics.ready.set_function(lambda: self._maps.healthy)
         self._application = serve.get_replica_context().app_name
         self._background = asyncio.gather(
@@ -80,6 +82,25 @@ class Gateway:
             async with self._open("ListScenes", _only(request), grpc_context) as call:
                 return await self._service.list_scenes(call)
         return pb.ListScenesResponse()
+
+    async def ListAnchors(
+        self, request: maps_pb2.ListAnchorsRequest, grpc_context: Context
+    ) -> maps_pb2.ListAnchorsResponse:
+        with reporting(grpc_context):
+            async with self._open("ListAnchors", _only(request), grpc_context) as call:
+                response = await self._backend.anchors(request, call.access)
+                self._metrics.record_call(call.method, call.access.name, request.scene)
+                return response
+        return maps_pb2.ListAnchorsResponse()
+
+    async def _write(self, _: Message, grpc_context: Context) -> Message:
+        grpc_context.set_code(StatusCode.UNIMPLEMENTED)
+        grpc_context.set_details(
+            "a Ray gateway only reads. Ask a `splathloc serve` on the same folder of maps."
+        )
+        return maps_pb2.DeleteMapResponse()  # empty, as any other would be
+
+    PlanPush = RollBackMap = DeleteMap = SetAnchors = DeleteAnchors = _write
 
     async def Check(self, _: health_pb2.HealthCheckRequest) -> health_pb2.HealthCheckResponse:
         serving = self._maps.healthy and await asyncio.to_thread(self._has_replica)

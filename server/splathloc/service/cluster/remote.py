@@ -19,16 +19,18 @@ from splathloc.service.cluster.health import MapHealth
 from splathloc.service.cluster.replica import Reply
 from splathloc.service.cluster.router import AVOID
 from splathloc.service.cluster.settings import ClusterSettings
-from splathloc.service.cluster.store import MapStore, is_scene_name
+from splathloc.service.cluster.store import MapStore
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
+from splathloc.service.maps import anchors
 from splathloc.service.maps.catalog import Catalog
 from splathloc.service.maps.choice import Choice, asked_for
-from splathloc.service.rpc.auth import Access
+from splathloc.service.rpc.auth import Access, is_scene_name
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal, unknown_scene
 from splathloc.service.rpc.responses import Answer, write_scene
 from splathloc.service.telemetry.logs import log
 from splathloc_client.v1 import localizer_pb2 as pb
+from splathloc_client.v1 import maps_pb2
 
 _TRIES = 2  # a request that itself kills replicas must not go on to kill them all
 _LOADS = 3  # replicas that one request may ask to load its scene; each may drop another to make room
@@ -71,6 +73,15 @@ class RemoteBackend:
     async def describe(self) -> list[pb.Scene]:
         await self._list()
         return [write_scene(name, each, loaded=False) for name, each in self._listed.items()]
+
+    async def anchors(
+        self, request: maps_pb2.ListAnchorsRequest, access: Access
+    ) -> maps_pb2.ListAnchorsResponse:
+        await self._list()
+        if not (access.allows(request.scene) and (manifest := self._listed.get(request.scene))):
+            raise unknown_scene(request.scene)
+        stored = await asyncio.to_thread(self._store.anchors, request.scene)
+        return await asyncio.to_thread(anchors.listing, stored, request.frame_id, manifest.scene.frame_id)
 
     async def choose(self, request: pb.LocalizeRequest, access: Access, following: str = "") -> Choice:
         if not request.scene:

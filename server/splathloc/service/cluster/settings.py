@@ -13,7 +13,7 @@ from splathloc.service.settings import ServeSettings
 # Ray does these jobs in its own way, or not at all.
 _SINGLE_SERVER_ONLY = frozenset(
     {"maps", "memory_budget_mb", "listen", "metrics_listen", "max_message_mb", "drain_seconds"}
-    | {"tls_cert", "tls_key", "tls_client_ca", "max_connection_age_seconds"}
+    | {"tls_cert", "tls_key", "tls_client_ca", "max_connection_age_seconds", "max_map_mb"}
 )
 
 

@@ -10,11 +10,12 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from splathloc.errors import DamagedMap, InputError
+from splathloc.scenes.anchors import ANCHORS, Anchors, parse_anchors, read_anchors
 from splathloc.scenes.manifest import MANIFEST, Manifest
 from splathloc.scenes.store import read_manifest
+from splathloc.service.maps.catalog import check_listable
+from splathloc.service.rpc.auth import is_scene_name
 from splathloc.service.telemetry.logs import log
-
-_MAX_NAME = 255  # bytes, as in a file system
 
 Stamp = list[dict[str, object]]  # what the store says of a map's files: sizes, times, tags
 
@@ -56,6 +57,14 @@ class MapStore:
         """Of the maps that `manifests` last found, damaged ones included."""
         return sorted(self._read)
 
+    def anchors(self, name: str) -> Anchors:
+        if isinstance(self._files, LocalFileSystem):
+            return read_anchors(Path(self._root, name))
+        try:
+            return parse_anchors(self._files.cat_file(f"{self._root}/{name}/{ANCHORS}"))
+        except FileNotFoundError:
+            return Anchors()
+
     @contextmanager
     def folder(self, name: str, *, tensors: bool = True) -> Iterator[Path]:
         """The map as a folder on this machine, which lasts to the end of the block."""
@@ -72,12 +81,7 @@ class MapStore:
     def _manifest(self, name: str, stamp: object) -> tuple[object, Manifest | None]:
         try:
             with self.folder(name, tensors=False) as folder:
-                return stamp, read_manifest(folder)
+                return stamp, check_listable(read_manifest(folder))
         except (InputError, OSError) as error:
             log("map_failed", logging.ERROR, scene=name, message=str(error))
             return stamp if isinstance(error, DamagedMap) else None, None
-
-
-def is_scene_name(name: str) -> bool:
-    visible = name.isprintable() and not name.startswith(".")
-    return visible and "/" not in name and 0 < len(name.encode()) <= _MAX_NAME

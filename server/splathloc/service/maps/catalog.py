@@ -6,9 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from splathloc.errors import DamagedMap
 from splathloc.geometry.earth import ecef_from_enu, to_ecef
 from splathloc.localization.query.near import Near, Region
 from splathloc.scenes.manifest import Manifest, SceneInfo
+from splathloc.service.rpc.responses import write_scene
 
 _MARGIN = 1.0  # scene depths, by which a camera may stand outside a map's bounds
 
@@ -38,6 +40,16 @@ def _on_earth(info: SceneInfo, middle: np.ndarray, reach: np.ndarray) -> tuple[n
     slack = Region.of(Near(lat=lat, lon=lon, radius=1e-9), info).radius * info.scale
     east, north, _ = earth.metres_per_unit * (np.abs(earth.enu_from_scaled.rotation) @ reach + slack)
     return ecef_from_enu((lat, lon, 0.0)).inverse().matrix[:3], np.array([east, north, 0.0])
+
+
+def check_listable(manifest: Manifest) -> Manifest:
+    """So that a map fails alone, and not with every list of the scenes that holds it."""
+    try:
+        _Footprint.of(manifest)
+        write_scene("", manifest, loaded=False)
+    except (ValueError, ArithmeticError) as error:
+        raise DamagedMap(f"its manifest describes no place: {error}") from None
+    return manifest
 
 
 class Catalog:

@@ -21,7 +21,7 @@ from splathloc.localization.site.pipeline import MapPipeline, bytes_held
 from splathloc.scenes.manifest import MANIFEST, Block, Manifest
 from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import read_manifest
-from splathloc.service.maps.catalog import Catalog
+from splathloc.service.maps.catalog import Catalog, check_listable
 from splathloc.service.maps.choice import MAX_SCENES, Choice, asked_for
 from splathloc.service.maps.loading import log_loaded
 from splathloc.service.maps.retry import Failure, record_failure
@@ -66,7 +66,7 @@ class Registry:
         self._entries: dict[str, _Entry] = {}
         self._catalog, self._catalog_is_stale = Catalog({}), False
         self._clock = itertools.count(1)
-        self._loading = asyncio.Lock()
+        self._loading, self._refreshing = asyncio.Lock(), asyncio.Lock()
         self._wanted: dict[str, asyncio.Task[MapPipeline]] = {}
         # One core, so that a load slows the queries as little as it can.
         self._thread = ThreadPoolExecutor(1, "loader", threads.use, (1,))
@@ -113,7 +113,27 @@ class Registry:
             if entry.manifest and (entry.pipeline or not entry.failure)
         ]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._entries
+
+    def scene(self, name: str, *, latest: bool = False) -> pb.Scene:
+        """The version that is served. With `latest`, it must be the one in the folder."""
+        if (entry := self._entries.get(name)) is None:
+            raise unknown_scene(name)
+        if entry.manifest is None or (latest and entry.failure):
+            raise unloadable_scene(name)
+        return write_scene(name, entry.manifest, entry.pipeline is not None)
+
+    async def try_load(self, folder: Path) -> None:
+        """Raises what serving this map would."""
+        check_listable(await self._in_thread(read_manifest, folder))
+        await self._in_thread(self._load, folder)
+
     async def refresh(self) -> None:
+        async with self._refreshing:
+            await self._refresh()
+
+    async def _refresh(self) -> None:
         try:
             stamps = await self._in_thread(_stamps, self._folder)
         except OSError as error:
@@ -164,7 +184,7 @@ class Registry:
     async def _read(self, name: str, wanted: bool) -> None:
         entry, folder = self._entries[name], self._folder / name
         try:
-            manifest = await self._in_thread(read_manifest, folder)
+            manifest = check_listable(await self._in_thread(read_manifest, folder))
             size = manifest.tensors.size + _largest(manifest.blocks)
             if wanted or entry.pipeline or self._bytes() + size <= self._budget:
                 pipeline = await self._in_thread(self._load, folder)

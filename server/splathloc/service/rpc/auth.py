@@ -29,7 +29,7 @@ _NAME = re.compile(r"\w[\w .@-]{0,63}")
 _FAILED = "tokens_failed"  # the log's event
 _SHOWN = 4  # characters of a scene's name that may really be a second token
 
-MAX_SCENE_NAME = 255  # bytes, as in a file system
+_MAX_SCENE_NAME = 255  # bytes, as in a file system
 Metadata = Iterable[tuple[str, str | bytes]]
 
 
@@ -51,7 +51,12 @@ class Access:
     def allows(self, scene: str) -> bool:
         if self.scenes is None or scene in self.scenes:
             return True
-        return len(scene) <= MAX_SCENE_NAME and any(fnmatchcase(scene, each) for each in self.patterns)
+        return len(scene) <= _MAX_SCENE_NAME and any(fnmatchcase(scene, each) for each in self.patterns)
+
+
+def is_scene_name(name: str) -> bool:
+    visible = name.isprintable() and not name.startswith(".")
+    return visible and "/" not in name and 0 < len(name.encode()) <= _MAX_SCENE_NAME
 
 
 class Authenticator:

@@ -39,9 +39,9 @@ def read_query(request: pb.LocalizeRequest, max_pixels: int) -> Query:
         raise InputError(f"other_views has {others} views. A request's limit is {MAX_VIEWS}, with `image`.")
     given = request.HasField
     camera = _camera(request.camera) if given("camera") else None
-    prior = _pose(request.prior, "prior") if given("prior") else None
+    prior = read_pose(request.prior, "prior") if given("prior") else None
     rig_from_camera, odometry_from_camera = (
-        _pose(getattr(request, field), field) if given(field) else None
+        read_pose(getattr(request, field), field) if given(field) else None
         for field in ("rig_from_camera", "odometry_from_camera")
     )
     photo = _photo(request.image, "image", max_pixels)
@@ -83,7 +83,7 @@ def read_resumed(request: pb.LocalizeRequest) -> Resumed | None:
     if not request.HasField("resume"):
         return None
     transform, name = request.resume.world_from_odometry, "resume.world_from_odometry"
-    pose = _pose(transform, name)
+    pose = read_pose(transform, name)
     way = {field: getattr(request.resume, field) for field in WAY_FIELDS}
     for field, value in way.items():
         if not 0 <= value < MAX_LENGTH:
@@ -107,7 +107,7 @@ def _view(view: pb.View, name: str, rig_from_own: Pose, max_pixels: int) -> RigV
         camera = _camera(view.camera)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    camera_from_view = rig_from_own.inverse() @ _pose(view.rig_from_camera, f"{name}.rig_from_camera")
+    camera_from_view = rig_from_own.inverse() @ read_pose(view.rig_from_camera, f"{name}.rig_from_camera")
     return RigView(_photo(view.image, f"{name}.image", max_pixels), camera, camera_from_view, f"{name}.image")
 
 
@@ -117,7 +117,7 @@ def _camera(camera: pb.Camera) -> Camera:
     return Camera(camera.model, camera.width, camera.height, tuple(camera.params))
 
 
-def _pose(pose: pb.Pose | pb.UncertainPose, name: str) -> Pose:
+def read_pose(pose: pb.Pose | pb.UncertainPose, name: str) -> Pose:
     position, turn = _vector(pose.position), pose.orientation
     if not (np.abs(position) < MAX_LENGTH).all():
         raise InputError(f"{name}.position must be three finite numbers, each under {MAX_LENGTH:g}.")
