@@ -61,6 +61,7 @@ class Result:
     world_from_odometry: UncertainPose | None = None  # once it is known, whatever the status
     odometry_status: str | None = None  # such as "tracking" or "lost"; see docs/robots.md
     odometry_scale: float | None = None  # with "wrong_unit": the map's units in one of the odometry's
+    advice: str | None = None  # with a `reason`: a sentence on what to try
 
     @property
     def localized(self) -> bool:
@@ -125,6 +126,7 @@ def read_result(response: pb.LocalizeResponse) -> Result:
         geopose_accuracy=read_accuracy(response.geopose_accuracy) if on_earth else None,
         world_from_odometry=_uncertain(transform) if response.HasField("world_from_odometry") else None,
         odometry_status=_name(pb.OdometryStatus, odometry, "ODOMETRY_STATUS_") if odometry else None,
+        advice=response.advice or None,
         odometry_scale=response.odometry_scale if response.HasField("odometry_scale") else None,
     )
 

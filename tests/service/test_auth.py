@@ -1,6 +1,9 @@
 import queue
 import shutil
+import ssl
 import subprocess
+from contextlib import closing
+from http.client import HTTPSConnection
 from unittest.mock import Mock
 
 import pytest
@@ -106,6 +109,29 @@ def test_mutual_tls_admits_only_known_certificates(tmp_path, keys):
         for tls in (Tls(ca), Tls(ca, keys / "stranger.pem", keys / "stranger.key")):
             with Client(server.address, tls=tls, retries=0) as client, pytest.raises(Unavailable):
                 client.list_scenes()
+
+
+def test_http_port_has_the_same_certificates_and_follows_their_files(tmp_path, keys):
+    def lists(authority, own=None):
+        context = ssl.create_default_context(cafile=keys / f"{authority}.pem")
+        if own:
+            context.load_cert_chain(keys / f"{own}.pem", keys / f"{own}.key")
+        with closing(HTTPSConnection(server.http_address, timeout=60, context=context)) as connection:
+            try:
+                headers = {"content-type": "application/json"}
+                connection.request("POST", "/splathloc.v1.Localizer/ListScenes", "{}", headers)
+                return connection.getresponse().status == 200
+            except OSError:
+                return False
+
+    live = shutil.copytree(keys, tmp_path / ".keys")
+    flags = *tls_flags(live), "--tls-client-ca", str(live / "robot.pem"), "--http-listen", "127.0.0.1:0"
+    with running_server(tmp_path, *flags, env={"SPLATHLOC_POLL_SECONDS": "0.05"}) as server:
+        assert [lists("server", own) for own in ("robot", "stranger", None)] == [True, False, False]
+        for source, target in (("robot", "server.pem"), ("robot", "server.key"), ("stranger", "robot.pem")):
+            shutil.copyfile((keys / target).with_stem(source), live / target)
+        eventually(lambda: lists("robot", "stranger"))
+        assert [lists("robot", own) for own in ("robot", None)] == [False, False]
 
 
 @pytest.mark.parametrize("key", ["robot.key", "absent.key", "tokens"])

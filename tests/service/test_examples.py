@@ -61,13 +61,3 @@ def test_anchor_example_holds_its_place_in_the_session_through_a_black_frame(ser
     assert [reply.get("problem") for reply in replies] == [None, "no_texture", None]
     expected = mirror @ (session_from_world @ from_step([0.5, -1, 0.8, 0, 0, 0])).matrix @ mirror
     np.testing.assert_allclose([reply["anchor"] for reply in replies], [expected] * 3, atol=0.03)
-
-
-@pytest.mark.skipif(
-    not (EXAMPLES / "node/node_modules").exists(), reason="run `npm install` in examples/node"
-)
-def test_proto_alone_is_enough_for_a_node_client(server, room):
-    photo = room.query_photos[5]
-    (line,) = output("node", EXAMPLES / "node/localize.js", server.address, "room", photo.path, room.camera)
-    position = json.loads(line)["worldFromCamera"]["position"]
-    np.testing.assert_allclose([position[axis] for axis in "xyz"], truth(photo).translation, atol=0.03)

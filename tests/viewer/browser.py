@@ -38,10 +38,10 @@ def find_chromium():
 
 
 @contextmanager
-def chromium():
+def chromium(*flags):
     expect.set_options(timeout=_PATIENCE)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=find_chromium(), args=_FLAGS)
+        browser = playwright.chromium.launch(executable_path=find_chromium(), args=[*_FLAGS, *flags])
         try:
             yield browser
         finally:

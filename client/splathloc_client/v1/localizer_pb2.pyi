@@ -291,7 +291,7 @@ class Error(_message.Message):
     def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
 
 class LocalizeResponse(_message.Message):
-    __slots__ = ["id", "capture_time_ns", "status", "reason", "error", "scene", "map_version", "world_from_camera", "covariance", "inliers", "reprojection_error", "camera", "route", "stage_seconds", "total_seconds", "evidence", "confirmed_share", "map_frame_id", "world_from_odometry", "odometry_status", "odometry_scale", "revision", "geopose", "geopose_accuracy"]
+    __slots__ = ["id", "capture_time_ns", "status", "reason", "error", "scene", "map_version", "world_from_camera", "covariance", "inliers", "reprojection_error", "camera", "route", "stage_seconds", "total_seconds", "evidence", "confirmed_share", "map_frame_id", "world_from_odometry", "odometry_status", "odometry_scale", "revision", "advice", "geopose", "geopose_accuracy"]
     class StageSecondsEntry(_message.Message):
         __slots__ = ["key", "value"]
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -321,6 +321,7 @@ class LocalizeResponse(_message.Message):
     ODOMETRY_STATUS_FIELD_NUMBER: _ClassVar[int]
     ODOMETRY_SCALE_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
+    ADVICE_FIELD_NUMBER: _ClassVar[int]
     GEOPOSE_FIELD_NUMBER: _ClassVar[int]
     GEOPOSE_ACCURACY_FIELD_NUMBER: _ClassVar[int]
     id: str
@@ -345,9 +346,10 @@ class LocalizeResponse(_message.Message):
     odometry_status: OdometryStatus
     odometry_scale: float
     revision: int
+    advice: str
     geopose: GeoPose
     geopose_accuracy: GeoAccuracy
-    def __init__(self, id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[_Union[Reason, str]] = ..., error: _Optional[_Union[Error, _Mapping]] = ..., scene: _Optional[str] = ..., map_version: _Optional[str] = ..., world_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., covariance: _Optional[_Iterable[float]] = ..., inliers: _Optional[int] = ..., reprojection_error: _Optional[float] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., route: _Optional[_Union[Route, str]] = ..., stage_seconds: _Optional[_Mapping[str, float]] = ..., total_seconds: _Optional[float] = ..., evidence: _Optional[_Union[Evidence, str]] = ..., confirmed_share: _Optional[float] = ..., map_frame_id: _Optional[str] = ..., world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., odometry_status: _Optional[_Union[OdometryStatus, str]] = ..., odometry_scale: _Optional[float] = ..., revision: _Optional[int] = ..., geopose: _Optional[_Union[GeoPose, _Mapping]] = ..., geopose_accuracy: _Optional[_Union[GeoAccuracy, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[_Union[Reason, str]] = ..., error: _Optional[_Union[Error, _Mapping]] = ..., scene: _Optional[str] = ..., map_version: _Optional[str] = ..., world_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., covariance: _Optional[_Iterable[float]] = ..., inliers: _Optional[int] = ..., reprojection_error: _Optional[float] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., route: _Optional[_Union[Route, str]] = ..., stage_seconds: _Optional[_Mapping[str, float]] = ..., total_seconds: _Optional[float] = ..., evidence: _Optional[_Union[Evidence, str]] = ..., confirmed_share: _Optional[float] = ..., map_frame_id: _Optional[str] = ..., world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., odometry_status: _Optional[_Union[OdometryStatus, str]] = ..., odometry_scale: _Optional[float] = ..., revision: _Optional[int] = ..., advice: _Optional[str] = ..., geopose: _Optional[_Union[GeoPose, _Mapping]] = ..., geopose_accuracy: _Optional[_Union[GeoAccuracy, _Mapping]] = ...) -> None: ...
 
 class LocalizeBatchRequest(_message.Message):
     __slots__ = ["requests"]

@@ -21,6 +21,12 @@ def serve(
     metrics_listen: Annotated[
         str | None, _option("HOST:PORT", "For Prometheus, 127.0.0.1:9464 unless given.")
     ] = None,
+    http_listen: Annotated[
+        str | None, _option("HOST:PORT", "Also serve JSON over HTTP, for browsers and curl.")
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None, _option("ORIGIN", "A site whose pages may call the HTTP port. Repeat it for more.")
+    ] = None,
     device: Annotated[str | None, _option("auto|cpu|cuda[:N]", "Where to compute.")] = None,
     weights: options.Weights = None,
     preset: options.LocalizationPreset = None,
@@ -49,7 +55,7 @@ def serve(
     from splathloc.service.settings import read_settings
 
     flags = {name: value for name, value in context.params.items() if name not in ("config", "preset")}
-    settings = read_settings(config, **flags)
+    settings = read_settings(config, **flags | {"allow_origin": allow_origin or None})
     localization = load_settings(LocalizationSettings, config, "localization", preset=preset and preset.value)
 
     from splathloc.service.server import run_server  # after the checks, because torch takes seconds

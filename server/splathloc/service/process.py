@@ -22,6 +22,7 @@ class ServerProcess:
     log: Path
     address: str  # HOST:PORT
     metrics_address: str
+    http_address: str | None  # with --http-listen
 
     def events(self, name: str) -> list[dict[str, Any]]:
         """The log's records of one kind, so far."""
@@ -46,7 +47,9 @@ def running_server(
                     raise RuntimeError(f"the server did not start:\n{log.read_text()}")
                 time.sleep(0.05)
             (bound,) = _events(log, "listening")
-            yield ServerProcess(process, log, bound["address"], bound["metrics_address"])
+            yield ServerProcess(
+                process, log, bound["address"], bound["metrics_address"], bound.get("http_address")
+            )
         finally:
             process.terminate()
             try:

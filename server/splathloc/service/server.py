@@ -6,7 +6,7 @@ import logging
 import math
 import signal
 from collections.abc import Coroutine, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AsyncExitStack, closing, contextmanager, suppress
 from typing import Any
 
 from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
@@ -93,12 +93,32 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
         renewal = [certificates.watch(settings.poll_seconds)] if certificates else []
         await asyncio.gather(follow_maps(), calls.watch_tokens(service.scene_names), *renewal)
 
-    with closing(registry), closing(backend), _exporting(metrics, settings.metrics_listen) as metrics_address:
+    async with AsyncExitStack() as stack:
+        stack.enter_context(closing(registry))
+        stack.enter_context(closing(backend))
+        bound = {
+            "address": address,
+            "metrics_address": stack.enter_context(_exporting(metrics, settings.metrics_listen)),
+        }
+        if settings.http_listen:
+            from splathloc.service.http.connect import Application  # a server without HTTP needs none of it
+            from splathloc.service.http.server import serving
+
+            http = serving(
+                Application(calls, handlers, settings), settings.http_listen, settings, certificates
+            )
+            bound["http_address"] = await stack.enter_async_context(http)
         await report(False)
         await server.start()
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        log("listening", address=str(address), metrics_address=str(metrics_address), version=VERSION)
+        log(
+            "listening",
+            logging.INFO,
+            cause=None,
+            version=VERSION,
+            **{key: str(each) for key, each in bound.items()},
+        )
         try:
             await _first_of(run(), stopping.wait(), device_lost.wait())
         except Exception as error:

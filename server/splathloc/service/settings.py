@@ -16,6 +16,7 @@ MEGABYTE = 1 << 20
 _PREFIX = "SPLATHLOC_"
 # Read elsewhere in the project, or set by Kubernetes for a Service whose name starts with ours.
 _OTHER_VARIABLES = re.compile(r"CONFIG|ISA|TOKEN|TEST_.*|(.*_)?(SERVICE_HOST|SERVICE_PORT.*|PORT(_\d+_.*)?)")
+_ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:\d+)?")
 
 
 class Address(NamedTuple):
@@ -38,6 +39,19 @@ def parse_address(text: object) -> Address:
     raise ValueError(f"{text!r} is not an IP address and a port, such as 127.0.0.1:50051 or [::]:50051")
 
 
+def _parse_origins(given: object) -> tuple[str, ...]:
+    """As a browser sends them. One text may hold several, between commas."""
+    origins = []
+    for text in given if isinstance(given, list | tuple) else str(given).split(","):
+        origin = str(text).strip().lower().removesuffix("/")
+        if not _ORIGIN.fullmatch(origin):
+            raise ValueError(
+                f"{text!r} is not an origin, such as https://ar.example or http://localhost:8000"
+            )
+        origins.append(origin.removesuffix({"http": ":80", "https": ":443"}.get(origin.split(":")[0], "")))
+    return tuple(origins)
+
+
 class ServeSettings(BaseModel):
     """docs/operations.md describes each one."""
 
@@ -54,6 +68,8 @@ class ServeSettings(BaseModel):
 
     listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 50051)
     metrics_listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 9464)
+    http_listen: Annotated[Address, BeforeValidator(parse_address)] | None = None
+    allow_origin: Annotated[tuple[str, ...], BeforeValidator(_parse_origins)] = ()
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None
@@ -76,18 +92,25 @@ class ServeSettings(BaseModel):
     def max_message_bytes(self) -> int:
         return int(self.max_message_mb * MEGABYTE)
 
+    @property
+    def guarded(self) -> bool:
+        """Whether callers are authenticated, or the operator has said that they need not be."""
+        return bool(self.token_file or self.tls_client_ca or self.allow_unauthenticated)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.tls_cert is None) != (self.tls_key is None) or (self.tls_client_ca and not self.tls_cert):
             raise ValueError("TLS needs both tls_cert and tls_key")
         if self.max_queue_mb < self.max_message_mb:
             raise ValueError("max_queue_mb is less than max_message_mb, so a large request could never run")
-        guarded = self.token_file or self.tls_client_ca or self.allow_unauthenticated
-        if not (guarded or ipaddress.ip_address(self.listen.host).is_loopback):
-            raise ValueError(
-                f"anyone who can reach {self.listen} could use the maps. "
-                "Pass --token-file or --tls-client-ca, or else --allow-unauthenticated"
-            )
+        if self.allow_origin and not self.http_listen:
+            raise ValueError("allow_origin needs http_listen")
+        for address in (self.listen, self.http_listen):
+            if address and not (self.guarded or ipaddress.ip_address(address.host).is_loopback):
+                raise ValueError(
+                    f"anyone who can reach {address} could use the maps. "
+                    "Pass --token-file or --tls-client-ca, or else --allow-unauthenticated"
+                )
         return self
 
 

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import unquote
 
 from grpc import StatusCode
 
@@ -163,7 +164,7 @@ class Calls:
             if self._closed:
                 raise self._unavailable()
             access = self._authenticator.access(metadata)
-            caller = Caller(access.tenant or peer.rpartition(":")[0], peer)
+            caller = Caller(access.tenant or _host(peer), peer)
             queue = self._queues[_LANES.get(method, Lane.LIVE)]
             if method in _LANES:
                 queue.places.check(caller)
@@ -206,3 +207,8 @@ class Calls:
 
     def _unavailable(self) -> Refusal:
         return Refusal(StatusCode.UNAVAILABLE, f"the server is {self._closed}.")
+
+
+def _host(peer: str) -> str:
+    """The same for gRPC's `ipv6:%5B::1%5D:80` and HTTP's `::1:80`."""
+    return unquote(peer).removeprefix("ipv4:").removeprefix("ipv6:").rpartition(":")[0].strip("[]")

@@ -8,6 +8,7 @@ import numpy as np
 from splathloc.geometry.pose import Pose
 from splathloc.localization.results import Localized, NotLocalized, Result
 from splathloc.scenes.manifest import Manifest
+from splathloc.service.rpc.advice import ADVICE
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.requests import MAX_ID
 from splathloc_client.revisions import REVISION
@@ -46,6 +47,7 @@ def write_response(request: pb.LocalizeRequest, answer: Answer, total_seconds: f
         case NotLocalized(reason=reason):
             response.status = pb.STATUS_NOT_LOCALIZED
             response.reason = getattr(pb, f"REASON_{reason.name}")
+            response.advice = ADVICE[reason]
         case Refusal(code=code, message=message):
             response.status = pb.STATUS_FAILED
             response.error.code, response.error.message = code.value[0], message

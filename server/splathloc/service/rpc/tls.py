@@ -19,9 +19,19 @@ class Certificates:
         self._files = cert, key, client_authority
         self._watched = WatchedFiles("certificates_failed", *self._files)
         self._pending: list[grpc.ServerCertificateConfiguration] = []
+        configuration, self._context = _read(*self._files)
         self.credentials = grpc.dynamic_ssl_server_credentials(
-            _read(*self._files), self._take_pending, require_client_authentication=bool(client_authority)
+            configuration, self._take_pending, require_client_authentication=bool(client_authority)
         )
+
+    def for_http(self) -> ssl.SSLContext:
+        """Each handshake switches to the latest files."""
+
+        def renew(connection: ssl.SSLObject, *_: object) -> None:
+            connection.context = self._context
+
+        self._context.sni_callback = renew
+        return self._context
 
     async def watch(self, interval: float) -> None:
         while True:
@@ -30,7 +40,8 @@ class Certificates:
                 log("certificates_loaded")
 
     def _read_again(self) -> None:
-        self._pending = [_read(*self._files)]
+        configuration, self._context = _read(*self._files)
+        self._pending = [configuration]
 
     def _take_pending(self) -> grpc.ServerCertificateConfiguration | None:
         """gRPC calls this before each handshake. None keeps what it has."""
@@ -38,15 +49,21 @@ class Certificates:
         return pending.pop() if pending else None
 
 
-def _read(cert: Path, key: Path, authority: Path | None) -> grpc.ServerCertificateConfiguration:
-    # gRPC would report a bad file only as a failure to bind.
+def _read(
+    cert: Path, key: Path, authority: Path | None
+) -> tuple[grpc.ServerCertificateConfiguration, ssl.SSLContext]:
+    """For gRPC and for HTTP. The second also names a bad file, where gRPC would only fail to bind."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     _check(f"{cert} and {key}", "a certificate and its key", lambda: context.load_cert_chain(cert, key, ""))
     if authority:
         _check(authority, "a certificate", lambda: context.load_verify_locations(authority))
-    return grpc.ssl_server_certificate_configuration(
+        context.verify_mode = ssl.CERT_REQUIRED
+        context.options |= ssl.OP_NO_TICKET  # a resumed session would outlast its authority
+        context.num_tickets = 0
+    configuration = grpc.ssl_server_certificate_configuration(
         [(key.read_bytes(), cert.read_bytes())], authority.read_bytes() if authority else None
     )
+    return configuration, context
 
 
 def _check(files: str | Path, expected: str, load: Callable[[], None]) -> None:
