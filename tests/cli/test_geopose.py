@@ -48,4 +48,5 @@ def test_geotagged_photos_give_a_map_that_answers_with_geoposes(tmp_path, room, 
         assert accuracy["height_datum"] == "ellipsoid"
     first = room.mapping_photos[0].camera_from_world.inverse().translation
     middle = geodetic(PLACE, first + scene.bounds.mean(0))
-    assert metres_apart(astuple(scene.position), middle) == pytest.approx(0, abs=0.001)
+    lat, lon, h = astuple(scene.position)
+    assert metres_apart((lat, lon, h - geoid_height(lat, lon)), middle) == pytest.approx(0, abs=0.001)

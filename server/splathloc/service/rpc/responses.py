@@ -60,8 +60,7 @@ def write_scene(name: str, manifest: Manifest, loaded: bool) -> pb.Scene:
     lowest, highest = manifest.scene.bounds
     position = None
     if earth := manifest.scene.earth:
-        lat, lon, h = earth.to_geodetic(np.mean(manifest.scene.bounds, axis=0))
-        position = pb.GeoPosition(lat=lat, lon=lon, h=h)
+        position = pb.GeoPosition(**asdict(earth.position(np.mean(manifest.scene.bounds, axis=0))))
     return pb.Scene(
         name=name,
         version=manifest.version,
