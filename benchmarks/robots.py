@@ -18,7 +18,8 @@ from splathloc.localization.results import Localized, Result
 from splathloc.localization.tracking.track import Track
 
 _STEREO = "flight"  # its photos are named INSTANT_CAMERA.jpg
-_STREAMS = {"garden": 0.25, "arcade": 0.25, "desk-stream": 0.05}  # and their tolerances in metres
+# With their tolerances in metres. Kitchen's queries have steps of a metre among short ones.
+_STREAMS = {"garden": 0.25, "arcade": 0.25, "desk-stream": 0.05, "kitchen": 0.05}
 _RIG_TOLERANCE = 0.05, 5.0
 _DRIFT = 0.01
 _ODOMETRY_FROM_WORLD = from_step([12, -3, 5, 0.4, -1.0, 0.3])

@@ -85,6 +85,7 @@ def start(ros, installed, tmp_path):
         "ROS_DOMAIN_ID": str(next(_DOMAINS)),
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",  # which leaves discovery to the profile
         "FASTDDS_DEFAULT_PROFILES_FILE": str(HERE / "loopback.xml"),
+        "FASTRTPS_DEFAULT_PROFILES_FILE": str(HERE / "loopback.xml"),  # its name before Kilted
         "ROS_LOG_DIR": str(tmp_path),
         "PYTHONPATH": str(HERE / "stand_ins"),
     }

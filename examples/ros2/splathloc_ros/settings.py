@@ -50,7 +50,7 @@ def _read(name: str, value: Any, default: Any) -> Any:
     if isinstance(default, bool):
         good, wanted = isinstance(value, bool), "true or false"
     elif isinstance(default, float):
-        good, wanted = type(value) in (int, float) and value >= 0, "a number, 0 or more"
+        good, wanted = type(value) in (int, float) and 0 <= value <= 1e6, "a number from 0 to a million"
     elif name in _CHOICES:
         value = str(value).lower()
         good, wanted = value in _CHOICES[name], " or ".join(_CHOICES[name])
