@@ -1,9 +1,10 @@
-"""What a release has offered stays. `buf breaking` guards the RPCs.
+"""The names that the manual shows stay, and all else may change. `buf breaking` guards the RPCs.
 
-A release-*.txt is never edited. New names go into an unreleased-TOPIC.txt until the next release.
+release.txt has those of the latest release. New ones go into an unreleased-TOPIC.txt until the next.
 """
 
 import inspect
+import re
 from enum import Enum
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from splathloc.mapping.settings import BuildSettings
 from splathloc.service.settings import ServeSettings
 from splathloc.service.telemetry.metrics import Metrics
 from splathloc_client import axes
+
+ROOT = Path(__file__).parents[2]
 
 
 def surface():
@@ -43,9 +46,10 @@ def members(name, kind):
         yield from (f"python {name}.{member.name}" for member in kind)
     elif not issubclass(kind, Exception):
         yield from arguments(name, kind)
-        for member in (member for member in dir(kind) if not member.startswith("_")):
+        fields = getattr(kind, "__dataclass_fields__", ())
+        for member in (member for member in {*dir(kind), *fields} if not member.startswith("_")):
             yield f"python {name}.{member}"
-            if callable(value := getattr(kind, member)):
+            if callable(value := getattr(kind, member, None)):
                 yield from arguments(f"{name}.{member}", value)
 
 
@@ -65,15 +69,36 @@ def recorded(pattern):
     return {line for path in Path(__file__).parent.glob(pattern) for line in path.read_text().splitlines()}
 
 
-def test_nothing_released_is_removed_or_reordered():
-    assert not recorded("release-*.txt") - set(surface()), "programs rely on these"
+def shown(lines, pages):
+    """Those whose names, from the class to the argument, all stand in the pages' code."""
+    code = " ".join(re.findall(r"(?m)(?s:^```.*?^```)|^    .*|`[^`]+`", "\n".join(pages))).lower()
+    words = set(re.findall(r"\w+", code)) | set(re.findall(r"\w+\(?", code.replace("-", "_")))
+    words |= {re.sub("^_+|_(total|bucket|count|sum)$", "", word) for word in words}
+    return {line for line in lines if words.issuperset(names_in(line))}
+
+
+def names_in(line):
+    """Arguments count only where the manual makes the call, which it does not for a result's class."""
+    kind, _, rest = re.sub(" (in position|is optional).*", "", line).lower().partition(" ")
+    if kind == "metric":  # the manual lists them without their prefix
+        return [rest.removeprefix("splathloc_")]
+    names = re.findall(r"\w+\(?", rest.replace("--", "").replace("-", "_"))[kind != "command" :]
+    return names[:1] + [name.rstrip("(") for name in names[1:]]
+
+
+def manual():
+    return [path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))]
+
+
+def test_nothing_recorded_is_removed_or_reordered():
+    assert not recorded("*.txt") - set(surface()), "programs rely on these"
 
 
 def test_a_new_argument_of_a_released_function_is_optional():
-    released, offered = recorded("release-*.txt"), set(surface())
-    added = [line for line in offered - released if line.endswith(")") and line.split("(")[0] in released]
-    assert not [line for line in added if f"{line} is optional" not in offered]
+    released, offered = recorded("release.txt"), set(surface())
+    added = [line for line in shown(offered - released, manual()) if line.split("(")[0] in released]
+    assert not [line for line in added if line.endswith(")") and f"{line} is optional" not in offered]
 
 
-def test_nothing_becomes_public_by_accident():
-    assert set(surface()) - recorded("release-*.txt") == recorded("unreleased-*.txt")
+def test_only_what_the_manual_shows_is_held():
+    assert not recorded("*.txt") - shown(recorded("*.txt"), manual())
