@@ -208,6 +208,18 @@ def test_every_image_of_a_rig_gets_its_own_cameras_pose(room, where, stereo, tmp
     assert_at(poses[2], room.query_photos[11])
 
 
+def test_rig_of_more_cameras_than_a_query_takes_places_them_all(room, where, tmp_path):
+    mounts, lens = [from_step([0.01 * n, 0, 0, 0, 0.05 * n, 0]) for n in range(10)], room.camera.pinhole
+    (tmp_path / "rig.yaml").write_text(json.dumps(camchain(mounts, [lens.fx, lens.fy, lens.cx, lens.cy])))
+    poses = [mount.inverse() @ room.query_photos[4].camera_from_world for mount in mounts]
+    photos = [
+        room.scenery.shoot(pose, room.camera, tmp_path, f"cam{n}/1.jpg") for n, pose in enumerate(poses)
+    ]
+    found = lines(run("localize", tmp_path, *where, "--rig", tmp_path / "rig.yaml", "--json").stdout)
+    for line, photo in zip(found, photos, strict=True):
+        assert_at(pose_in(line), photo)
+
+
 def test_rig_in_a_bag_places_its_black_camera_too(where, stereo, tmp_path):
     folder, truths = stereo
     messages = [
@@ -227,6 +239,22 @@ def test_a_rigs_folders_or_files_may_be_named_one_by_one(server_flags, stereo, n
     found = lines(run("localize", *images, *server_flags, "--rig", folder / "rig.yaml", "--json").stdout)
     (black,) = (line for line in found if line["name"].endswith("cam0/2.png"))
     assert_at(pose_in(black), truths["cam0/2.png"])
+
+
+def test_video_takes_its_odometry_by_frame_and_is_refused_at_once_without(room, where, tmp_path):
+    photos = room.query_photos[8:11]
+    video = write_video(tmp_path / "rgb.mp4", [read_photo(photo.path).pixels for photo in photos], first=-1)
+    poses = (ODOMETRY_FROM_WORLD @ photo.camera_from_world.inverse() for photo in photos)
+    rows = "".join(f"{n} {tum_line(900 + n / 10, pose)}" for n, pose in enumerate(poses))
+    (file := tmp_path / "odometry.csv").write_text(f"frame timestamp x y z qx qy qz qw\n{rows}")
+    found = lines(
+        run("localize", video, *where, "--camera", room.camera, "--odometry", file, "--json").stdout
+    )
+    transform = pose_in(found[2]["world_from_odometry"])
+    np.testing.assert_allclose((ODOMETRY_FROM_WORLD @ transform).matrix, np.eye(4), atol=0.04)
+    file.write_text(rows)
+    with pytest.raises(InputError, match="a pose for none of the images"):
+        run("localize", video, "--map", "not opened", "--odometry", file)
 
 
 def write_named_odometry(path, photos, change):

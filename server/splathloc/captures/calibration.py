@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 
 from splathloc.captures.files import list_files, some
+from splathloc.captures.images.panorama import MODEL, parse_lens
 from splathloc.captures.images.photos import SUFFIXES, first_size, read_header
 from splathloc.captures.images.video import is_video, read_frames
 from splathloc.captures.photo_folders import find_photos
@@ -44,11 +45,11 @@ def parse_camera(text: str, note: Note = to_stderr, images: Sequence[Path] = ())
     """From `MODEL WIDTH HEIGHT PARAMS...`, `FILE`, or `FILE:NAME` for one of a file's several cameras."""
     if named := camera_file(text):
         return read_camera(*named, note=note, images=images)
-    if len(text.split()) < 4:
+    if len(text.split()) < 4 and text.upper() != MODEL:
         raise InputError(
             f'camera {text!r} is neither a file nor of the form "PINHOLE 640 480 525 525 320 240".'
         )
-    return Camera.from_string(text)
+    return parse_lens(text)
 
 
 def files_of_camera(text: str) -> Iterator[Path]:

@@ -10,6 +10,7 @@ import numpy as np
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import ControlPoints, check_left_out
 from splathloc.captures.files import Finder, image_folders, prefix_notes, some, without_prefix
+from splathloc.captures.images.panorama import PANORAMA
 from splathloc.captures.images.photos import fit_grid
 from splathloc.captures.screening import PhotoFiles, screen
 from splathloc.errors import InputError
@@ -52,6 +53,7 @@ def with_files(
     photos = []
     for name, file in sorted(screened.photos.items()):
         _, camera = fit_grid(screened.headers[name], found[name].camera, str(file.path))
+        camera = PANORAMA if found[name].camera == PANORAMA else camera
         photos.append(replace(found[name], name=name, camera=camera, mask=file.mask, sky=file.sky))
     notes = [f"Left out, because they are not in {finder.root}: {some(missing)}."] if missing else []
     notes += prefix_notes(prefix, finder.root) + screened.notes

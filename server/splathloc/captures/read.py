@@ -17,6 +17,7 @@ from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video
 from splathloc.captures.inventory import with_files
 from splathloc.captures.leftovers import unlisted_photos, unused_files
+from splathloc.captures.panorama_views import as_views
 from splathloc.captures.placement import east_north_up, linked, with_up
 from splathloc.captures.readers import colmap, tum
 from splathloc.captures.readers.reader import Listing, Reader, Request, Split, Unposed
@@ -54,7 +55,7 @@ class Opened:
 
         with _naming_files(self.folder):
             keep = self.control_points.names if self.control_points else ()
-            capture = read_unposed(self.content, self.workspace, keep, seed)
+            capture = as_views(read_unposed(self.content, self.workspace, keep, seed), self.workspace)
         given, fixes = self.control_points, self.content.fixes
         # SfM's lengths have no unit of their own, so the user's can only be that of what was measured.
         unit = self.unit if given and not is_geographic(given) else None
@@ -143,7 +144,7 @@ def open_capture(
     capture = _placed(
         with_up(capture, listing.up or next(iter(sources.values())).up), control_points, unit, fixes
     )
-    return Opened(kind, request.folder, capture, None, workspace)
+    return Opened(kind, request.folder, as_views(capture, workspace), None, workspace)
 
 
 def files_of_capture(path: Path) -> Iterator[Path]:

@@ -34,7 +34,7 @@ class Fix:
     reprojection_error: float
     camera: str
     route: str
-    evidence: str | None  # an older server sends neither of these
+    evidence: str | None
     confirmed_share: float | None
     geopose: "GeoPose | remote.GeoPose | None"
     geopose_accuracy: "GeoAccuracy | remote.GeoAccuracy | None"
@@ -55,7 +55,7 @@ class Answer:
     seconds: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)
     scene: str | None = None
-    map_frame_id: str | None = None  # an older server sends none
+    map_frame_id: str | None = None
     fix: Fix | None = None
     reason: str | None = None
     error: str | None = None

@@ -56,7 +56,7 @@ class FromMap:
     def _answer(self, shot: Shot, track: Track) -> Answer:
         start = time.perf_counter()
         (photo, name), views = _read(shot), []
-        for other in shot.others:
+        for other in shot.others_to_send:
             assert other.camera  # a rig has calibrated them all
             pixels, label = _read(other)
             views.append(RigView(pixels, other.camera, shot.camera_from(other), label))

@@ -103,7 +103,7 @@ class FromServer:
             scenes=self.scenes if len(self.scenes) > 1 else None,
             other_views=[
                 remote.View(_sendable(other.image), str(other.camera), shot.camera_from(other).matrix)
-                for other in shot.others
+                for other in shot.others_to_send
             ],
             odometry_from_camera=odometry.matrix if odometry else None,
         )

@@ -29,13 +29,10 @@ class ThroughServer:
             raise InputError(f"the server gave no answer: {error}") from None
 
     def _scene_in(self, frame_id: str) -> str:
-        """Poses in any other frame would be drawn in the wrong place. A server of 0.1.0 names no frames."""
-        scenes = self.client.list_scenes()
-        names = [scene.name for scene in scenes if scene.frame_id == frame_id]
-        if self.scene in names or any(scene.name == self.scene and not scene.frame_id for scene in scenes):
-            return self.scene
+        """Poses in any other frame would be drawn in the wrong place."""
+        names = [scene.name for scene in self.client.list_scenes() if scene.frame_id == frame_id]
         if not names:
             raise InputError(
                 f"the server has no scene in this map's frame, {frame_id}. Give it this version of the map."
             )
-        return names[0]
+        return self.scene if self.scene in names else names[0]

@@ -15,7 +15,7 @@ from splathloc.captures.images.video import is_video, read_frames
 from splathloc.captures.rigs.files import Rig, RigCamera
 from splathloc.captures.rigs.instants import group
 from splathloc.captures.rigs.topics import topics_of
-from splathloc.cli.rig_shots import RigFile, as_one_shot, check_views, with_rig
+from splathloc.cli.rig_shots import RigFile, as_one_shot, with_rig
 from splathloc.cli.shots import Recording, Shot, Take, bag_shots, sort_inputs, video_shots
 from splathloc.errors import InputError
 
@@ -88,8 +88,6 @@ def _first_frame(video: Path) -> Photo:
 
 
 def _take(rig: Rig, streams: Mapping[RigCamera, Iterable[Shot]], sources: Mapping[RigCamera, str]) -> Take:
-    check_views(len(streams))
-
     def shots() -> Iterator[Shot]:
         short = count = 0
         for instant in _instants(streams):

@@ -13,7 +13,6 @@ from splathloc.captures.times import timestamps
 from splathloc.cli.shots import Shot, Take
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
-from splathloc.localization.query.request import MAX_VIEWS
 
 _Match = TypeVar("_Match")
 
@@ -77,19 +76,11 @@ def as_one_shot(rig: Rig, instant: Mapping[RigCamera, Shot]) -> Shot:
     return replace(own, others=tuple(others))
 
 
-def check_views(count: int) -> None:
-    if count > MAX_VIEWS:
-        raise InputError(
-            f"an instant has {count} images, more than the limit of {MAX_VIEWS}. Leave cameras out."
-        )
-
-
 def _joined(take: Take, file: RigFile) -> Take | None:
     shots = {shot.image: shot for shot in take.shots if isinstance(shot.image, Path)}
     grouping = file.only([found for rig in file.rigs if (found := group(list(shots), rig))])
     if grouping is None:
         return None
-    check_views(max(map(len, grouping.instants.values())))
     examples = {
         each: path for instant in reversed(grouping.instants.values()) for each, path in instant.items()
     }

@@ -5,17 +5,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from splathloc.captures.bags.bag import BAG_SUFFIXES, files_of, is_bag, open_bag
 from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on
 from splathloc.captures.files import natural_order, plain_name
+from splathloc.captures.images.panorama import PANORAMA
 from splathloc.captures.images.photos import Photo, fit_grid, oriented
-from splathloc.captures.images.video import is_video, read_frames, video_length
+from splathloc.captures.images.video import is_video, read_frames, video_camera, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
 from splathloc.captures.readers import stray
 from splathloc.captures.times import timestamps
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
+from splathloc.localization.query.request import MAX_VIEWS
 
 _MAX_VIDEO_SIDE = 2048
 
@@ -33,6 +37,17 @@ class Shot:
 
     def camera_from(self, other: "Shot") -> Pose:
         return self.rig_from_camera.inverse() @ other.rig_from_camera
+
+    @property
+    def others_to_send(self) -> list["Shot"]:
+        """As many as a query takes. Of a larger rig, each in turn looks furthest away from those before."""
+        axes = np.array([view.rig_from_camera.rotation[:, 2] for view in (self, *self.others)])
+        chosen = [0]
+        while len(chosen) < min(MAX_VIEWS, len(axes)):
+            likeness = (axes @ axes[chosen].T).max(1)
+            likeness[chosen] = np.inf
+            chosen.append(int(likeness.argmin()))
+        return [self.others[index - 1] for index in sorted(chosen[1:])]
 
 
 @dataclass(frozen=True)
@@ -134,10 +149,12 @@ def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple
 
 def video_shots(path: Path, name: str, camera: Camera | None) -> Recording:
     video_length(path)  # a file that is no video fails before any work
+    camera = video_camera(path, camera)
+    side = _MAX_VIDEO_SIDE * (2 if camera == PANORAMA else 1)
 
     def shots() -> Iterator[Shot]:
         for index, frame in enumerate(read_frames(path, unedited=bool(stray.find(path.parent)))):
-            photo = _at_its_size(frame.photo(_MAX_VIDEO_SIDE, camera), camera, str(path))
+            photo = _at_its_size(frame.photo(side, camera), camera, str(path))
             yield Shot(f"{name}@{frame.time:.3f}s", frame.time, photo, camera, frame=index)
 
     return Recording(shots)

@@ -10,6 +10,7 @@ from typing import Any
 from splathloc.captures import placement
 from splathloc.captures.capture import Capture
 from splathloc.captures.files import some
+from splathloc.captures.images.panorama import PANORAMA
 from splathloc.devices import CPU
 from splathloc.evaluation.wording import columns
 from splathloc.geometry.camera import Camera, CameraLike
@@ -79,7 +80,8 @@ def _report(found: CaptureInput, seconds: float | None) -> CheckReport:
             **placement.summary(content.up, content.earth),
         }
     else:
-        count, posed, cameras, details = content.count, 0, [content.camera] if content.camera else [], {}
+        count, posed, details = content.count, 0, {}
+        cameras = [content.camera] if content.camera and content.camera != PANORAMA else []
         if content.fixes.by_name:
             notes.append(f"{len(content.fixes.by_name)} of the {count} photos have a GPS fix.")
         notes.append(f"SfM will find the poses. Only `build` can tell whether it joins the {content.noun}.")

@@ -28,6 +28,7 @@ _HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b
 _MIN_REDUCED_SIDE = 2000
 _MAX_JPEG_SCANS = 100  # encoders write about ten, and each one costs a pass over the whole image
 _SCAN_HEADER = re.compile(rb"\xff\xda\x00(?:\x08\x01|\x0a\x02|\x0c\x03|\x0e\x04)")
+_EQUIRECTANGULAR = re.compile(rb"ProjectionType\W{1,9}equirectangular")
 _JPEG_STEPS = {4: cv2.IMREAD_REDUCED_GRAYSCALE_4, 2: cv2.IMREAD_REDUCED_GRAYSCALE_2, 1: 0}
 _FILM_DIAGONAL = math.hypot(36, 24)  # mm
 _MM_PER_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0}
@@ -56,6 +57,7 @@ class Photo:
     height: int
     orientation: int = 1  # EXIF, 1 to 8
     focal: float | None = None  # from EXIF, in stored pixels
+    equirectangular: bool = False  # by its XMP
 
     @classmethod
     def from_array(cls, pixels: np.ndarray) -> Self:
@@ -88,6 +90,7 @@ class Header(NamedTuple):
     height: int
     orientation: int
     focal: float | None
+    equirectangular: bool = False
 
 
 def decode_photo(data: bytes, name: str = "image", max_pixels: int = MAX_PIXELS) -> Photo:
@@ -299,6 +302,8 @@ def _header(image: Image.Image) -> Header:
         return Header(*size, applied, None)
     if image.format == "TIFF":  # Pillow turns these upright as it decodes them
         orientation = 1
+    if _EQUIRECTANGULAR.search(image.info.get("xmp") or b""):
+        return Header(*size, 1, None, equirectangular=True)
     return Header(*size, orientation if applied == 1 else applied, _focal(exif, *size))
 
 

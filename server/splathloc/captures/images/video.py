@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import chain
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 
+from splathloc.captures.images.panorama import PANORAMA, is_panorama
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, same_shape
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
@@ -110,11 +111,18 @@ def read_frames(path: Path, *, unedited: bool = False) -> Iterator[Frame]:
             raise InputError(f"{path} holds no frame that can be decoded.")
 
 
+def video_camera(path: Path, given: Camera | None) -> Camera | None:
+    """PANORAMA for a 360-degree video. A few frames are tried, since it may begin in the dark."""
+    frames = islice(read_frames(path), 0, 61, 20) if given is None else ()
+    photos = takewhile(lambda photo: photo.width == 2 * photo.height, (frame.photo() for frame in frames))
+    return PANORAMA if any(is_panorama(photo, str(path)) for photo in photos) else given
+
+
 def decode_stream(codec: str, packets: Iterable[tuple[float, bytes]]) -> Iterator[Frame]:
     """From timed packets of one frame each. Those that lack their keyframe or are damaged give none."""
     import av
 
-    decoder, times = av.CodecContext.create(codec, "r"), []
+    decoder, times = av.CodecContext.create(codec, "r"), list[float]()
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.options = {"max_pixels": str(MAX_PIXELS)}
     for time, content in chain((each for each in packets if each[1]), [(0.0, b"")]):  # the last one flushes

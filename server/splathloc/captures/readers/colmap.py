@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.images.panorama import MODEL, PANORAMA, parse_lens
 from splathloc.captures.readers.datasets import is_dataset
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.text import coordinates, numbers, read_lines, unit_pose
@@ -138,7 +139,7 @@ def text_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
     for line in read_lines(path):
         with line.expecting("CAMERA_ID MODEL WIDTH HEIGHT PARAMS..."):
             camera_id, camera = line.text.partition("#")[0].split(maxsplit=1)
-            yield int(camera_id), Camera.from_string(camera)
+            yield int(camera_id), parse_lens(camera)
 
 
 def text_images(path: Path) -> Iterator[_Image]:
@@ -210,7 +211,8 @@ def _binary_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
             if model not in names:
                 raise InputError(f"camera {camera_id} has the unknown model number {model}.")
             count = len(pycolmap.Camera.create_from_model_name(0, names[model], 1.0, 1, 1).params)
-            yield camera_id, Camera(names[model], width, height, cursor.take(f"{count}d"))
+            lens = names[model], width, height, cursor.take(f"{count}d")
+            yield camera_id, PANORAMA if names[model] == MODEL else Camera(*lens)
 
 
 def _binary_images(path: Path) -> Iterator[_Image]:

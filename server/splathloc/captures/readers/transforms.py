@@ -10,6 +10,7 @@ import numpy as np
 
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
 from splathloc.captures.files import Finder, plain_name, prefix_notes, some, without_prefix
+from splathloc.captures.images.panorama import MODEL, PANORAMA
 from splathloc.captures.images.photos import read_header
 from splathloc.captures.placement import ARKIT_UP
 from splathloc.captures.readers.reader import Listing, Request
@@ -126,6 +127,8 @@ def _name(file_path: object) -> str:
 
 
 def _camera(frame: Mapping[str, Any]) -> Camera:
+    if (model := str(frame.get("camera_model", "OPENCV")).strip().upper()) == MODEL:
+        return PANORAMA
     width, height = round(_positive(frame, "w")), round(_positive(frame, "h"))
     fx, fy = _focal(frame, "x", width), _focal(frame, "y", height)
     if not (focal := fx or fy):
@@ -140,7 +143,6 @@ def _camera(frame: Mapping[str, Any]) -> Camera:
     k1, k2, k3, k4, k5, k6, p1, p2 = (
         float(frame.get(key, terms.get(key, 0))) for key in ("k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")
     )
-    model = str(frame.get("camera_model", "OPENCV")).strip().upper()
     if frame.get("is_fisheye", False) not in (True, False):
         raise ValueError(f"is_fisheye is {frame['is_fisheye']!r}, where true or false belongs")
     if model == "OPENCV_FISHEYE" or frame.get("is_fisheye"):

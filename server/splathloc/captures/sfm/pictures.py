@@ -1,15 +1,17 @@
 """What SfM will be given, checked before it starts."""
 
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from splathloc.captures.control_points import ControlPoints, check_left_out
 from splathloc.captures.files import list_files, plain_name, some
 from splathloc.captures.gps import Fixes, read_fixes
-from splathloc.captures.images.photos import fit_grid
-from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video, read_frames, video_length
+from splathloc.captures.images.panorama import PANORAMA, is_panorama
+from splathloc.captures.images.photos import Header, fit_grid, read_photo
+from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video, read_frames, video_camera, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
 from splathloc.captures.readers.datasets import held_out_names
 from splathloc.captures.readers.reader import Unposed
@@ -34,6 +36,7 @@ class Pictures:
     thin: bool = True  # whether SfM takes only some of them
     files: Mapping[str, PhotoFiles] = field(default_factory=dict)  # by name, with their masks
     fixes: Fixes = field(default_factory=lambda: Fixes({}, "unknown"))
+    panoramas: Collection[str] = ()  # by name, if there is no `camera`
 
     @property
     def noun(self) -> str:
@@ -86,10 +89,36 @@ def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None
     if control_points:
         control_points.check_names(names)
     size, thin = screened.headers[names[0]][:2], len(names) > MAX_UNTHINNED and not unposed.picked
+    panoramas = [] if unposed.camera else _panoramas(root, {name: screened.headers[name] for name in names})
+    notes += [f"{len(panoramas)} photos are taken for 360-degree panoramas."] if panoramas else []
     fixes = read_fixes((plain_name(name), root / name) for name in names)
     return Pictures(
-        folder, root, names, len(names), size, unposed.camera, tuple(notes), thin, screened.photos, fixes
+        folder,
+        root,
+        names,
+        len(names),
+        size,
+        unposed.camera,
+        tuple(notes),
+        thin,
+        screened.photos,
+        fixes,
+        panoramas,
     )
+
+
+def _panoramas(root: Path, headers: Mapping[str, Header]) -> list[str]:
+    """A few photos decide for all of their size."""
+    alike = defaultdict(list)
+    for name, header in headers.items():
+        if header.equirectangular or header.width == 2 * header.height:
+            alike[header].append(name)
+    return [
+        name
+        for names in alike.values()
+        if any(is_panorama(read_photo(root / each), each) for each in names[:: 1 + len(names) // 4])
+        for name in names
+    ]
 
 
 def _video(path: Path, unposed: Unposed, control_points: ControlPoints | None) -> Pictures:
@@ -101,7 +130,9 @@ def _video(path: Path, unposed: Unposed, control_points: ControlPoints | None) -
             raise InputError(f"{path} ends at {seconds:.1f}s, before {name}.")
     if control_points:
         control_points.check_names(control_points.names)  # for positions that lie on one line
-    photo = next(read_frames(path)).photo(64, unposed.camera)
-    if unposed.camera:
-        fit_grid(photo, unposed.camera, str(path))
-    return Pictures(path, path, [], count, (photo.width, photo.height), unposed.camera, unposed.notes)
+    camera = video_camera(path, unposed.camera)
+    photo = next(read_frames(path)).photo(64, camera)
+    if camera:
+        fit_grid(photo, camera, str(path))
+    notes = ("It is taken for a 360-degree video.",) if camera == PANORAMA else ()
+    return Pictures(path, path, [], count, (photo.width, photo.height), camera, (*unposed.notes, *notes))

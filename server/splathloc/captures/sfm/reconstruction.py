@@ -37,7 +37,7 @@ def reconstruct(staged: Sequence[Staged], work: Path, seed: int) -> Outcome:
         pycolmap.set_random_seed(seed)
         graph = match_photos(staged, work, seed, threads)
         linked = {graph.image_ids[photo] for link in graph.links for photo in link}
-        mappers = Mappers(graph.database, len(staged), bool(staged[0].camera), seed, threads)
+        mappers = Mappers(graph.database, len(staged), all(photo.camera for photo in staged), seed, threads)
         models = _models(mappers, len(linked)) if linked else []
     photo_of = {image_id: photo for photo, image_id in enumerate(graph.image_ids)}
     groups = [{photo_of[image_id] for image_id in model.reg_image_ids()} for model in models]

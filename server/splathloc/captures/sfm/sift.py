@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pycolmap
 
+from splathloc.captures.images.panorama import MODEL
 from splathloc.captures.sfm.staging import Staged
-from splathloc.geometry.camera import Camera, to_colmap
 from splathloc.progress import track
 
 DATABASE = "sift.db"
@@ -21,14 +21,16 @@ _GUESSED_FOCAL = 0.9  # of the longer side; phones' main cameras have 0.7 to 0.9
 
 def extract(staged: Sequence[Staged], work: Path, threads: int) -> None:
     # Photos of one size and one EXIF focal length share a camera.
-    groups: dict[Camera, list[Staged]] = {}
+    groups: dict[str, list[Staged]] = {}
     for photo in staged:
         groups.setdefault(_starting_camera(photo), []).append(photo)
     batches = []
     with pycolmap.Database.open(work / DATABASE) as database:
         for camera_id, (camera, photos) in enumerate(groups.items(), 1):
             if not database.exists_camera(camera_id):
-                entry = to_colmap(camera)
+                model, width, height, *params = camera.split()
+                entry = pycolmap.Camera(model=model, width=int(width), height=int(height))
+                entry.params = list(map(float, params))
                 entry.camera_id = camera_id
                 entry.has_prior_focal_length = bool(photos[0].camera or photos[0].focal)
                 database.write_camera(entry, use_camera_id=True)
@@ -68,8 +70,11 @@ def verification(seed: int) -> pycolmap.TwoViewGeometryOptions:
     return options
 
 
-def _starting_camera(photo: Staged) -> Camera:
-    if photo.camera:
-        return Camera.from_string(photo.camera)
-    focal = photo.focal or _GUESSED_FOCAL * max(photo.width, photo.height)
-    return Camera("SIMPLE_RADIAL", photo.width, photo.height, (focal, photo.width / 2, photo.height / 2, 0))
+def _starting_camera(photo: Staged) -> str:
+    size, focal = (
+        f"{photo.width} {photo.height}",
+        photo.focal or _GUESSED_FOCAL * max(photo.width, photo.height),
+    )
+    if photo.camera == MODEL:
+        return f"{MODEL} {size} {size}"
+    return photo.camera or f"SIMPLE_RADIAL {size} {focal} {photo.width / 2} {photo.height / 2} 0"

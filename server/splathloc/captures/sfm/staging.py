@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from splathloc.captures.files import namesakes, plain_name
+from splathloc.captures.images.panorama import MODEL, PANORAMA
 from splathloc.captures.images.photos import Photo, fit_grid, mirroring, oriented, read_photo, shrunk
 from splathloc.captures.images.video import read_frames
 from splathloc.captures.sfm.pictures import Pictures
@@ -16,7 +17,7 @@ from splathloc.captures.workspace import write_image
 from splathloc.geometry.camera import Camera, resized
 from splathloc.progress import track
 
-_MAX_SIDE = 1600
+_MAX_SIDE, _MAX_PANORAMA = 1600, 3200
 
 
 class Staged(BaseModel):
@@ -34,7 +35,7 @@ class Staged(BaseModel):
 
 def stage_photos(pictures: Pictures, keep: Collection[str], work: Path) -> list[Staged]:
     """Hundreds of photos are usually a video's frames, and are thinned like them, except those in `keep`."""
-    root, names, camera = pictures.root, pictures.names, pictures.camera
+    root, names = pictures.root, pictures.names
     chosen = list(enumerate(names))
     if pictures.thin:
         previews = (shrunk(read_photo(root / name).pixels, PREVIEW_SIDE) for name in names)
@@ -43,7 +44,7 @@ def stage_photos(pictures: Pictures, keep: Collection[str], work: Path) -> list[
         chosen = [(index, name) for index, name in chosen if index in picked or name in kept]
     staged = []
     for index, name in track(chosen, "Preparing photos"):
-        photo = read_photo(root / name)
+        photo, camera = read_photo(root / name), PANORAMA if name in pictures.panoramas else pictures.camera
         staged.append(_stage(photo, name, index, camera, work))
         for kind, path in (("masks", pictures.files[name].mask), ("sky", pictures.files[name].sky)):
             if path:
@@ -68,10 +69,14 @@ def stage_video(pictures: Pictures, keep: Collection[str], work: Path) -> list[S
     for name in keep:
         names[int(np.abs(np.array(times) - float(name[:-1])).argmin())] = name
     return [
-        _stage(frame.photo(_MAX_SIDE, camera), names[index], index, camera, work, frame.time)
+        _stage(frame.photo(_max_side(camera), camera), names[index], index, camera, work, frame.time)
         for index, frame in enumerate(track(read_frames(path), "Extracting frames", len(times)))
         if index in names
     ]
+
+
+def _max_side(camera: Camera | None) -> int:
+    return _MAX_PANORAMA if camera == PANORAMA else _MAX_SIDE
 
 
 def _grid(photo: Photo, camera: Camera | None, name: str) -> tuple[int, Camera | None]:
@@ -84,8 +89,8 @@ def _grid(photo: Photo, camera: Camera | None, name: str) -> tuple[int, Camera |
 def _stage(
     photo: Photo, name: str, index: int, camera: Camera | None, work: Path, time: float | None = None
 ) -> Staged:
-    orientation, camera = _grid(photo, camera, name)
-    pixels = oriented(shrunk(photo.pixels, _MAX_SIDE), orientation)
+    orientation, fitted = _grid(photo, camera, name)
+    pixels = oriented(shrunk(photo.pixels, _max_side(camera)), orientation)
     height, width = pixels.shape[:2]
     file = f"{index:07d}.jpg"
     write_image(work / "images" / file, pixels)
@@ -96,6 +101,6 @@ def _stage(
         time=time,
         width=width,
         height=height,
-        camera=str(resized(camera, width, height)) if camera else None,
+        camera=MODEL if camera == PANORAMA else fitted and str(resized(fitted, width, height)),
         focal=photo.focal and photo.focal * max(width, height) / max(photo.width, photo.height),
     )

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
+from splathloc.captures.images.panorama import PANORAMA, view_of
 from splathloc.captures.images.photos import fit_grid, oriented, read_photo, shrunk
 from splathloc.geometry.camera import resized, to_colmap
 from splathloc.geometry.rectify import is_straight
@@ -70,10 +71,12 @@ def match_photos(photos: Sequence[PosedPhoto]) -> Pairs:
 def _features(posed: PosedPhoto) -> _Features:
     photo = read_photo(posed.path)
     orientation, camera = fit_grid(photo, posed.camera, str(posed.path))
-    grey = cv2.cvtColor(oriented(shrunk(photo.pixels, _SIDE), orientation), cv2.COLOR_RGB2GRAY)
+    pixels, camera = view_of(photo.pixels, 0) if posed.camera == PANORAMA else (photo.pixels, camera)
+    grey = cv2.cvtColor(oriented(shrunk(pixels, _SIDE), orientation), cv2.COLOR_RGB2GRAY)
     size, mask = grey.shape[::-1], None
     if posed.mask:
         stored = oriented(read_photo(posed.mask).pixels, orientation).max(2)
+        stored = view_of(stored, 0)[0] if posed.camera == PANORAMA else stored
         mask = cv2.resize(stored, size, interpolation=cv2.INTER_NEAREST_EXACT)
     keypoints, histograms = cv2.SIFT_create(_KEYPOINTS, contrastThreshold=0.02).detectAndCompute(grey, mask)
     if not keypoints:
