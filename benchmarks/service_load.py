@@ -33,7 +33,7 @@ from splathloc.captures.read import read_capture
 from splathloc.cli.options import Device
 from splathloc.scenes.store import load_map, publish_map
 from splathloc.service.process import ServerProcess, running_server
-from splathloc_client import AsyncClient, Frame, Overloaded, ServiceError
+from splathloc_client import AsyncClient, Client, Frame, Overloaded, ServiceError
 from splathloc_client.frames import write_request
 from splathloc_client.v1 import localizer_pb2 as pb
 
@@ -127,10 +127,14 @@ async def overload(bench: Bench, seconds: float) -> list[Row]:
     ]
 
 
-def resident_mb(server: ServerProcess) -> float:
+def resident_bytes(server: ServerProcess) -> int:
     """Of the server and its workers. Pages that they share count once."""
     front = psutil.Process(server.process.pid)
-    return sum(each.memory_full_info().pss for each in (front, *front.children(recursive=True))) / 2**20
+    return sum(each.memory_full_info().pss for each in (front, *front.children(recursive=True)))
+
+
+def resident_mb(server: ServerProcess) -> float:
+    return resident_bytes(server) / 2**20
 
 
 def foreign(size: tuple[int, int]) -> Frame:
@@ -252,6 +256,21 @@ async def concurrency(bench: Bench) -> list[Row]:
     ]
 
 
+def scaling(one_core: ServerProcess, all_cores: ServerProcess, frames: list[Frame], cores: int) -> list[Row]:
+    """The two take turns, as a machine's speed drifts."""
+    batch, seconds = list(itertools.islice(itertools.cycle(frames), 128)), np.zeros((4, 2))
+    for turn, which in np.ndindex(seconds.shape):
+        with Client((one_core, all_cores)[which].address, timeout=600) as client:
+            start = time.monotonic()
+            if any(result.error for result in client.localize_batch(batch)):
+                raise RuntimeError("a batch was not answered in full.")
+            seconds[turn, which] = time.monotonic() - start
+    gain, target = np.divide(*seconds[1:].sum(0)), 0.85 * cores
+    return [
+        (f"batch throughput on {cores} cores, over one", f"{gain:.2f}x", f">= {target:g}x", gain >= target)
+    ]
+
+
 @contextmanager
 def on_cores(cores: list[int]) -> Iterator[None]:
     """For this thread, and for the threads and processes that it starts."""
@@ -292,6 +311,8 @@ def main(
             streams = partial(asyncio.to_thread, partial(raw_streams, count=16, seconds=min(seconds, 15)))
             rows = asyncio.run(measure(server, folder, partial(overload, seconds=seconds), streams))
         with serving() as server:
+            with on_cores([sender]), serving() as small:
+                rows += scaling(small, server, frames, 1 + len(others))
             rest = (
                 concurrency,
                 greedy_caller,

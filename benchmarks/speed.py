@@ -6,10 +6,10 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 
-import psutil
 import typer
 
 from benchmarks import service_load
@@ -44,14 +44,14 @@ def speed(bench: Bench) -> None:
             running_server(Path(store), "--device", bench.device) as server,
             Client(server.address) as client,
         ):
-            resident = psutil.Process(server.process.pid).memory_info
+            resident = partial(service_load.resident_bytes, server)
             alone = one_by_one(client, _SCENE, video)
             runs = {"Lone": alone, "Tracked": stream(client, _SCENE, video)}
             if foreign:
                 runs["Foreign"] = one_by_one(client, _SCENE, foreign)
             batched, unbatched = _batch_ms(client, video)
-            first = resident().rss
-            further = _further_map_bytes(client, Path(store), video[0], lambda: resident().rss)
+            first = resident()
+            further = _further_map_bytes(client, Path(store), video[0], resident)
     summaries = {name: summarise(outcomes, "m", depth) for name, outcomes in runs.items()}
 
     def rows() -> Iterator[tuple[str, str, str]]:

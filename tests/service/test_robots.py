@@ -6,7 +6,6 @@ import grpc
 import numpy as np
 import pytest
 
-from splathloc.geometry.pose import from_step
 from splathloc.localization.query.request import MAX_VIEWS
 from splathloc.scenes.store import read_manifest
 from splathloc_client import Frame, InvalidRequest, Near, Pose, Status, View
@@ -182,7 +181,7 @@ def test_the_client_refuses_what_it_cannot_send(client):
     with pytest.raises(ValueError, match=r"odometry_from_camera: .*not rigid"):
         client.localize(BLACK, odometry_from_camera=np.diag([1, 1, -1, 1]))
     with pytest.raises(ValueError, match=r"other_views\[0\]\.rig_from_camera: .*not rigid"):
-        client.localize(BLACK, other_views=[View(BLACK, CAMERA, 2 * from_step(np.ones(6)).matrix)])
+        client.localize(BLACK, other_views=[View(BLACK, CAMERA, np.diag([2, 2, 2, 1]))])
     for scenes in ("room", []):
         with pytest.raises(ValueError, match="scenes is"):
             client.localize(BLACK, scenes=scenes)

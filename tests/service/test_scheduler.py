@@ -3,6 +3,7 @@ import gc
 import threading
 import weakref
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import grpc
@@ -27,7 +28,7 @@ class Pool:
     """Workers whose jobs last until the test ends them."""
 
     def __init__(self, count, cores=1):
-        self.workers = [Worker("test") for _ in range(count + 1)]
+        self.workers = [Worker() for _ in range(count + 1)]
         self.scheduler, self.started, self.gates = Scheduler(self.workers, cores, Metrics()), {}, {}
 
     def submit(self, name, lane=Lane.LIVE, deadline=None, who="a1", arrival=0):
@@ -136,6 +137,38 @@ def test_caller_with_nothing_running_does_not_wait_for_one_that_has_every_worker
             for name in "xy":
                 pool.submit(name, who=polite)
             await pool.expect("ABx")
+
+    asyncio.run(main())
+
+
+def test_one_job_of_the_greedy_caller_is_suspended_while_the_spare_works(monkeypatch):
+    suspensions = []
+    monkeypatch.setattr(scheduler, "_MAX_SUSPENSION", 100)
+    monkeypatch.setattr(Worker, "suspend", lambda *given: suspensions.append(given))
+
+    async def main():
+        async with Pool(2) as pool:
+            for name, who, started in (("A", "a1", "A"), ("B", "a1", "AB"), ("x", "b1", "ABx")):
+                job = pool.submit(name, who=who)
+                await pool.expect(started)
+            assert suspensions == [(pool.workers[1], True)]
+            pool.gates["x"].set()
+            await job
+            assert suspensions[1:] == [(pool.workers[1], False)]
+
+    asyncio.run(main())
+
+
+def test_stream_stays_with_its_worker_while_that_is_free():
+    async def main():
+        async with Pool(2) as pool:
+            busy, stream = pool.submit("a"), threading.Event()
+            await pool.expect("a")
+            ask = partial(pool.scheduler.run, threading.get_ident, Lane.LIVE, ticket())
+            home = await ask(stream)
+            pool.gates["a"].set()
+            await busy
+            assert await ask(stream) == home != await ask()
 
     asyncio.run(main())
 

@@ -99,8 +99,10 @@ def test_client_takes_servers_in_turn(server, tight_server):
 
 FAULTY_GPU = """
 import threading
+from splathloc.service import server
 from splathloc.service.compute import execution
 
+server.ProcessPool = server.ThreadPool  # as on a GPU
 all_in_hand = threading.Barrier(4)
 
 def fail(*_):

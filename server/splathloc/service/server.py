@@ -1,4 +1,4 @@
-"""The life of one server process: listen, load, warm up, serve, drain."""
+"""The life of one server: listen, load, warm up, serve, drain."""
 
 import asyncio
 import gc
@@ -15,12 +15,13 @@ from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
 from pydantic.alias_generators import to_snake
 
-from splathloc import heap, threads
+from splathloc import threads
 from splathloc.devices import is_fatal, resolve_device
 from splathloc.errors import InputError
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.service.admission.calls import Calls
 from splathloc.service.compute.backend import LocalBackend
+from splathloc.service.compute.pool import ProcessPool, ThreadPool
 from splathloc.service.maps.loading import Loader
 from splathloc.service.maps.registry import Registry
 from splathloc.service.maps.service import MapService
@@ -44,15 +45,19 @@ def run_server(settings: ServeSettings, localization: LocalizationSettings) -> b
     threads.configure(settings.threads)
     loader = Loader(localization, resolve_device(settings.device), settings.weights)
     gc.freeze()  # a full collection over torch's modules would stall every request
-    return asyncio.run(_serve(settings, loader))
-
-
-async def _serve(settings: ServeSettings, loader: Loader) -> bool:
-    metrics, stopping, device_lost = Metrics(), asyncio.Event(), asyncio.Event()
+    metrics = Metrics()
     metrics.watch(loader.device)
+    # A GPU's context and its copy of the maps belong to one process.
+    pool = ProcessPool if loader.device.type == "cpu" else ThreadPool
+    with closing(pool(settings, loader, metrics)) as workers:
+        return asyncio.run(_serve(settings, loader, workers, metrics))
+
+
+async def _serve(settings: ServeSettings, loader: Loader, pool: ThreadPool, metrics: Metrics) -> bool:
+    stopping, device_lost = asyncio.Event(), asyncio.Event()
     budget = (settings.memory_budget_mb or math.inf) * MEGABYTE
-    registry = Registry(settings.maps, loader, metrics, budget, loader.blocks)
-    backend = LocalBackend(settings, registry, metrics, device_lost.set)
+    registry = Registry(settings.maps, pool.load, metrics, budget, loader.blocks, pool.prove)
+    backend = LocalBackend(settings, registry, pool.scheduler, device_lost.set)
     service = Service(settings, backend, registry, metrics)
     calls = Calls(settings, metrics)
     handlers = _handlers(_LOCALIZER, service) | _handlers(_MAPS, MapService(settings, registry, metrics))
@@ -79,12 +84,11 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
             await asyncio.sleep(settings.poll_seconds)
             await registry.refresh()
             await report(registry.healthy)
-            if calls.burst_is_over():
-                await asyncio.to_thread(heap.trim)
+            await pool.tidy(trim=calls.burst_is_over())
 
     async def run() -> None:
         await registry.refresh()
-        await backend.warm_up()
+        await pool.warm_up(registry)
         calls.start()
         await report(registry.healthy)
         scenes, failed = sorted(registry.loaded()), registry.failed()
@@ -95,7 +99,6 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
 
     async with AsyncExitStack() as stack:
         stack.enter_context(closing(registry))
-        stack.enter_context(closing(backend))
         bound = {
             "address": address,
             "metrics_address": stack.enter_context(_exporting(metrics, settings.metrics_listen)),
@@ -120,7 +123,7 @@ async def _serve(settings: ServeSettings, loader: Loader) -> bool:
             **{key: str(each) for key, each in bound.items()},
         )
         try:
-            await _first_of(run(), stopping.wait(), device_lost.wait())
+            await _first_of(run(), pool.keep_alive(registry), stopping.wait(), device_lost.wait())
         except Exception as error:
             if not is_fatal(error):
                 raise

@@ -20,6 +20,7 @@ from splathloc.service.cluster.multiplexing import MultiplexedScenes
 from splathloc.service.cluster.settings import ClusterSettings
 from splathloc.service.cluster.store import MapStore
 from splathloc.service.compute.backend import LocalBackend
+from splathloc.service.compute.pool import ThreadPool
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.choice import Choice
@@ -54,7 +55,9 @@ class Replica:
         multiplexed = serve.multiplexed(max_num_models_per_replica=settings.scenes_per_replica)
         self._scenes = scenes = MultiplexedScenes(MapStore(settings.maps), loader, metrics, multiplexed)
         self._id = serve.get_replica_context().replica_id.unique_id
-        self._backend = LocalBackend(settings.serve, scenes, metrics, _exit)
+        self._backend = LocalBackend(
+            settings.serve, scenes, ThreadPool(settings.serve, loader, metrics).scheduler, _exit
+        )
         self._background = asyncio.gather(_watch(scenes, settings.serve.poll_seconds), export_to_ray(metrics))
         gc.freeze()
 

@@ -6,20 +6,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
-from splathloc import threads
 from splathloc.service.compute.execution import Task
 from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
 from splathloc.service.compute.tracker import Tracker
-from splathloc.service.compute.workers import Worker
 from splathloc.service.maps.choice import Choice
 from splathloc.service.maps.loading import Scenes
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.settings import ServeSettings
-from splathloc.service.telemetry.metrics import Metrics
 from splathloc_client.v1 import localizer_pb2 as pb
 
-_DEFAULT_MAX_WORKERS = 4  # the pipeline's Python parts share one lock, so more gain little
 _CHUNK = 4  # images of a batch that are encoded together
 
 
@@ -41,26 +37,17 @@ class Backend(Protocol):
 
 
 class LocalBackend:
-    """Answers on the threads of this process. It calls `on_device_lost` after a fatal CUDA error."""
+    """Answers on this machine's workers. It calls `on_device_lost` after a fatal CUDA error."""
 
     def __init__(
-        self, settings: ServeSettings, scenes: Scenes, metrics: Metrics, on_device_lost: Callable[[], object]
+        self,
+        settings: ServeSettings,
+        scenes: Scenes,
+        scheduler: Scheduler,
+        on_device_lost: Callable[[], object],
     ) -> None:
         self._settings, self._scenes, self._on_device_lost = settings, scenes, on_device_lost
-        cores = settings.threads or threads.available()
-        count = settings.workers or min(cores, _DEFAULT_MAX_WORKERS)
-        self._workers = [Worker(f"worker-{index}") for index in range(count + 1)]
-        self._scheduler = Scheduler(self._workers, cores, metrics)
-
-    async def warm_up(self) -> None:
-        """On a loaded scene, if there is one."""
-        if pipeline := next(iter(self._scenes.loaded().values()), None):
-            await self._scheduler.run_on_each(pipeline.warm_up)
-
-    def close(self) -> None:
-        """Waits for the workers' threads."""
-        for worker in self._workers:
-            worker.close()
+        self._scheduler = scheduler
 
     async def answer(
         self,
@@ -74,9 +61,12 @@ class LocalBackend:
         except Exception as error:
             return Answer(self._refusal(error))
         try:
-            answer = await self._scheduler.run(partial(task.answer, request, tracker), Lane.LIVE, ticket)
+            work = partial(task.answer_and_track, request, tracker)
+            answer, after = await self._scheduler.run(work, Lane.LIVE, ticket, stream=tracker)
         except Exception as error:
             return task.failure(self._refusal(error))
+        if tracker and after:
+            vars(tracker).update(vars(after))
         self._scenes.used(answer.scene)
         return answer
 

@@ -1,4 +1,4 @@
-"""What a worker's thread does with a request."""
+"""What a worker does with a request."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -43,6 +43,12 @@ class Task:
         if job.tracked.tracking:
             return self._answer(job, *self._follow(job))
         return self._answer(job, *self._search(self.pipelines, job.tracked))
+
+    def answer_and_track(
+        self, request: pb.LocalizeRequest, tracker: Tracker | None
+    ) -> tuple[Answer, Tracker | None]:
+        """With the tracker, as a worker process changes only its own copy."""
+        return self.answer(request, tracker), tracker
 
     def answer_together(self, requests: Sequence[pb.LocalizeRequest]) -> list[Answer]:
         """Encodes the images as one batch. A search of several scenes takes one request at a time."""

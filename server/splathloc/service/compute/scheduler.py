@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from grpc import StatusCode
 
@@ -18,6 +19,7 @@ from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.telemetry.metrics import Metrics
 
 T = TypeVar("T")
+_MAX_SUSPENSION = 0.25  # seconds; less than the margin that a job keeps before its caller's deadline
 
 
 class Lane(StrEnum):
@@ -41,6 +43,7 @@ class _Job:
     work: Callable[[], Any]
     lane: Lane
     ticket: Ticket
+    stream: object
     result: asyncio.Future[Any] = field(default_factory=asyncio.Future)
 
 
@@ -51,7 +54,8 @@ class Scheduler:
     while each of the others could do the same, so a caller of short or rare jobs hardly waits.
 
     The last worker is a spare, for whoever is shut out: a frame does not wait for a batch's chunk or for
-    another tenant's search to end, and steady streams cannot stop a batch.
+    another tenant's search to end, and steady streams cannot stop a batch. To free a core for it, one job of
+    whoever has several is suspended for a moment.
     """
 
     def __init__(self, workers: Sequence[Worker], cores: int, metrics: Metrics) -> None:
@@ -59,37 +63,45 @@ class Scheduler:
         self._running: dict[Worker, _Job] = {}
         self._waiting: dict[tuple[Caller, Lane], dict[_Job, None]] = {}  # oldest first
         self._rests: dict[str | Caller, float] = {}  # until when, for tenants and for connections
+        self._homes = WeakKeyDictionary[Any, Worker]()  # of streams
+        self._suspended: Worker | None = None
         self._depths = {lane: metrics.queue_depth.labels(lane.value) for lane in Lane}
         metrics.busy_workers.set_function(self._running.__len__)
 
-    async def run(self, work: Callable[[], T], lane: Lane, ticket: Ticket) -> T:
-        """Expired work never starts. Cancelling this call cancels the deadline, which stops the work."""
-        loop, job = asyncio.get_running_loop(), _Job(work, lane, ticket)
+    async def run(self, work: Callable[[], T], lane: Lane, ticket: Ticket, stream: object = None) -> T:
+        """Expired work never starts. Cancelling this call cancels the deadline, which stops the work.
+
+        The jobs of one `stream` stay with one worker whenever it is free.
+        """
+        loop, job = asyncio.get_running_loop(), _Job(work, lane, ticket, stream)
         self._waiting.setdefault((ticket.caller, lane), {})[job] = None
         self._depths[lane].inc()
         timer = loop.call_later(ticket.deadline.remaining, self._expire, job)
-        loop.call_soon(self._dispatch)  # not now: the other chunks of a batch count towards the split
+        loop.call_soon(self.dispatch)  # not now: the other chunks of a batch count towards the split
         try:
             return await job.result
         except asyncio.CancelledError:
             ticket.deadline.cancel()
             self._dequeue(job)
+            for worker in [worker for worker, running in self._running.items() if running is job]:
+                worker.cancel()
             raise
         finally:
             timer.cancel()
             del job  # its exception refers to this frame, and the cycle would keep the image
 
-    async def run_on_each(self, work: Callable[[], object]) -> None:
-        """For warming up, as much of what torch caches belongs to one thread. Only before any `run`."""
-        for index, worker in enumerate(self._workers):
-            await worker.run(work, self._share(1 if index == 0 else self.count))
+    def is_idle(self, worker: Worker) -> bool:
+        return worker not in self._running and worker.ready
 
-    def _dispatch(self) -> None:
-        while len(self._running) <= self.count and (job := self._next()):
+    def share(self, jobs: int) -> int:
+        """The cores of each."""
+        return max(1, self._cores // min(jobs, self.count))
+
+    def dispatch(self) -> None:
+        while any(map(self.is_idle, self._workers)) and (job := self._next()):
             if job.ticket.deadline.expired or job.result.done():
                 self._expire(job)
             else:
-                self._dequeue(job)
                 self._start(job)
 
     def _next(self) -> _Job | None:
@@ -138,18 +150,45 @@ class Scheduler:
             job.result.set_exception(Refusal(StatusCode.DEADLINE_EXCEEDED, message))
 
     def _start(self, job: _Job) -> None:
-        # Always the first idle one: lone queries then find its caches and its OpenMP team warm.
-        worker = next(worker for worker in self._workers if worker not in self._running)
+        # Or else the first idle one: lone queries then find its caches and its OpenMP team warm.
+        home = [self._homes[job.stream]] if job.stream in self._homes else []
+        if (worker := next(filter(self.is_idle, [*home, *self._workers]), None)) is None:
+            return  # it has just died
+        self._dequeue(job)
+        if job.stream:
+            self._homes[job.stream] = worker
+        if len(self._running) == self.count:
+            self._suspend_one(job)
         self._running[worker] = job
-        share = self._share(len(self._running) + sum(map(len, self._waiting.values())))
+        share = self.share(len(self._running) + sum(map(len, self._waiting.values())))
         worker.run(job.work, share).add_done_callback(partial(self._finish, worker, time.monotonic()))
+
+    def _suspend_one(self, needy: _Job) -> None:
+        by_tenant = Counter(job.ticket.caller.tenant for job in self._running.values())
+        tenant, count = by_tenant.most_common(1)[0]
+        if count > 1 and needy.lane is Lane.LIVE:
+            theirs = (
+                worker
+                for worker, job in reversed(self._running.items())
+                if job.ticket.caller.tenant == tenant
+            )
+            self._suspended = worker = next(theirs)
+            worker.suspend(True)
+            self._resumption = asyncio.get_running_loop().call_later(_MAX_SUSPENSION, self._resume)
+
+    def _resume(self) -> None:
+        if self._suspended:
+            self._resumption.cancel()
+            self._suspended.suspend(False)
+            self._suspended = None
 
     def _finish(self, worker: Worker, start: float, outcome: asyncio.Future[Any]) -> None:
         job, error = self._running.pop(worker), outcome.exception()
+        self._resume()
         if not job.result.done():
             job.result.set_exception(error) if error else job.result.set_result(outcome.result())
         self._rest(job.ticket.caller, time.monotonic() - start)
-        self._dispatch()
+        self.dispatch()
 
     def _rest(self, caller: Caller, worked: float) -> None:
         now, waiting = time.monotonic(), {each for each, _ in self._waiting}
@@ -159,6 +198,3 @@ class Scheduler:
         }
         self._rests[caller.tenant] = now + worked * len(tenants | {caller.tenant})
         self._rests[caller] = now + worked * sum(each.tenant == caller.tenant for each in waiting | {caller})
-
-    def _share(self, jobs: int) -> int:
-        return max(1, self._cores // min(jobs, self.count))

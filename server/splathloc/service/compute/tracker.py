@@ -1,5 +1,6 @@
-"""One stream's track among the server's scenes. It holds no map, so Ray can take it to any replica."""
+"""One stream's track among the server's scenes. It holds no map, so it can go to any worker or replica."""
 
+import secrets
 from collections.abc import Mapping
 
 from splathloc.localization.query.request import Query
@@ -15,6 +16,7 @@ class Tracker:
 
     def __init__(self) -> None:
         self._track, self._scene, self._frame_id = Track(1.0), "", ""
+        self.key, self.frames = secrets.token_hex(), 0  # by which a worker knows its own copy
         self._placed = False  # until then, the scene only gives the track its unit of length
 
     @property
@@ -25,6 +27,7 @@ class Tracker:
     def predicted(
         self, request: pb.LocalizeRequest, query: Query, pipelines: Mapping[str, MapPipeline]
     ) -> Query:
+        self.frames += 1
         resumed, frames = read_resumed(request), _frame_ids(pipelines)
         start = next((name for name, frame in frames.items() if frame == request.resume.map_frame_id), None)
         on_track = frames.get(self._scene) == self._frame_id

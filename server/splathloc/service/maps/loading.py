@@ -11,7 +11,7 @@ import torch
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.site.open_blocks import BlockBudget
 from splathloc.localization.site.pipeline import DEFAULT_BUDGET, MapPipeline, pipeline_for
-from splathloc.scenes.site_map import SiteMap
+from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import open_map
 from splathloc.service.telemetry.logs import log
 
@@ -39,14 +39,20 @@ class Loader:
     blocks: BlockBudget = field(default_factory=lambda: BlockBudget(DEFAULT_BUDGET))  # for all its maps
 
     def __call__(self, folder: Path) -> MapPipeline:
+        pipeline = self.pipeline(self.open(folder))
+        pipeline.warm_up()
+        return pipeline
+
+    def open(self, folder: Path) -> Map:
         scene = open_map(folder)
         for block in scene.blocks if isinstance(scene, SiteMap) else ():
             block.file.check()  # a damaged version must not take the place of one that works
-        pipeline = pipeline_for(
+        return scene
+
+    def pipeline(self, scene: Map) -> MapPipeline:
+        return pipeline_for(
             scene, self.settings, device=self.device, weights=self.weights, budget=self.blocks
         )
-        pipeline.warm_up()
-        return pipeline
 
 
 def log_loaded(name: str, pipeline: MapPipeline, last_frame_id: str | None) -> None:

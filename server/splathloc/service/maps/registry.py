@@ -4,11 +4,10 @@ import asyncio
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -55,14 +54,18 @@ class Registry:
         metrics: Metrics,
         budget: float = math.inf,
         blocks: BlockBudget | None = None,
+        prove: Callable[[MapPipeline], Awaitable[object]] | None = None,
     ) -> None:
-        """`blocks` is what `load` gives its pipelines. It gets the part of `budget` that the maps leave."""
+        """`blocks` is what `load` gives its pipelines. It gets the part of `budget` that the maps leave.
+
+        `prove` tries what `load` gave, before it is served.
+        """
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Name the one that holds your maps with --maps.")
         if (folder / MANIFEST).exists():
             raise InputError(f"{folder} is itself a map. Name the folder that holds it with --maps.")
         self._folder, self._load, self._metrics, self._budget = folder, load, metrics, budget
-        self._blocks = blocks or BlockBudget()
+        self._blocks, self._prove = blocks or BlockBudget(), prove
         self._entries: dict[str, _Entry] = {}
         self._catalog, self._catalog_is_stale = Catalog({}), False
         self._clock = itertools.count(1)
@@ -127,7 +130,7 @@ class Registry:
     async def try_load(self, folder: Path) -> None:
         """Raises what serving this map would."""
         check_listable(await self._in_thread(read_manifest, folder))
-        await self._in_thread(self._load, folder)
+        await self._proven(folder)
 
     async def refresh(self) -> None:
         async with self._refreshing:
@@ -187,7 +190,7 @@ class Registry:
             manifest = check_listable(await self._in_thread(read_manifest, folder))
             size = manifest.tensors.size + _largest(manifest.blocks)
             if wanted or entry.pipeline or self._bytes() + size <= self._budget:
-                pipeline = await self._in_thread(self._load, folder)
+                pipeline = await self._proven(folder)
                 if pipeline.scene.version != manifest.version:  # replaced between the two reads
                     return await self._read(name, wanted)
                 self._hold(name, pipeline)
@@ -195,6 +198,12 @@ class Registry:
             entry.manifest, entry.failure, self._catalog_is_stale = manifest, None, True
         except Exception as error:  # whatever a map holds, the other scenes keep serving
             entry.failure = record_failure(name, error, entry.failure, self._metrics)
+
+    async def _proven(self, folder: Path) -> MapPipeline:
+        pipeline = await self._in_thread(self._load, folder)
+        if self._prove:
+            await self._prove(pipeline)
+        return pipeline
 
     def _hold(self, name: str, pipeline: MapPipeline | None) -> None:
         entry = self._entries[name]
@@ -205,7 +214,9 @@ class Registry:
         self._blocks.resize(self._budget - sum(each.scene.nbytes for each in self.loaded().values()))
         if pipeline:
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
-            self._metrics.map_bytes.labels(name).set_function(partial(bytes_held, pipeline))
+            self._metrics.map_bytes.labels(name).set_function(
+                lambda: getattr(pipeline, "nbytes", None) or bytes_held(pipeline)
+            )
             log_loaded(name, pipeline, entry.manifest.scene.frame_id if entry.manifest else None)
 
     def _fit_budget(self, keep: str) -> None:

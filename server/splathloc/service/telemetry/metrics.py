@@ -43,6 +43,8 @@ class Metrics:
         self.queue_depth = self._gauge("queue_depth", "Jobs that wait for a worker.", "lane")
         self.queue_bytes = self._gauge("queue_bytes", "Size of the admitted, unanswered requests.", "lane")
         self.busy_workers = self._gauge("busy_workers", "Workers that are running a job.")
+        self.worker_memory = self._gauge("worker_memory_bytes", "Memory of the worker processes together.")
+        self.workers_lost = self._counter("workers_lost", "Worker processes that ended unasked.", "")
         self.open_streams = self._gauge("open_streams", "Open streams.")
         self.map_info = self._gauge("map_info", "1 for each loaded map.", "scene version")
         self.map_bytes = self._gauge("map_bytes", "Memory that each loaded map's tensors take.", "scene")

@@ -1,0 +1,117 @@
+"""One server on several worker processes."""
+
+import os
+import queue
+import shutil
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import grpc
+import psutil
+import pytest
+
+from splathloc.scenes.store import load_map, publish_map
+from splathloc.service.process import running_server
+from tests.service.support import assert_at, eventually, is_serving, metric
+
+SETTINGS = {"SPLATHLOC_WORKERS": "2", "SPLATHLOC_POLL_SECONDS": "0.05", "SPLATHLOC_MAX_IDLE_SECONDS": "300"}
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory, room_map):
+    return shutil.copytree(room_map, tmp_path_factory.mktemp("store") / "room").parent
+
+
+@pytest.fixture(scope="module")
+def server(store, tight_flags):
+    with running_server(store, *tight_flags, "--device", "cpu", env=SETTINGS) as running:
+        yield running
+        assert not running.events("fault")
+
+
+def mapped(process):
+    """The inodes of the maps that a process has in its address space."""
+    with suppress(OSError):
+        lines = Path(f"/proc/{process.pid}/maps").read_text().splitlines()
+        return {line.split()[4] for line in lines if "splathloc-map" in line}
+    return set()
+
+
+def workers(server):
+    """In the order of their starts."""
+    children = psutil.Process(server.process.pid).children()
+    return sorted(
+        (each for each in children if "resource_tracker" not in each.cmdline()[-1]), key=lambda each: each.pid
+    )
+
+
+def test_every_worker_uses_the_one_copy_of_a_map_and_lets_a_replaced_one_go(server, client, store):
+    front = psutil.Process(server.process.pid)
+    (old,) = mapped(front)
+    assert [mapped(worker) for worker in workers(server)] == [{old}] * 3
+    for worker in workers(server):
+        (pages,) = (each for each in worker.memory_maps() if "splathloc-map" in each.path)
+        assert pages.rss > 0 == pages.anonymous, "it has written to the map"
+    assert metric(server, "splathloc_worker_memory_bytes") > metric(server, "splathloc_map_bytes")
+    scene = load_map(store / "room")
+    publish_map(replace(scene, decoder=1.01 * scene.decoder), store / "room")
+    eventually(lambda: not any(old in mapped(each) for each in (front, *workers(server))))
+
+
+def test_worker_that_is_killed_fails_its_own_request_and_is_replaced(server, client, room, other_room):
+    frames, photos, foreign = queue.Queue(), room.query_photos, other_room.query_photos[0].path
+    stream = client.stream(iter(frames.get, None), room.camera, scene="room")
+    frames.put(photos[0].path)
+    assert_at(next(stream), photos[0])
+    with ThreadPoolExecutor(2) as pool:
+        calls = []
+        for count, timeout in ((1, 120), (2, 6)):
+            calls.append(pool.submit(client.localize, foreign, room.camera, scene="room", timeout=timeout))
+            eventually(lambda count=count: metric(server, "splathloc_busy_workers") == count)
+        (victim := workers(server)[0]).kill()  # it had the stream, and has the first call
+        assert calls[0].exception().code == grpc.StatusCode.INTERNAL
+        assert not calls[1].result().localized
+    frames.put(photos[1].path)
+    assert next(stream).route == "prior"
+    assert is_serving(server)
+    eventually(lambda: server.events("worker_replaced"), 120)
+    assert [(event["pid"], event["status"]) for event in server.events("worker_lost")] == [(victim.pid, -9)]
+    assert metric(server, "splathloc_workers_lost_total") == 1
+
+    for worker in workers(server):
+        if worker.pid != server.events("worker_replaced")[0]["pid"]:
+            worker.kill()
+    eventually(lambda: len(server.events("worker_lost")) == 3)
+    frames.put(photos[2].path)
+    assert_at(result := next(stream), photos[2])
+    assert result.route == "prior"
+    frames.put(None)
+
+
+def test_signal_for_the_whole_group_leaves_the_workers_to_drain(server, client, room):
+    before = workers(server)
+    for worker in before:
+        if mapped(worker):  # it has finished starting
+            os.kill(worker.pid, signal.SIGINT)
+            worker.terminate()
+    assert_at(client.localize(room.query_photos[0].path, room.camera), room.query_photos[0])
+    assert workers(server) == before
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_no_worker_outlives_the_server(tmp_path, number):
+    def runs(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    with running_server(tmp_path, "--device", "cpu", env=SETTINGS) as server:
+        workers(server)[0].kill()
+        eventually(lambda: server.events("worker_replaced"), 120)
+        workers(server)[0].suspend()
+        children = psutil.Process(server.process.pid).children(recursive=True)
+        server.process.send_signal(number)
+        server.process.wait(60)
+        eventually(lambda: not any(map(runs, children)))
