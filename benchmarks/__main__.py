@@ -16,6 +16,7 @@ from benchmarks.extension import extension
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
 from benchmarks.ratios import ratios
+from benchmarks.refresh import refresh
 from benchmarks.revisits import crossed, more_revisits, retrieval, revisits
 from benchmarks.robots import odometry, rigs
 from benchmarks.slow_link import slow_link
@@ -43,6 +44,7 @@ SECTIONS = {
         hard,
         refusals,
         extension,
+        refresh,
         viewer,
         building,
         worlds,

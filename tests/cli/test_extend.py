@@ -107,6 +107,42 @@ def test_the_old_block_is_shared_with_the_previous_version_and_rollback_restores
     assert contents(folder) == contents(extended[0])
 
 
+def test_either_capture_is_dropped_by_its_name_or_number(
+    room, room_map, rearranged, extended, tmp_path, device
+):
+    folder, manifest = shutil.copytree(extended[0], tmp_path / "map"), read_manifest(extended[0])
+    assert f"#1 {manifest.captures[1]!r}" in run("info", folder).stdout
+    run("drop", folder, "--capture", f"walks/{manifest.captures[1]}")
+    assert (load_map(folder).views.names, load_map(folder).info) == (
+        load_map(room_map).views.names,
+        load_map(room_map).info,
+    )
+    run("rollback", folder)
+    run("drop", folder, "--capture", "0")
+    assert read_manifest(folder).blocks == manifest.blocks[1:]
+    pixels = rearranged.look(NEW_AREA, room.camera)[0]
+    assert_near(Localizer(folder, device=str(device)).localize(pixels, room.camera), NEW_AREA, 0.05, 1)
+
+
+def test_replace_removes_what_was_seen_again_and_keeps_the_rest(room, room_map, rearranged, quick, tmp_path):
+    folder, old = shutil.copytree(room_map, tmp_path / "map"), read_manifest(room_map)
+    rearranged.photograph(
+        [photo.camera_from_world for photo in room.mapping_photos[:9]], room.camera, tmp_path / "walk"
+    )
+    run("extend", folder, tmp_path / "walk", "--replace", *quick)
+    first, _ = (new := read_manifest(folder)).blocks
+    assert new.scene.frame_id == old.scene.frame_id
+    assert not set(first.views) & set(old.views[:9])
+    assert old.views[-1] in first.views
+    assert first.gaussians < old.gaussians
+    localizer = Localizer(folder, device=quick[-1].type)
+    for photo in room.query_photos[::4]:
+        pixels = rearranged.look(photo.camera_from_world, room.camera)[0]
+        assert_near(localizer.localize(pixels, room.camera), photo.camera_from_world, 0.05, 1)
+    run("rollback", folder)
+    assert read_manifest(folder) == old
+
+
 def test_info_export_and_eval_take_in_every_block(room, extended, tmp_path, device):
     folder, manifest = extended[0], read_manifest(extended[0])
     assert "2, the largest of" in run("info", folder).stdout

@@ -24,6 +24,9 @@ def extend(
     unit: about.Unit = None,
     depth_scale: about.DepthScale = None,
     topic: about.Topics = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Remove from earlier captures what this one has seen again.")
+    ] = False,
     force: Force = False,
     ray: RayAddress = None,
     as_json: Json = False,
@@ -42,6 +45,7 @@ def extend(
         unit=unit,
         depth_scale=depth_scale,
         topics=topic,
+        replace=replace,
         force=force,
         ray=ray,
         as_json=as_json,

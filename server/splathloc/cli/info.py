@@ -46,11 +46,11 @@ def info(
         "Camera": scene.camera,
         "Networks": f"{scene.networks.encoder} features, {scene.networks.place} retrieval",
         "Preset": scene.preset,
+        "Captures": manifest.listed_captures,
     }
     if manifest.blocks:
         largest = max(block.tensors.size for block in manifest.blocks)
         lines["Blocks"] = f"{len(manifest.blocks):,}, the largest of {largest / 1e6:.1f} MB"
-        lines["Captures"] = str(manifest.blocks[-1].capture + 1)
     if scene.lens_correction:
         lines["Lens correction"] = "focal length x {:.4f}, radial term {:+.4f}".format(*scene.lens_correction)
     if scene.quality:

@@ -11,6 +11,7 @@ from splathloc.cli import (
     check,
     demo,
     doctor,
+    drop,
     evaluate,
     export,
     extend,
@@ -52,6 +53,7 @@ app.command("demo")(demo.demo)
 app.command("check")(check.check)
 app.command("build")(build.build)
 app.command("extend")(extend.extend)
+app.command("drop")(drop.drop)
 app.command("reframe")(reframe.reframe)
 app.command("rollback")(rollback.rollback)
 app.command("serve")(serve.serve)

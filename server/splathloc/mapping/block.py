@@ -46,12 +46,13 @@ class BlockJob:
     weights: Path | None = None
     vocabulary: Tensor | None = None  # the site's. Without one, the block fits its own
     splats: Gaussians | None = None  # in the capture's world frame. Only their features are then trained
+    name: str = ""  # the capture's
 
     @property
     def fingerprint(self) -> str:
         """Differs whenever the files of an interrupted job would be wrong for this one."""
         networks = load_networks(self.settings.encoder, self.settings.place, self.device, self.weights)
-        inputs = self.settings, networks.record, self.vocabulary
+        inputs = self.settings, networks.record, self.vocabulary, self.name
         return fingerprint(self.capture, *inputs, *(self.splats.tensors().values() if self.splats else ()))
 
 
@@ -79,7 +80,7 @@ def build_block(job: BlockJob, destination: Path) -> Manifest:
 
         vocabulary = networks.place.fit(sample, settings.seed) if job.vocabulary is None else job.vocabulary
         scene = _indexed(
-            gaussians, field, vocabulary.to(device), training_set, networks, capture, settings, schedule
+            gaussians, field, vocabulary.to(device), training_set, networks, job, settings, schedule
         )
         return publish_map(scene, destination)
 
@@ -90,11 +91,11 @@ def _indexed(
     vocabulary: Tensor,
     training_set: TrainingSet,
     networks: Networks,
-    capture: Capture,
+    job: BlockJob,
     settings: BuildSettings,
     schedule: Schedule,
 ) -> SceneMap:
-    views, keyframes = training_set.views, training_set.keyframes
+    capture, views, keyframes = job.capture, training_set.views, training_set.keyframes
     seen = measure_renders(gaussians, keyframes)
     landmarks, pose_misfit = find_landmarks(gaussians, training_set, networks.encoder)
     poses = [view.camera_from_map for view in views]
@@ -113,7 +114,7 @@ def _indexed(
         open_sky=settings.appearance and any(view.pixels().sky is not None for view in keyframes),
         networks=networks.record,
         preset=settings.preset,
-        build=settings.model_dump() | {"steps": schedule.steps},
+        build=settings.model_dump() | {"steps": schedule.steps, "capture": job.name},
         quality=seen.quality(keyframes),
     )
     index = Views(

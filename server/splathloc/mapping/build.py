@@ -35,10 +35,11 @@ def build_map(
     weights: Path | None = None,
     splats: Gaussians | None = None,
     ray_address: str | None = None,
+    name: str = "",
 ) -> Manifest:
     """With `splats`, Gaussians in the capture's world frame, the map is one block of those."""
     check_destination(destination)
-    job = BlockJob(capture, settings, device, weights, splats=splats)
+    job = BlockJob(capture, settings, device, weights, splats=splats, name=name)
     if (splats is not None or len(capture.photos) <= settings.block_photos) and not ray_address:
         return build_block(job, destination)
     networks = load_networks(settings.encoder, settings.place, device, weights)
@@ -66,6 +67,7 @@ def extend_map(
     device: torch.device,
     weights: Path | None = None,
     ray_address: str | None = None,
+    name: str = "",
 ) -> Manifest:
     """Writes the map of `source` with blocks of `capture` added, which is in that map's frame.
 
@@ -75,7 +77,8 @@ def extend_map(
     old, kept = open_map(source), read_manifest(source).all_blocks()
     check_extensible(old, settings)
     networks = networks_of_map(old.info.networks, device, weights)
-    job, number = BlockJob(capture, settings, device, weights, old.vocabulary), kept[-1].capture + 1
+    job = BlockJob(capture, settings, device, weights, old.vocabulary, name=name)
+    number = kept[-1].capture + 1
     with scratch_for(destination, f"{old.version}-{job.fingerprint}") as scratch:
         new = _built(job, _parts(job, networks, scratch), scratch, ray_address)
         blocks = [(block, source) for block in kept]

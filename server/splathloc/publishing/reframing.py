@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from splathloc.mapping.indexing.scene_info import scene_info
+from splathloc.mapping.indexing.scene_info import bounds_of
 from splathloc.mapping.site.assembly import site_info
 from splathloc.publishing.marks import NewFrame
 from splathloc.scenes.anchors import link_frames
@@ -65,10 +65,7 @@ def _moved_block(block: SceneMap, frame: NewFrame) -> SceneMap:
         twins=block.landmarks.twins and _turned(block.landmarks.twins, rotation),
     )
     # A box that is turned no longer fits, so the bounds are measured again.
-    poses = [views.pose(index) for index in range(len(views))]
-    same = {name: getattr(info, name) for name in ("unit", "focal", "networks", "preset", "build", "quality")}
-    bounds = scene_info(gaussians, poses, info.frame, camera=info.mapping_camera, **same).bounds
-    info = info.model_copy(update={"bounds": bounds})
+    info = info.model_copy(update={"bounds": bounds_of(gaussians, views.centres, info.frame)})
     return replace(block, info=info, gaussians=gaussians, views=views, landmarks=landmarks)
 
 

@@ -73,7 +73,7 @@ class SceneInfo(_Record):
     open_sky: bool = False  # whether the Gaussians were trained in front of the sky, and not of black
     networks: NetworkRecord
     preset: Preset
-    build: dict[str, Any]  # settings and versions, for the record; never read back
+    build: dict[str, Any]  # for the record: settings, versions, and the capture's name
     quality: Quality | None
 
     @cached_property
@@ -124,6 +124,15 @@ class Manifest(_Record):
     def size(self) -> int:
         """In bytes."""
         return sum(file.size for file in self.files)
+
+    @property
+    def captures(self) -> dict[int, str]:
+        """Their names by their numbers. A name is empty where none was recorded."""
+        return {block.capture: str(block.scene.build.get("capture", "")) for block in self.all_blocks()}
+
+    @property
+    def listed_captures(self) -> str:
+        return ", ".join(f"#{number}" + f" {name!r}" * bool(name) for number, name in self.captures.items())
 
     def all_blocks(self) -> tuple[Block, ...]:
         """Also for a map of one."""

@@ -66,6 +66,11 @@ class Landmarks:
     mirror_inliers: np.ndarray | None = None  # (L,) int32, that each keyframe's mirror image gets in the map
 
     @property
+    def present(self) -> np.ndarray:
+        """(L, M) bool: which are not padding."""
+        return self.features.any(2).numpy()
+
+    @property
     def triangulated(self) -> bool:
         """Those of format 1 are not: all have the splats' depth, and one sigma."""
         return bool(np.ptp(self.depth_sigmas))

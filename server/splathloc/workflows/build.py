@@ -20,7 +20,7 @@ from splathloc.publishing.frames import Fixed
 from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureOptions, read_input
-from splathloc.workflows.photos import Source
+from splathloc.workflows.photos import Source, name_of
 from splathloc.workflows.replacement import replacing
 
 
@@ -72,7 +72,7 @@ def build(
         posed = succession.capture
         say(*posed.notes)
         replacement.make(
-            BlockJob(posed, how, where, files, splats=found.splats).fingerprint,
+            BlockJob(posed, how, where, files, splats=found.splats, name=name_of(capture)).fingerprint,
             partial(
                 build_map,
                 posed,
@@ -81,6 +81,7 @@ def build(
                 weights=files,
                 splats=found.splats,
                 ray_address=ray,
+                name=name_of(capture),
             ),
         )
         published = replacement.publish(succession, force)

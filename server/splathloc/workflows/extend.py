@@ -1,9 +1,9 @@
 """Adds a capture to a map: finds its place there, or refuses it."""
 
+import dataclasses
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -29,12 +29,15 @@ from splathloc.publishing.extension import Registered, posed_by_map, register_ca
 from splathloc.publishing.frames import Succession
 from splathloc.publishing.overlap import Overlap, find_overlap
 from splathloc.publishing.registration import NotRegistered
-from splathloc.scenes.site_map import Map
+from splathloc.publishing.removal import publish_without
+from splathloc.publishing.superseding import superseded
+from splathloc.scenes.manifest import Manifest
+from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import open_map
 from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
-from splathloc.workflows.photos import Source
+from splathloc.workflows.photos import Source, name_of
 from splathloc.workflows.replacement import Replacement, replacing
 
 _CLEARLY_MORE = 1.25  # photos that the map localizes, for each that SfM has joined
@@ -54,12 +57,16 @@ def extend(
     unit: str | None = None,
     depth_scale: float | None = None,
     topics: Sequence[str] | None = None,
+    replace: bool = False,
     force: bool = False,
     ray: str | None = None,
     progress: bool = True,
 ) -> BuildReport:
-    """Adds a later capture to a map, whose frame stays as it is. The arguments are those of `build`."""
-    started, folder, files = time.monotonic(), Path(map_folder), path_of(weights)
+    """Adds a later capture to a map, whose frame stays as it is. The arguments are those of `build`.
+
+    With `replace`, what the capture has seen again is removed from the earlier ones.
+    """
+    started, folder, files, name = time.monotonic(), Path(map_folder), path_of(weights), name_of(capture)
     options = CaptureOptions(text_of(camera), unit=unit, depth_scale=depth_scale, retrain=True, topics=topics)
     old = open_map(folder)
     own = {"preset": old.info.preset, "encoder": old.info.networks.encoder, "place": old.info.networks.place}
@@ -77,12 +84,24 @@ def extend(
         registered = registered_in(old, found, replacement, how, where, files)
         posed = registered.capture
         say(*posed.notes, registered.account)
-        replacement.make(
-            fingerprint(posed, how, old.version),
-            lambda into: extend_map(
-                folder, posed, into, how, registered.sigma_of, device=where, weights=files, ray_address=ray
-            ),
-        )
+
+        def write(into: Path) -> Manifest:
+            made = extend_map(
+                folder,
+                posed,
+                into,
+                how,
+                registered.sigma_of,
+                device=where,
+                weights=files,
+                ray_address=ray,
+                name=name,
+            )
+            if replace and isinstance(site := open_map(into), SiteMap):
+                return publish_without(site, into, superseded(site, where), made.version) or made
+            return made
+
+        replacement.make(fingerprint(posed, how, old.version, name, replace), write)
         succession = Succession(posed, old.info.frame_id, registered.account)
         published = replacement.publish(succession, force)
     return report_of("Extended", replacement, succession, published, time.monotonic() - started)
@@ -106,7 +125,9 @@ def registered_in(
         return Overlap(**work.load(name))
 
     capture = found.capture(settings.seed)
-    whole = cache(lambda: replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture))))
+    whole = cache(
+        lambda: dataclasses.replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
+    )
     overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
     try:
         try:

@@ -35,6 +35,11 @@ class Photo:
 Source = AnyPath | Iterable[Photo]
 
 
+def name_of(source: Source) -> str:
+    """What a map records of it."""
+    return plain_name(Path(source).absolute().name) if isinstance(source, str | PathLike) else ""
+
+
 def as_capture(source: Source, camera: str | None, scratch: Path) -> tuple[Path, str | None]:
     """A path and the `camera` option with which to read it. One photo is in memory at a time.
 

@@ -42,7 +42,7 @@ def scene_info(
         earth=earth,
         origin=frame.origin,
         scale=frame.scale,
-        bounds=_bounds(gaussians, np.array([pose.inverse().translation for pose in poses]), frame),
+        bounds=bounds_of(gaussians, np.array([pose.inverse().translation for pose in poses]), frame),
         camera=str(camera),
         lens_correction=(correction.zoom, correction.radial) if correction else None,
         focal=focal,
@@ -62,7 +62,7 @@ def framing_of(pinholes: Sequence[Pinhole]) -> Framing:
     return Framing(focal_range=(shortest, longest), side=round(side))
 
 
-def _bounds(gaussians: Gaussians, centres: np.ndarray, frame: MapFrame) -> tuple[Point, Point]:
+def bounds_of(gaussians: Gaussians, centres: np.ndarray, frame: MapFrame) -> tuple[Point, Point]:
     """In the world: the box around the (V, 3) camera centres and all but the stray Gaussians."""
     corners = np.r_[np.quantile(gaussians.means.cpu().numpy(), [0.01, 0.99], axis=0), centres]
     low, high = frame.points_to_world(np.array([corners.min(0), corners.max(0)])).tolist()
