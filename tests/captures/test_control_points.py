@@ -150,6 +150,7 @@ def test_header_decides_hemisphere_height_and_datum(tmp_path, text, height, datu
         ('Label,Easting (US survey ft),Northing (ft),Elev (ft)\na.jpg,"2,100,000.5","1,250",12', "ft"),
         ("Units: feet\nLabel;Y (Easting);X (Northing);Z\na.jpg;2.100.000,5;1.250;12,0", "ft"),
         ("name;x_mm;y_mm;z_cm\na.jpg;2 100 000,5;1250;1,2", "mm"),
+        ("name;x;y;z\n;ft;ft;ft\na.jpg;2100000.5;1250,00;12", "ft"),
         ("name,x,y,z,unit\na.jpg,2100000.5,1250,12,cm", "cm"),
     ],
 )
@@ -169,7 +170,7 @@ def test_lengths_keep_their_unit(tmp_path, text, unit):
         ("name,lat,lon,alt,rtk_alt\na.jpg,1,2,3,4", 'both "alt" and "rtk_alt"'),
         ("name,x,y,z (ft)\na.jpg,100,200,3", 'no unit for "x"'),
         ("name,x,y,z,zone\na.jpg,1,2,3,32\nb.jpg,4,5,6,33", '"zone" varies'),
-        ("Bild,Breite,Länge,Höhe\na.jpg,1,2,3", "no column of x among Bild, Breite"),
+        ("Bild,Breite,Länge,Höhe\na.jpg,1,2,3", "no values for x among Bild, Breite"),
         ("name,x,y,z\na.jpg,1,5,2,5,3,5", "7 cells under a header of 4"),
         ("name\tx\ty\tz\na.jpg\t1,250\t2\t3", "1,250 may have a decimal comma or a thousands"),
     ],
@@ -230,7 +231,7 @@ def test_row_of_totals_does_not_put_the_positions_on_one_line(tmp_path, capture)
         (CENTRES[[1, 0, 2, 3]], NAMES, "does not fit the photos"),
         (CENTRES, ["b.jpg", "c.jpg", "x.jpg", "y.jpg"], "names x.jpg, y.jpg, without a pose"),
         (CENTRES, ["b.jpg", "b.jpg"], "line 2: b.jpg already has another position"),
-        ([["1,5", "2.5", "3.5"]], NAMES, "line 1: expected a number in column 2 but found '1,5'"),
+        ([["1,5", 2, 3], [1.5, 2, 3]], NAMES, "line 1: expected a number in column 2 but found '1,5'"),
     ],
 )
 def test_positions_that_fix_no_frame_are_refused(tmp_path, capture, centres, names, message):

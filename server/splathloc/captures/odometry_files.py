@@ -29,7 +29,8 @@ class Odometry:
         for row, (name, pose) in enumerate(zip(file.names, poses, strict=False)):
             if pose and np.abs(self._by_name.setdefault(name, pose).matrix - pose.matrix).max() > 1e-6:
                 raise file.table.refusal(row, f"{name} has another pose already. Keep one.")
-        self._names, self._by_frame = Names(self._by_name), dict(zip(file.frames, poses, strict=False))
+        self._names = Names(self._by_name)
+        self._by_frame = {frame: pose for frame, pose in zip(file.frames, poses, strict=False) if frame >= 0}
 
     def of_name(self, name: str, path: Path | None) -> Pose | None:
         """The file may name an image with fewer of its folders, or with those of another machine."""

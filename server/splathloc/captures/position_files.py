@@ -73,8 +73,8 @@ def read_positions(path: Path) -> PositionFile:
         notes.append(f"{path.name} is taken to hold {order}.")
         columns, geographic = [columns[1], columns[0], columns[2]] if east_first else columns, True
         values, said = _values(table, columns, geographic)
-    if geographic and (np.abs(values[given, :2]) > (90, 180)).any():
-        raise InputError(f"{path} holds a latitude over 90 or a longitude over 180. Check its columns.")
+    for row, _ in np.argwhere(geographic & (np.abs(values[:, :2]) > (90, 180))):
+        raise table.refusal(row, "its latitude is over 90, or its longitude over 180. Check the columns.")
     units = ["m", "m", units[2]] if geographic else units
     if not geographic and None in units and set(units) - {None, "m"}:
         raise InputError(f"{path} gives no unit for {table.title(columns[units.index(None)])}. Add it.")
@@ -158,7 +158,7 @@ def _named_columns(table: Table) -> tuple[list[int], bool]:
     for axis in ("latitude", "longitude", "z") if geographic else "xyz":
         if axis not in found:
             raise InputError(
-                f"{table.path} has no column of {'altitudes' if geographic else axis} among "
+                f"{table.path} has no values for {'altitude' if geographic else axis} among "
                 f"{some(table.header, 12)}. Name them `name x y z` or `name latitude longitude altitude`."
             )
         best, *others = sorted(found[axis], key=rank)

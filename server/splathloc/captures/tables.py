@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from statistics import median_high
 
@@ -46,6 +47,7 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 _MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|d ?\d)[^,;|]*|( ?[a-z]+)*)")
+_COMMENT = re.compile(r'["\t]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)')  # but not a spreadsheet's #DIV/0!
 _NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
 _SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
 _STATED_UNIT = re.compile(r"(?i)\bunits?\W+(?:us.survey.|international.)?([a-z]+)")
@@ -76,17 +78,15 @@ class Table:
     def numbers(self, columns: Sequence[int], cells: Sequence[Sequence[str]] | None = None) -> np.ndarray:
         """(N, K), with NaN where a row gives no value. `cells` stand in for those of the columns."""
         cells = cells or [self.cells(column) for column in columns]
-        values, with_commas = (parse_numbers(cells, mark) for mark in ".,")
-        if np.isinf(with_commas).sum() < np.isinf(values).sum():
-            values = with_commas
-        elif not np.isinf(with_commas).any() and len(
-            doubtful := np.argwhere(np.abs(with_commas) < np.abs(values))
-        ):
-            row, place = doubtful[0]
-            if self.separator != ";":
-                cause = f"{cells[place][row]} may have a decimal comma or a thousands separator."
-                raise self.refusal(row, f"{cause} Write it with a decimal point.")
-            values = with_commas
+        points, commas = (parse_numbers(cells, mark) for mark in ".,")
+        # A column's own numbers show its decimal mark. Where all are like 1,250, the other columns' do.
+        votes = np.sign(np.isinf(points).sum(0) - np.isinf(commas).sum(0))
+        doubtful = (votes == 0) & np.isfinite(points) & (abs(commas) < abs(points))
+        shown = set(votes.tolist()) - {0} or {1 if self.separator == ";" and doubtful.any() else 0}
+        values = np.where((votes > 0) | ((votes == 0) & (shown == {1})), commas, points)
+        for row, place in np.argwhere(doubtful & (shown not in ({1}, {-1}))):
+            cause = f"{cells[place][row]} may have a decimal comma or a thousands separator."
+            raise self.refusal(row, f"{cause} Write it with a decimal point.")
         for row, place in np.argwhere(np.isinf(values)):
             found = self.cells(columns[place])[row][:60]
             raise self.refusal(
@@ -120,7 +120,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
         for number, raw in enumerate(read_text(path).split("\n"), 1)
         if (text := raw[:_MAX_LINE].strip(" \N{NO-BREAK SPACE}")).strip(",;\t\"' ")
     }
-    body = [number for number, text in texts.items() if not text.lstrip('"\t').startswith(("#", "%", "//"))]
+    body = [number for number, text in texts.items() if not _COMMENT.match(text)]
     sample = [texts[number] for number in body[:: 1 + len(body) // _SAMPLE]] or [""]
     counts = {mark: [_count(text, mark) for text in sample] for mark in "\t;|, "}
     separator = next(mark for mark in counts if sum(counts[mark]) >= 0.6 * max(map(sum, counts.values())))
@@ -145,6 +145,10 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
     header = headers.get(found, [])
     if header[:1] == [""] and rows and len(header) > len(rows[0]):  # that cell held only the comment's mark
         del header[0]
+    units = rows[0] if header and rows and lines[0] < start else []  # a row of them may follow the header
+    if UNITS.keys() & words(" ".join(units)) and not any(map(IMAGE_NAME.match, units)):
+        header = [f"{a} ({b})" if words(b) else a for a, b in zip_longest(header, units, fillvalue="")]
+        del rows[0], lines[0]
     return Table(path, titles, header, lines, rows, separator)
 
 

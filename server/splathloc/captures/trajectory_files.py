@@ -51,7 +51,7 @@ class TrajectoryFile:
     of_body: bool  # the format is known to hold a body's poses, and not a camera's
     unit: str | None  # "m" if the header gives one, from which the positions are converted
     names: list[str]  # of each row's image, if the rows have them
-    frames: list[int]  # likewise its number in a video
+    frames: list[int]  # likewise its number in a video, or -1
 
     @property
     def timed(self) -> bool:
@@ -138,7 +138,7 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
         vins,
         unit and "m",
         table.cells(named[0]) if named else [],
-        list(map(int, frames)) if all(re.fullmatch(r"\d{1,9}", cell) for cell in frames) else [],
+        [int(cell) if re.fullmatch(r"\d{1,9}", cell) else -1 for cell in frames],
     )
 
 

@@ -86,7 +86,7 @@ def test_pose_between_two_close_ones_is_interpolated(tmp_path):
     [
         (row(0.1, 0, 0, 0, 0, 0, 0, 1) + row(0.2, 1, 0, 0, 0, 0, 0, 1), "2 poses for 3 photos"),
         (row(1, 0, 0, 0, 1, 5, 6, 7), "line 1: its quaternion has length"),
-        (row("0.5", 0, 0, "1,5", 0, 0, 0, 1), "line 1: expected a number in column 4 but found '1,5'"),
+        (row("0.5", 0, 0, "1,5,", 0, 0, 0, 1), "line 1: expected a number in column 4 but found '1,5,'"),
         (row("1.7e9", 0, 0, 0, 0, 0, 0, 1) + row("1.7e9", 1, 0, 0, 0, 0, 0, 1), "more digits"),
         ("", "fewer than two poses"),
     ],

@@ -43,7 +43,7 @@ def read(odometry: Path, request: Request) -> Listing | Unposed:
         return Unposed(video, cameras[0], ("odometry.csv holds no poses: the app recorded without ARKit.",))
     file = read_trajectory(odometry)
     count = video_length(video)[0]
-    named = len(set(file.frames)) == len(table.rows) and max(file.frames) < count
+    named = len(set(file.frames) - {-1}) == len(table.rows) and max(file.frames) < count
     frames = file.frames if named else range(len(table.rows))
     posed = {row: pose for row, pose in enumerate(file.trajectory.at(file.row_times[:count])) if pose}
     kept = np.array(list(posed), int)[spaced(list(posed.values()))].tolist()
