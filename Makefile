@@ -3,20 +3,20 @@ PYTHON ?= python3
 DEVICE ?= auto
 SECTIONS ?= --fresh
 SCENES ?= $(SPLATHLOC_TEST_SCENES)
+KIT_SCENES ?= kitchen fountain
 BIN := .venv/bin
 READY := .venv/ready
 KERNELS := server/splathloc/kernels/csrc
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 export SPLATHLOC_TEST_SCENES := $(SCENES)
 
-.PHONY: setup demo test lint check-clients test-asan test-gpu test-paper test-cluster test-ros bench
+.PHONY: setup demo test lint check-clients test-asan test-gpu gpu-kit test-paper test-cluster test-ros bench
 
 setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt $(wildcard $(KERNELS)/*)
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable ".[dev]"
-	@if nvidia-smi --list-gpus >/dev/null 2>&1; then PYTHON=$(BIN)/python scripts/install_gpu.sh --faiss-only; fi
 	@touch $@
 
 demo: setup
@@ -42,6 +42,9 @@ test-asan: setup
 
 test-gpu: setup
 	SPLATHLOC_TEST_DEVICE=cuda $(BIN)/pytest
+
+gpu-kit: setup
+	$(BIN)/python scripts/gpu_kit/pack.py $(addprefix $(SCENES)/,$(KIT_SCENES)) $(KIT_FLAGS)
 
 test-paper: setup
 	$(BIN)/pytest -m paper
