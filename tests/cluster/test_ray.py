@@ -9,6 +9,8 @@ from itertools import repeat
 import numpy as np
 import pytest
 
+from splathloc.geometry.pose import Pose
+from splathloc.scenes.anchors import Anchor, change_anchors
 from splathloc.scenes.store import read_manifest
 from splathloc_client import (
     Client,
@@ -16,6 +18,7 @@ from splathloc_client import (
     InvalidRequest,
     Near,
     SceneNotFound,
+    ServiceError,
     Status,
     Unauthenticated,
     Unavailable,
@@ -124,6 +127,23 @@ def test_bad_requests_get_the_errors_of_the_single_server(client, single, room):
         bad, good = send([b"no image", photo.path], room.camera, scene="room")
         assert isinstance(bad.error, InvalidRequest)
         assert_at(good, photo)
+
+
+def test_anchors_are_listed_and_no_call_writes(cluster, client, maps):
+    frame_id = read_manifest(maps / "other").scene.frame_id
+    change_anchors(maps / "other", lambda old: old.with_set([Anchor.at(Pose.identity(), frame_id, "door")]))
+    assert [anchor.name for anchor in client.list_anchors("other")] == ["door"]
+    with Client(cluster.address, token=cluster.room_token) as limited, pytest.raises(SceneNotFound):
+        limited.list_anchors("other")
+    for call in (
+        lambda: client.push(maps / "room"),
+        lambda: client.pull("room", maps / ".copy"),
+        lambda: client.rollback("room"),
+        lambda: client.delete("room"),
+        lambda: client.set_anchors("room", [], frame_id=frame_id),
+    ):
+        with pytest.raises(ServiceError, match="gateway only lists anchors"):
+            call()
 
 
 def test_tokens_guard_every_rpc(cluster, room, other_room):

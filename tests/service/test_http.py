@@ -79,6 +79,12 @@ def test_json_gives_a_pose_and_counts_in_the_same_metrics(server, room):
     assert "exposure" in answer["advice"]
 
 
+def test_large_answer_is_whole(server, room):
+    batch = {"requests": [request_for(room, b"") | {"id": f"{index:200}"} for index in range(128)]}
+    _, answer, _ = send(server, f"{LOCALIZE}Batch", batch)
+    assert [int(each["id"]) for each in answer["responses"]] == list(range(128))
+
+
 @pytest.mark.parametrize(
     ("body", "headers", "status", "cause"),
     [
@@ -102,15 +108,17 @@ def test_bad_request_gets_a_status_and_its_cause(server, body, headers, status, 
 
 
 def test_caller_is_refused_before_its_body_is_read_and_one_that_leaves_frees_its_place(server):
-    def start(token):
+    def start(token, path=LOCALIZE, kind="json"):
         connection = socket.create_connection(("127.0.0.1", int(server.http_address.split(":")[1])), 60)
         headers = f"Host: x\r\nAuthorization: Bearer {token}\r\n"
-        headers += "Content-Type: application/json\r\nContent-Length: 9999"
-        connection.sendall(f"POST {LOCALIZE} HTTP/1.1\r\n{headers}\r\n\r\n{{".encode())
+        headers += f"Content-Type: application/{kind}\r\nContent-Length: 9999"
+        connection.sendall(f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n{{".encode())
         return connection
 
     with start("wrong") as connection:
         assert connection.recv(12) == b"HTTP/1.1 401"
+    with start("wrong", "/splathloc.v1.Maps/PullMap", "connect+json") as connection:
+        assert connection.recv(12) == b"HTTP/1.1 200"  # a stream's status is at its end
     before = metric(server, "splathloc_requests_total", reason="cancelled")
     with start(TOKEN):
         send(server, LIST, {})

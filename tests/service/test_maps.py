@@ -301,6 +301,13 @@ def test_one_bad_anchor_stores_none(client, local, anchor, cause):
     assert not anchors(client)
 
 
+def test_deleting_a_scene_that_is_a_link_leaves_its_target(client, store, local):
+    (store / "acme-link").symlink_to(local)
+    client.push(local)  # so that the server looks
+    client.delete("acme-link")
+    assert open_map(local).version == client.list_scenes()[0].version
+
+
 def test_async_client_has_the_same_calls(server, client, local, tmp_path):
     async def main():
         async with AsyncClient(server.address, token=WRITER) as remote:

@@ -1,8 +1,10 @@
+import io
 import re
 
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from splathloc.errors import InputError
 from splathloc.service.rpc.requests import read_query, read_resumed
@@ -65,6 +67,18 @@ POSES = [
     "resume.world_from_odometry",
     "prior",
 ]
+
+
+def test_only_a_plain_jpeg_may_have_the_most_pixels(monkeypatch):
+    def read(kind, mode):
+        Image.fromarray(RGB).convert(mode).save(file := io.BytesIO(), kind)
+        return read_query(write_request(file.getvalue(), None, None, False), max_pixels=1000)
+
+    monkeypatch.setattr("splathloc.service.rpc.requests._MAX_OTHER_PIXELS", 10)
+    assert read("JPEG", "RGB").photo.width == RGB.shape[1]
+    for form in (("JPEG", "CMYK"), ("WEBP", "RGB"), ("PNG", "1"), ("TIFF", "RGB")):
+        with pytest.raises(InputError, match="megapixels"):
+            read(*form)
 
 
 def rotations_read(field, xyzw):

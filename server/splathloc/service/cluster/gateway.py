@@ -96,11 +96,16 @@ class Gateway:
     async def _write(self, _: Message, grpc_context: Context) -> Message:
         grpc_context.set_code(StatusCode.UNIMPLEMENTED)
         grpc_context.set_details(
-            "a Ray gateway only reads. Ask a `splathloc serve` on the same folder of maps."
+            "a Ray gateway only lists anchors. Ask a `splathloc serve` on the same folder of maps."
         )
         return maps_pb2.DeleteMapResponse()  # empty, as any other would be
 
     PlanPush = RollBackMap = DeleteMap = SetAnchors = DeleteAnchors = _write
+
+    async def PullMap(self, request: Message, grpc_context: Context) -> AsyncIterator[Message]:
+        await self._write(request, grpc_context)
+        raise RuntimeError(grpc_context.details())
+        yield
 
     async def Check(self, _: health_pb2.HealthCheckRequest) -> health_pb2.HealthCheckResponse:
         serving = self._maps.healthy and await asyncio.to_thread(self._has_replica)

@@ -10,7 +10,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from splathloc.errors import DamagedMap, InputError
-from splathloc.scenes.anchors import ANCHORS, Anchors, parse_anchors, read_anchors
+from splathloc.scenes.anchors import ANCHORS, anchors_bytes
 from splathloc.scenes.manifest import MANIFEST, Manifest
 from splathloc.scenes.store import read_manifest
 from splathloc.service.maps.catalog import check_listable
@@ -57,13 +57,13 @@ class MapStore:
         """Of the maps that `manifests` last found, damaged ones included."""
         return sorted(self._read)
 
-    def anchors(self, name: str) -> Anchors:
+    def anchors(self, name: str) -> bytes:
         if isinstance(self._files, LocalFileSystem):
-            return read_anchors(Path(self._root, name))
+            return anchors_bytes(Path(self._root, name))
         try:
-            return parse_anchors(self._files.cat_file(f"{self._root}/{name}/{ANCHORS}"))
+            return self._files.cat_file(f"{self._root}/{name}/{ANCHORS}")
         except FileNotFoundError:
-            return Anchors()
+            return b""
 
     @contextmanager
     def folder(self, name: str, *, tensors: bool = True) -> Iterator[Path]:

@@ -1,12 +1,13 @@
 """The services as a Connect application.
 
-The library routes a request, frames streams, applies its timeout and writes its errors. Messages reach the
-handlers as bytes, so that they pass the same admission and the same parser as gRPC's.
+The library routes a request, frames streams, applies its timeout and writes its errors. Messages pass it
+as bytes, so that they meet the same admission and the same parser as gRPC's.
 """
 
 import asyncio
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing, asynccontextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -32,12 +33,8 @@ from splathloc.service.rpc.wire import max_items, parse_binary, parse_json, pars
 from splathloc.service.settings import ServeSettings
 
 _GEOPOSE = "/geopose"
-_STREAM_TYPES = {
-    (False, False): StreamType.UNARY,
-    (True, False): StreamType.CLIENT_STREAM,
-    (False, True): StreamType.SERVER_STREAM,
-    (True, True): StreamType.BIDI_STREAM,
-}
+_encoder = ThreadPoolExecutor(1, "encoder")
+_SMALL = 1 << 13  # bytes of a response, whose JSON takes a few milliseconds
 
 
 @dataclass(eq=False)
@@ -85,15 +82,8 @@ class _Codec:
     def decode(self, data: bytes | bytearray, _: type) -> bytes:
         return bytes(data)
 
-    def encode(self, message: Message | dict[str, Any]) -> bytes:
-        if isinstance(message, dict):
-            return json.dumps(message).encode()
-        if self._name == "proto":
-            return message.SerializeToString()
-        # With its zeros, or a coordinate could be missing.
-        return json_format.MessageToJson(
-            message, indent=None, always_print_fields_with_no_presence=True
-        ).encode()
+    def encode(self, data: bytes) -> bytes:
+        return data
 
 
 class Application(ConnectASGIApplication[None]):
@@ -127,40 +117,35 @@ class Application(ConnectASGIApplication[None]):
 
     def _endpoint(self, method: MethodDescriptor, handler: Handler) -> Any:
         def parse(context: RequestContext) -> Callable[[bytes], Any]:
-            binary = (
-                context.request_headers.get("content-type", "").partition(";")[0].strip().endswith("proto")
-            )
             items = max_items(method.name, self._settings)
-            return partial(parse_binary if binary else parse_json, method.input_type, items)
+            return partial(parse_binary if _is_binary(context) else parse_json, method.input_type, items)
 
         def reader(given: bytes | AsyncIterator[bytes]) -> Callable[[], Awaitable[bytes | None]]:
-            if not isinstance(given, bytes):
-                return partial(_next, given)
-            return partial(_next, _only(given)) if method.server_streaming else self._body
+            return self._body if isinstance(given, bytes) else partial(_next, given)
 
-        async def answer(given: Any, context: RequestContext) -> Message:
+        async def answer(given: Any, context: RequestContext) -> bytes:
             async with self._open(context, reader(given), parse(context)) as call:
-                return await handler(call)
+                return await _encoded(await handler(call), context)
 
-        async def answers(given: Any, context: RequestContext) -> AsyncIterator[Message]:
+        async def answers(given: Any, context: RequestContext) -> AsyncIterator[bytes]:
             async with (
                 self._open(context, reader(given), parse(context)) as call,
                 aclosing(handler(call)) as each,
             ):
                 async for response in each:
                     async with asyncio.timeout(self._settings.max_idle_seconds):
-                        yield response
+                        yield await _encoded(response, context)
 
         kind = _stream_type(method)
         make = getattr(Endpoint, kind.name.lower())
         return make(_info(method.name, kind), answers if method.server_streaming else answer)
 
-    async def _geopose(self, localize: Handler, _: bytes, context: RequestContext) -> dict[str, Any]:
+    async def _geopose(self, localize: Handler, _: bytes, context: RequestContext) -> bytes:
         exchange = geopose.Exchange(_exchange.get().request.query_params.get("scene", ""))
         async with self._open(context, self._body, exchange.read) as call:
             response = await localize(call)
         try:
-            return exchange.write(response)
+            return json.dumps(exchange.write(response)).encode()
         except Refusal as refusal:
             raise _as_connect_error(refusal) from None
 
@@ -187,15 +172,27 @@ class Application(ConnectASGIApplication[None]):
             raise _as_connect_error(refusal) from None
 
 
+def _is_binary(context: RequestContext) -> bool:
+    return context.request_headers.get("content-type", "").partition(";")[0].strip().lower().endswith("proto")
+
+
+async def _encoded(message: Message, context: RequestContext) -> bytes:
+    if _is_binary(context):
+        return message.SerializeToString()
+    # With its zeros, or a coordinate could be missing.
+    write = partial(
+        json_format.MessageToJson, message, indent=None, always_print_fields_with_no_presence=True
+    )
+    return (
+        write() if message.ByteSize() <= _SMALL else await asyncio.wrap_future(_encoder.submit(write))
+    ).encode()
+
+
 async def _next(messages: AsyncIterator[bytes]) -> bytes | None:
     try:
         return await anext(messages, None)
     except ConnectError as error:
         raise Refusal(StatusCode[error.code.name.replace("CANCELED", "CANCELLED")], error.message) from None
-
-
-async def _only(message: bytes) -> AsyncIterator[bytes]:
-    yield message
 
 
 def _as_connect_error(refusal: Refusal) -> ConnectError:
@@ -207,11 +204,14 @@ def _path(method: MethodDescriptor) -> str:
 
 
 def _stream_type(method: MethodDescriptor) -> StreamType:
-    return _STREAM_TYPES[method.client_streaming, method.server_streaming]
+    """For a SERVER_STREAM, which is the same on the wire, the library would read the request unadmitted."""
+    if method.server_streaming:
+        return StreamType.BIDI_STREAM
+    return StreamType.CLIENT_STREAM if method.client_streaming else StreamType.UNARY
 
 
 def _info(name: str, kind: StreamType) -> MethodInfo:
     level = IdempotencyLevel.UNKNOWN  # so only POST is taken
     return MethodInfo(
-        name=name, service_name="", input=bytes, output=Message, idempotency_level=level, stream_type=kind
+        name=name, service_name="", input=bytes, output=bytes, idempotency_level=level, stream_type=kind
     )

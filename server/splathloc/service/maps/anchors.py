@@ -1,11 +1,12 @@
 """Anchors on the wire. `served` is the frame of the map that answers requests now."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from grpc import StatusCode
 
 from splathloc.errors import InputError
-from splathloc.scenes.anchors import Anchor, Anchors
+from splathloc.scenes.anchors import Anchor, Anchors, parse_anchors
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.requests import read_pose
 from splathloc_client.v1 import maps_pb2 as pb
@@ -30,7 +31,10 @@ def setting(request: pb.SetAnchorsRequest, served: str) -> Callable[[Anchors], A
     return lambda old: old.with_set(anchors) if _linked(old, request.frame_id, served) else old
 
 
-def listing(anchors: Anchors, frame_id: str, served: str) -> pb.ListAnchorsResponse:
+@lru_cache(16)  # any token may ask, and a device may do so for each frame
+def listing(stored: bytes, frame_id: str, served: str) -> pb.ListAnchorsResponse:
+    """`stored` is the content of anchors.json."""
+    anchors = parse_anchors(stored)
     response = pb.ListAnchorsResponse(frame_id=_linked(anchors, frame_id or served, served))
     for anchor in anchors.in_frame(response.frame_id):
         pose = {

@@ -12,7 +12,7 @@ from grpc import StatusCode
 
 from splathloc import threads
 from splathloc.errors import InputError, MapChanged
-from splathloc.scenes.anchors import change_anchors, read_anchors
+from splathloc.scenes.anchors import anchors_bytes, change_anchors
 from splathloc.scenes.manifest import MANIFEST
 from splathloc.scenes.store import roll_back
 from splathloc.service.admission.calls import Call
@@ -107,7 +107,9 @@ class MapService:
         request = await call.request()
         folder, served = self._folder(call, request.scene), self._registry.scene(request.scene).frame_id
         with self._disk() as disk:
-            response = await disk.run(lambda: anchors.listing(read_anchors(folder), request.frame_id, served))
+            response = await disk.run(
+                lambda: anchors.listing(anchors_bytes(folder), request.frame_id, served)
+            )
         self._metrics.record_call(call.method, call.access.name, request.scene)
         return response
 

@@ -23,6 +23,8 @@ from splathloc.service.settings import MEGABYTE
 from splathloc_client.maps import CHUNK
 from splathloc_client.v1 import maps_pb2 as pb
 
+_DELETED = ".splathloc-deleted-"
+
 
 class Upload:
     """One push. Until `publish`, it writes only to a hidden folder, which `close` removes."""
@@ -114,10 +116,12 @@ def download(folder: Path) -> Generator[pb.PullMapResponse, None, None]:
 
 def delete(folder: Path) -> None:
     """In one rename, for any reader. Of a scene that is a link, only the link goes."""
-    hidden = folder.with_name(f".deleted-{secrets.token_hex(8)}")
     with writing(folder):
-        folder.rename(hidden)
-    hidden.unlink() if hidden.is_symlink() else shutil.rmtree(hidden)
+        folder.unlink() if folder.is_symlink() else folder.rename(
+            folder.with_name(_DELETED + secrets.token_hex(8))
+        )
+    for each in folder.parent.glob(f"{_DELETED}*"):  # also what a crash has left
+        shutil.rmtree(each, ignore_errors=True)
 
 
 def _check_frame(old: Manifest, new: Manifest) -> None:

@@ -1,9 +1,12 @@
 """From a request on the wire to a checked query."""
 
+import io
 import math
+from contextlib import suppress
 
 import cv2
 import numpy as np
+from PIL.JpegImagePlugin import JpegImageFile
 
 from splathloc.captures.images.photos import Photo, decode_photo
 from splathloc.errors import InputError
@@ -17,8 +20,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 
 MAX_ID = 256  # characters
 _MAX_PARAMS = 64
-_JPEG_START = b"\xff\xd8\xff"
-_MAX_OTHER_PIXELS = 25_000_000  # the other decoders take up to 16 bytes a pixel, where JPEG's takes 3 to 9
+_MAX_OTHER_PIXELS = 25_000_000  # other files take up to 18 bytes a pixel to decode, and a JPEG 3 to 9
 _ROUNDING = 1e-6  # of a covariance's largest entry, which may have passed through float32
 _UNIT_SLACK = 0.02  # of a quaternion's length, which rounding to two decimals changes by up to 0.01
 # Bytes a pixel in the first plane, and OpenCV's conversion to RGB.
@@ -149,11 +151,18 @@ def _photo(image: pb.Image, name: str, max_pixels: int) -> Photo:
     match image.WhichOneof("content"):
         case "encoded":
             data = image.encoded
-            limit = max_pixels if data.startswith(_JPEG_START) else min(max_pixels, _MAX_OTHER_PIXELS)
+            limit = max_pixels if _is_lean(data) else min(max_pixels, _MAX_OTHER_PIXELS)
             return decode_photo(data, f"{name}.encoded", limit)
         case "raw":
             return Photo.from_array(_raw_pixels(image.raw, f"{name}.raw", max_pixels))
     raise InputError(f"{name} is missing. Set {name}.encoded or {name}.raw.")
+
+
+def _is_lean(data: bytes) -> bool:
+    """Whether it is a JPEG file in grey or RGB."""
+    with suppress(Exception):  # decoding names the fault
+        return JpegImageFile(io.BytesIO(data)).mode != "CMYK"
+    return False
 
 
 def _raw_pixels(raw: pb.RawImage, name: str, max_pixels: int) -> np.ndarray:
