@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,6 @@ from splathloc.evaluation.metrics import Outcome, summarise
 from splathloc.evaluation.run import localize_one
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.results import Reason
-from splathloc.localization.site.pipeline import MapPipeline, SitePipeline
 from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import load_map, open_map
 
@@ -65,16 +65,18 @@ def building(bench: Bench) -> None:
 def _queries(bench: Bench, folder: Path, alone: dict[int, Path], queries: Sequence[PosedPhoto]) -> None:
     scene, device = open_map(folder), resolve_device(bench.device)
     assert isinstance(scene, SiteMap)
-    site = SitePipeline(scene, device=device)
+    site = Pipeline(scene, device=device)
     site.warm_up()
     rooms = {room: Pipeline(load_map(path), device=device) for room, path in alone.items()}
+
+    blocks = cache(lambda number: Pipeline(scene.blocks[number].load(), device=device))
 
     def own_block(photo: PosedPhoto) -> Pipeline:
         prefix = photo.name.rpartition("-")[0]
         shares = [sum(name.startswith(prefix) for name in block.record.views) for block in scene.blocks]
-        return site.blocks[int(np.argmax(shares))]
+        return blocks(int(np.argmax(shares)))
 
-    ways: dict[str, Callable[[PosedPhoto], MapPipeline | None]] = {
+    ways: dict[str, Callable[[PosedPhoto], Pipeline | None]] = {
         "first": lambda _: site,
         "block": own_block,
         "site": lambda _: site,
@@ -138,7 +140,7 @@ def _queries(bench: Bench, folder: Path, alone: dict[int, Path], queries: Sequen
     )
 
 
-def _timed(pipeline: MapPipeline, photo: PosedPhoto) -> Outcome:
+def _timed(pipeline: Pipeline, photo: PosedPhoto) -> Outcome:
     start = time.process_time()
     outcome = localize_one(pipeline, photo)
     return replace(outcome, seconds=time.process_time() - start)

@@ -12,7 +12,7 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.devices import resolve_device
 from splathloc.evaluation.metrics import Outcome, summarise
 from splathloc.evaluation.run import localize_all
-from splathloc.localization.site.pipeline import pipeline_for
+from splathloc.localization.pipeline import Pipeline
 from splathloc.scenes.store import open_map
 
 _DAY, _NIGHT = "garden", "garden-night"
@@ -64,7 +64,7 @@ def _extended(bench: Bench, old: Path, name: str, photos: Sequence[PosedPhoto]) 
 
 
 def _localized(bench: Bench, folder: Path, photos: Sequence[PosedPhoto]) -> list[Outcome]:
-    return localize_all(pipeline_for(open_map(folder), device=resolve_device(bench.device)), photos)
+    return localize_all(Pipeline(open_map(folder), device=resolve_device(bench.device)), photos)
 
 
 def _moved(before: Outcome, after: Outcome) -> float:

@@ -138,7 +138,7 @@ def _refinement(grey: np.ndarray, lens: Pinhole) -> Iterator[tuple[str, float, f
     yield "RANSAC", _HYPOTHESES * _POINTS * _INLIER_TEST, took
 
     found = isotropic(others, points, 1.0)[np.arange(_PATCHES) % len(points)]
-    took = _ms(lambda: polish(found, PosedCamera(origin, lens), False, (2.0,) * _SOLVES))
+    took = _ms(lambda: polish(found, PosedCamera(origin, lens), (2.0,) * _SOLVES))
     yield "Pose solve", 2 * _PATCHES * _SOLVES * _REWEIGHTING, took  # in doubles
 
 

@@ -10,8 +10,10 @@ from benchmarks.statue import photograph
 from splathloc.captures.images.photos import read_photo
 from splathloc.evaluation.metrics import Outcome, summarise
 from splathloc.evaluation.run import localize_all
+from splathloc.localization.propose.ranking import Ranking
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
+from splathloc.localization.site.map_search import MapSearch
 
 # Metres and degrees. A night's references are those of the day's frames, so they only name the place.
 TOLERANCES = {
@@ -86,9 +88,11 @@ def retrieval(bench: Bench) -> None:
         centres = pipeline.scene.info.frame.points_to_world(pipeline.scene.views.centres)
         ranks = []
         for photo in photos:
-            view = pipeline.prepare(Query(read_photo(photo.path), photo.camera), Stopwatch()).own.upright
+            view = MapSearch(
+                pipeline, Query(read_photo(photo.path), photo.camera), Stopwatch()
+            ).query.own.upright
             offsets = (
-                centres[pipeline.retrieval.ranking.at_both_sizes(view)]
+                centres[Ranking(pipeline.index, pipeline.settings).at_both_sizes(view)]
                 - photo.camera_from_world.inverse().translation
             )
             ranks.append(np.r_[np.linalg.norm(offsets, axis=1) < _RIGHT_PLACE, True].argmax())

@@ -47,10 +47,10 @@ def test_a_plain_query_crosses_the_bus_a_fixed_number_of_times(
     room, room_map, gpu, monkeypatch, tracked, expected
 ):
     pipeline, photo, renders = Pipeline(load_map(room_map), device=gpu), room.query_photos[0], []
-    query, view = query_of(photo), pipeline._renderer.grey_view
+    query, view = query_of(photo), pipeline.blocks[0].renderer.grey_view
     if tracked:
         query = replace(query, prior=photo.camera_from_world.inverse(), tracking=Tracking.FOLLOW)
-    monkeypatch.setattr(pipeline._renderer, "grey_view", lambda *a: renders.append(1) or view(*a))
+    monkeypatch.setattr(pipeline.blocks[0].renderer, "grey_view", lambda *a: renders.append(1) or view(*a))
     with Transfers() as transfers:
         result = pipeline.localize(query)
     assert_near(result, photo)

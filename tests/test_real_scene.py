@@ -47,11 +47,11 @@ def test_seventeen_photos_localize_seventy_others(pipeline, photos):
 
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])
-def test_a_wrong_focal_length_is_refused_or_refined_on_request(pipeline, photos, factor):
+def test_a_wrong_focal_length_is_corrected(pipeline, photos, factor):
     for photo in photos[5::12]:
         wrong = replace(photo, camera=zoomed(photo.camera, factor))
-        assert isinstance(pipeline.localize(query_of(wrong)), NotLocalized)
-        assert_at(pipeline.localize(query_of(wrong, refine_focal=True)), photo, 0.08, 1)
+        for refine_focal in (False, True):
+            assert_at(pipeline.localize(query_of(wrong, refine_focal=refine_focal)), photo, 0.08, 1)
 
 
 def test_mirror_images_and_other_places_get_no_pose(pipeline, photos, room):

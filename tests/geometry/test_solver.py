@@ -3,10 +3,11 @@ import pytest
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import from_step, separation
-from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic, ransac
+from splathloc.geometry.solver import Correspondences, PosedCamera, Warp, isotropic, ransac
 from splathloc.kernels.solver import polish
 
 TRUTH = PosedCamera(from_step([0.2, -0.1, 0.3, 0.1, 0.4, -0.2]), Pinhole(640, 480, 500, 520, 330, 235))
+WARP = Warp(np.array([0, 1 / 480, -0.5]), np.array([0.002, -0.001, 0.002, 0.001]))
 
 
 def matches(outliers=0.0):
@@ -32,19 +33,18 @@ def test_failure_is_none_and_never_the_identity(found):
     assert ransac(found, TRUTH.pinhole, 4) is None
 
 
-def test_polishing_recovers_the_pose_and_the_focal_length():
-    camera = TRUTH.moved(np.array([0.01, 0, -0.02, 0.005, 0.01, 0, 0.05]))
+def test_polishing_recovers_the_pose():
+    camera = TRUTH.moved(np.array([0.01, 0, -0.02, 0.005, 0.01, 0]))
     for scale in (20, 5, 2, 1):
-        camera = polish(matches(0.2), camera, True, (scale, scale))
+        camera = polish(matches(0.2), camera, (scale, scale))
     distance, degrees = separation(camera.camera_from_map, TRUTH.camera_from_map)
     assert distance < 1e-3
     assert degrees < 0.05
-    assert camera.pinhole.fx == pytest.approx(500, abs=0.5)
 
 
 def test_a_patch_that_slid_along_its_edge_does_no_harm():
     found, on_vertical_edge = matches(), np.arange(600) % 2 == 0
     slid = found.pixels + np.where(on_vertical_edge[:, None], (0, 1.0), (1.0, 0))
     whitening = np.where(on_vertical_edge[:, None], (1.0, 0, 0), (0, 0, 1.0))
-    camera = polish(Correspondences(slid, found.points, whitening, found.weights), TRUTH, False, (2, 2))
+    camera = polish(Correspondences(slid, found.points, whitening, found.weights), TRUTH, (2, 2))
     assert camera.errors(found).max() < 1e-3

@@ -1,6 +1,7 @@
 """The plain twins of the kernels that weigh a pose."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from splathloc.geometry.solver import RIDGE, LinearSystem, solve_normal
 from splathloc.kernels.evidence import Certainty, ViewSupport
@@ -47,36 +48,37 @@ def keypoint_support(matches, detected, at, to_photo):
     )
 
 
-def pose_certainty(views, loss_scale, free_focal):
-    regions, noise, depths = [], np.zeros((8, 8)), []
-    for patches, keypoints, at, steps in views:
+def pose_certainty(views, loss_scale):
+    regions, noise, depths = [], np.zeros((14, 14)), []
+    for patches, keypoints, at, warp, steps in views:
+        change = np.eye(14) if steps is None else block_diag(steps, np.zeros((7, 7)), 1)
         kinds = [(found, shared) for found, shared in ((patches, 25), (keypoints, 3)) if found]
         sample = np.sort(np.concatenate([found.pixels[::4] for found, _ in kinds]), 0)
-        cuts, normals = sample[np.arange(1, 4) * len(sample) // 4], np.zeros((16, 8, 8))
+        cuts, normals = sample[np.arange(1, 4) * len(sample) // 4], np.zeros((16, 14, 14))
         for found, shared in kinds:
-            system = LinearSystem(found, at)
+            system = LinearSystem(found, at, warp)
             weights = system.weights(np.zeros(6), loss_scale)
             region = (cuts[:, None] < found.pixels).sum(0) @ [1, 4]
             own = np.array([system.normal_matrix(weights * (region == index)) for index in range(16)])
             normals += own
-            noise += shared * (own[:, 7, 7].sum() / weights.sum() + 0.5) * steps.T @ own.sum(0) @ steps
+            noise += shared * (own[:, -1, -1].sum() / weights.sum() + 0.5) * change.T @ own.sum(0) @ change
             depths += at.camera_from_map.apply(found.points[::8])[:, 2].tolist()
-        regions += list(steps.T @ normals @ steps)
-    total = np.sum(regions, 0)
+        regions += list(change.T @ normals @ change)
+    total, ridge = np.sum(regions, 0), np.diag(RIDGE)
 
     def covariance(unknowns):
         own, solutions = np.s_[:unknowns, :unknowns], solve_normal(total - regions, unknowns)
-        inverse = np.linalg.inv(total[own] + RIDGE[own])
+        inverse = np.linalg.inv(total[own] + ridge[own])
         return (
-            len(regions) * np.cov(solutions.T, bias=True) + inverse @ (noise[own] + 25 * RIDGE[own]) @ inverse
+            len(regions) * np.cov(solutions.T, bias=True) + inverse @ (noise[own] + 25 * ridge[own]) @ inverse
         )
 
     return Certainty(
         depth=middle(np.array(depths)),
-        zoom=solve_normal(total, 7)[6],
-        zoom_sigma=np.sqrt(covariance(7)[6, 6]),
-        step_per_zoom=np.linalg.solve(total[:6, :6] + RIDGE[:6, :6], total[:6, 6]),
-        covariance=covariance(6 + free_focal)[:6, :6],
+        covariance=covariance(6),
+        camera_step=solve_normal(total, 13)[6:],
+        camera_covariance=covariance(13)[6:, 6:],
+        step_per_camera=-np.linalg.solve(total[:6, :6] + ridge[:6, :6], total[:6, 6:13]),
     )
 
 

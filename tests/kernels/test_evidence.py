@@ -8,7 +8,7 @@ from splathloc.geometry.solver import isotropic
 from splathloc.kernels.evidence import WeighedView, keypoint_support, patch_support, pose_certainty
 from splathloc.kernels.matches import Tolerances, UncertainMatches
 from splathloc.kernels.patches import Alignment, PatchFits
-from tests.geometry.test_solver import TRUTH, matches
+from tests.geometry.test_solver import TRUTH, WARP, matches
 from tests.kernels import plain_evidence as plain
 
 pytestmark = pytest.mark.kernels
@@ -52,17 +52,14 @@ def test_an_error_along_a_patchs_edge_does_not_count(isa):
         assert support.typical_error == pytest.approx(error, abs=1e-9)
 
 
-@pytest.mark.parametrize("free_focal", [False, True])
 @pytest.mark.parametrize("count", [1, 2])
-def test_the_certainty_equals_its_plain_twin(isa, count, free_focal):
+def test_the_certainty_equals_its_plain_twin(isa, count):
     beside = TRUTH.moved(np.array([0.002, 0, 0, 0, 0.001, 0]))
     views = [
-        WeighedView(level(0).usable, level(1).found, TRUTH, steps_of(TRUTH, TRUTH)),
-        WeighedView(level(2).usable, None, beside, steps_of(beside, TRUTH)),
+        WeighedView(level(0).usable, level(1).found, TRUTH, WARP),
+        WeighedView(level(2).usable, None, beside, WARP, steps_of(beside, TRUTH)),
     ][:count]
-    plain.assert_same(
-        pose_certainty(views, 1.2, free_focal, isa), plain.pose_certainty(views, 1.2, free_focal)
-    )
+    plain.assert_same(pose_certainty(views, 1.2, isa), plain.pose_certainty(views, 1.2))
 
 
 def test_without_correspondences_nothing_is_supported_or_certain(isa):
@@ -70,7 +67,7 @@ def test_without_correspondences_nothing_is_supported_or_certain(isa):
     support = patch_support([nothing], TRUTH, TO_PHOTO, isa)
     assert support[:5] == (0, 0, 0, 0, np.inf)
     assert np.isnan(support.tiles).all()
-    certainty = pose_certainty([WeighedView(nothing.found, None, TRUTH, np.eye(8))], 1.2, False, isa)
+    certainty = pose_certainty([WeighedView(nothing.found, None, TRUTH, WARP)], 1.2, isa)
     assert certainty.covariance.diagonal().min() > 1
 
 

@@ -66,15 +66,14 @@ def test_a_match_is_near_by_either_error_and_shares_its_keypoints_weight(isa):
     )
 
 
-@pytest.mark.parametrize("free_focal", [False, True])
-def test_a_solve_with_slack_equals_its_plain_twin(isa, free_focal):
+def test_a_solve_with_slack_equals_its_plain_twin(isa):
     (truth, uncertain), keypoints = from_beside_the_path(), np.arange(500) % 350
     expected = start = truth.moved(np.array([0.004, 0, 0.01, 0, 0.002, 0]))
     steps = np.array([[3.0, 1.5], [10.0, 5.0]])
     for scale, reach in steps.T:
         found = near_correspondences(matched(*uncertain, keypoints, near=reach), expected, isa)
-        expected = expected.moved(LinearSystem(found, expected).solve(6 + free_focal, (scale, scale)))
-    camera = solve_with_slack(matched(*uncertain, keypoints), start, free_focal, steps, isa)
+        expected = expected.moved(LinearSystem(found, expected).solve((scale, scale)))
+    camera = solve_with_slack(matched(*uncertain, keypoints), start, steps, isa)
     np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-8)
     assert camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-8)
 
@@ -85,11 +84,11 @@ def test_rough_depths_do_not_pull_the_pose_to_where_they_were_measured(isa):
     as_if_exact = ransac_near(isotropic(pixels, points, 1.5), viewpoint, truth.pinhole, 6, isa=isa).camera
     assert separation(as_if_exact.camera_from_map, truth.camera_from_map)[0] > 0.03
     start = best_hypothesis(pixels, points, slack, viewpoint, truth.pinhole, 6, isa=isa)
-    camera = solve_with_slack(matched(pixels, points, slack), start, False, steps, isa)
+    camera = solve_with_slack(matched(pixels, points, slack), start, steps, isa)
     assert separation(camera.camera_from_map, truth.camera_from_map)[0] < 0.015
 
 
 def test_a_keypoint_index_out_of_range_is_refused(isa):
     truth, uncertain = from_beside_the_path()
     with pytest.raises(ValueError, match="keypoints"):
-        solve_with_slack(matched(*uncertain, np.arange(500) - 1), truth, False, np.ones((2, 1)), isa)
+        solve_with_slack(matched(*uncertain, np.arange(500) - 1), truth, np.ones((2, 1)), isa)

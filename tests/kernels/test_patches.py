@@ -8,7 +8,7 @@ from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import from_step
 from splathloc.geometry.solver import PosedCamera
 from splathloc.kernels.patches import QueryLevel, RenderedLevel, align_level, align_patches
-from splathloc.localization.matching.fine_alignment import AlignmentRefiner
+from splathloc.localization.paper.fine_alignment import AlignmentRefiner
 from splathloc.networks.interfaces import Encoding, Matches
 
 pytestmark = pytest.mark.kernels

@@ -6,13 +6,13 @@ import pytest
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose, separation
-from splathloc.geometry.solver import LinearSystem, PosedCamera
+from splathloc.geometry.solver import LinearSystem, PosedCamera, Warp
 from splathloc.kernels.evidence import WeighedView
 from splathloc.kernels.matches import Tolerances, UncertainMatches, near_correspondences
 from splathloc.kernels.patches import ALIKE, Alignment, QueryLevel, RenderedLevel, align_level
 from splathloc.kernels.pyramid import Pyramid
 from splathloc.kernels.round import Anchors, LevelPlan, RoundPlan, align_and_weigh
-from splathloc.localization.refinement.patch_alignment import shrunk
+from splathloc.localization.refine.patch_alignment import shrunk
 from tests.kernels import plain_evidence as plain
 
 pytestmark = pytest.mark.kernels
@@ -20,7 +20,7 @@ TRUTH = PosedCamera(Pose.identity(), Pinhole(402, 322, 300, 300, 201, 161))
 START = TRUTH.moved(np.array([0.004, 0, 0.01, 0.003, -0.01, 0.002]))
 
 
-def plan_of(finest, *, anchored=False, free_focal=False, held=False):
+def plan_of(finest, *, anchored=False, held=False):
     """The render is from the true pose, and the query shows something else in one corner."""
     random = np.random.default_rng(0)
     grey = cv2.GaussianBlur(random.normal(size=(322, 402)).astype(np.float32), (0, 0), 3)
@@ -37,7 +37,9 @@ def plan_of(finest, *, anchored=False, free_focal=False, held=False):
     uncertain = keypoints, detected[keypoints], points, 0.02 * points, np.ones(120, bool)
     anchors = Anchors(UncertainMatches(*uncertain, Tolerances(1.5, 4, 5, 8)), detected, 3.0)
     covered, to_photo = np.indices(grey.shape)[0] < 290, np.diag([1 / 402, 1 / 322, 0])[:2]
-    return RoundPlan(render, levels, covered, to_photo, anchors if anchored else None, free_focal, held)
+    return RoundPlan(
+        render, levels, covered, to_photo, anchors if anchored else None, to_photo[1] - (0, 0, 0.5), held
+    )
 
 
 def plain_alignment(plan, at, isa):
@@ -49,18 +51,17 @@ def plain_alignment(plan, at, isa):
         query = QueryLevel(grey, 1 << level, at, plan.covered)
         levels.insert(0, Alignment(level, *align_level(render, query, stride, keypoints and ALIKE, isa)))
         found = levels[0].usable + keypoints if keypoints else levels[0].usable
-        before, at = at, at.moved(LinearSystem(found, at).solve(6 + plan.free_focal, scales))
+        before, at = at, at.moved(LinearSystem(found, at).solve(scales))
     return at, before, levels
 
 
 @pytest.mark.parametrize("finest", [0, 1])
-@pytest.mark.parametrize("option", [{}, {"anchored": True}, {"free_focal": True}])
+@pytest.mark.parametrize("option", [{}, {"anchored": True}])
 def test_a_round_equals_its_plain_twin(isa, finest, option):
     plan = plan_of(finest, **option)
     done, (*cameras, levels) = align_and_weigh(plan, START, isa), plain_alignment(plan, START, isa)
     for own, expected in zip((done.camera, done.before_finest), cameras, strict=True):
         np.testing.assert_allclose(own.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-5)
-        assert own.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-5)
     for own, expected in zip(done.levels, levels, strict=True):
         assert own.level == expected.level
         np.testing.assert_allclose(own.usable.pixels, expected.usable.pixels, atol=0.05)
@@ -70,9 +71,9 @@ def test_a_round_equals_its_plain_twin(isa, finest, option):
     at, anchors = done.camera, plan.anchors
     plain.assert_same(done.patches, plain.patch_support(done.levels, at, plan.to_photo))
     view = WeighedView(
-        done.levels[0].usable, anchors and near_correspondences(anchors.matches, at), at, np.eye(8)
+        done.levels[0].usable, anchors and near_correspondences(anchors.matches, at), at, Warp(plan.readout)
     )
-    plain.assert_same(done.certainty, plain.pose_certainty([view], 1.2, plan.free_focal), 1e-5)
+    plain.assert_same(done.certainty, plain.pose_certainty([view], 1.2), 1e-5)
     assert done.anchored == bool(anchors) == bool(done.keypoints)
     if anchors:
         plain.assert_same(done.keypoints, plain.keypoint_support(*anchors[:2], at, plan.to_photo))

@@ -5,19 +5,19 @@ import pytest
 import torch
 
 from splathloc.geometry.pose import Pose, from_step, separation
-from splathloc.geometry.solver import LinearSystem, PosedCamera, isotropic, ransac
+from splathloc.geometry.solver import RIDGE, LinearSystem, PosedCamera, isotropic, ransac
 from splathloc.kernels.solver import (
     best_hypothesis,
-    fit_rolling_shutter,
+    camera_step,
     polish,
     ransac_near,
-    ransac_over_focals,
+    ransac_over_lenses,
     reprojection_errors,
 )
-from tests.geometry.test_solver import TRUTH, matches
+from tests.geometry.test_solver import TRUTH, WARP, matches
 
 pytestmark = pytest.mark.kernels
-START = TRUTH.moved(np.array([0.01, 0, -0.02, 0.005, 0.01, 0, 0.02]))
+START = TRUTH.moved(np.array([0.01, 0, -0.02, 0.005, 0.01, 0]))
 ASIDE = from_step([0.4, 0.1, -0.25, 0, -0.35, 2.0]) @ TRUTH.camera_from_map
 
 
@@ -32,47 +32,34 @@ def noisy(outliers):
     return replace(found, pixels=found.pixels + np.random.default_rng(2).normal(0, 1, found.pixels.shape))
 
 
-@pytest.mark.parametrize("free_focal", [False, True])
-def test_a_solve_equals_its_plain_twin(isa, free_focal):
-    expected = START.moved(LinearSystem(weighted(), START).solve(6 + free_focal, (8, 3, 1)))
-    camera = polish(weighted(), START, free_focal, (8, 3, 1), isa)
+def test_a_solve_equals_its_plain_twin(isa):
+    expected = START.moved(LinearSystem(weighted(), START).solve((8, 3, 1)))
+    camera = polish(weighted(), START, (8, 3, 1), isa)
     np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
-    assert camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-10)
 
 
 def test_a_solve_leaves_out_what_lies_beyond_its_reach(isa):
     found = weighted()
     errors = reprojection_errors(found.pixels, found.points, START, isa)
     np.testing.assert_allclose(errors, START.errors(found), atol=1e-9)
-    expected = START.moved(LinearSystem(found[errors < 20], START).solve(6, (50,)))
-    camera = polish(found, START, False, (50,), isa, reach=20)
+    expected = START.moved(LinearSystem(found[errors < 20], START).solve((50,)))
+    camera = polish(found, START, (50,), isa, reach=20)
     np.testing.assert_allclose(camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
-    unmoved = polish(found, START, False, (50,), isa, reach=np.sort(errors)[4])
+    unmoved = polish(found, START, (50,), isa, reach=np.sort(errors)[4])
     np.testing.assert_array_equal(unmoved.camera_from_map.matrix, START.camera_from_map.matrix)
 
 
-@pytest.mark.parametrize("free_focal", [False, True])
-def test_a_rolling_shutters_fit_equals_its_plain_twin(isa, free_focal):
-    found, schedule = weighted(), ((24, 12), (3, 1.2))
-    times = found.pixels[:, 1] / 480 - 0.5
-    expected, unknowns, rate = START, 6 + free_focal, np.zeros(3)
-    for scales in schedule:
-        system = LinearSystem(found, expected)
-        rows = np.concatenate([system.rows[:unknowns], system.rows[3:6] * times])
-        step = np.r_[np.zeros(unknowns), rate]
-        for scale in scales:
-            residuals = system.rows[7] - np.tensordot(step, rows, 1)
-            weights = found.weights / (1 + np.sum(residuals**2, 0) / scale**2)
-            hessian = np.tensordot(rows * weights, rows, ((1, 2), (1, 2))) + np.eye(len(rows))
-            step = np.linalg.solve(hessian, np.tensordot(rows * weights, system.rows[7], 2))
-        expected, rate = expected.moved(step[:unknowns]), step[unknowns:]
-    fit = fit_rolling_shutter(found, times, START, free_focal, schedule, isa)
-    np.testing.assert_allclose(fit.camera.camera_from_map.matrix, expected.camera_from_map.matrix, atol=1e-10)
-    np.testing.assert_allclose(fit.rate, rate, atol=1e-10)
-    assert fit.camera.pinhole.fx == pytest.approx(expected.pinhole.fx, rel=1e-10)
-    assert fit.gain == pytest.approx(
-        weights.sum() / LinearSystem(found, START).weights(np.zeros(6), 1.2).sum()
-    )
+def test_a_step_of_the_camera_equals_its_plain_twin(isa):
+    system = LinearSystem(weighted(), START, WARP)
+    step, fitting = camera_step(weighted(), START, WARP, RIDGE, np.zeros(13), (8, 3, 1), isa)
+    np.testing.assert_allclose(step, system.solve((8, 3, 1)), atol=1e-10)
+    assert fitting == pytest.approx(system.weights(system.solve((8, 3)), 1).sum())
+
+
+def test_a_tight_prior_holds_the_camera_at_its_target(isa):
+    target = np.r_[np.zeros(6), np.linspace(-0.02, 0.02, 7)]
+    step, _ = camera_step(weighted(), START, WARP, np.r_[RIDGE[:6], np.full(7, 1e16)], target, (3,), isa)
+    np.testing.assert_allclose(step[6:], target[6:], atol=1e-6)
 
 
 @pytest.mark.parametrize("outliers", [0.0, 0.6, 0.9])
@@ -123,4 +110,5 @@ def test_matches_that_fix_nothing_give_no_pose(isa, value, count):
 
 def test_a_focal_length_that_is_far_off_is_found():
     wrong = PosedCamera(TRUTH.camera_from_map, replace(TRUTH.pinhole, fx=375, fy=390))
-    assert ransac_over_focals(noisy(0.3), wrong).pinhole.fx == pytest.approx(500, rel=0.01)
+    lenses = list(map(wrong.pinhole.zoomed, (0.75, 1.12, 1.33)))
+    assert ransac_over_lenses(noisy(0.3), wrong, lenses).pinhole.fx == pytest.approx(500, rel=0.01)

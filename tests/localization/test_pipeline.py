@@ -10,25 +10,29 @@ from splathloc import Camera, InputError, Localizer, Reason
 from splathloc.captures.images.photos import Photo, read_photo
 from splathloc.captures.read import read_capture
 from splathloc.geometry.pose import from_step
-from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Deadline, Query
-from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.query.view import QueryView
-from splathloc.localization.refinement import patch_alignment, refiner
+from splathloc.localization.refine import patch_alignment, refiner
 from splathloc.localization.results import NotLocalized, Route, Stage
-from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.tracking.track import Track
 from splathloc.networks.lightglue import LightGlueMatcher
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import Views
 from splathloc.scenes.store import load_map
-from tests.localization.checks import assert_at, query_of
+from tests.localization.checks import assert_at, leader_of, query_of, upright_view
 
 
 def test_every_unseen_frame_is_localized(pipeline, room):
     for photo in room.query_photos:
         assert_at(pipeline.localize(query_of(photo)), photo)
+
+
+def test_a_refusal_names_the_view_that_matched_best(pipeline, room, other_room):
+    result = pipeline.localize(query_of(other_room.query_photos[3]))
+    assert result.nearest_view in [photo.name for photo in room.mapping_photos]
+    assert 0 < result.inliers < pipeline.localize(query_of(room.query_photos[3])).inliers
 
 
 def test_the_library_takes_a_path_bytes_or_an_array(room_map, room):
@@ -118,7 +122,7 @@ def test_a_pose_is_refused_if_the_mirror_image_fits_better(symmetric, room, monk
     shot = Shot(read_photo(photo.path).pixels, photo.camera, photo.camera_from_world)
     query = Query(Photo.from_array(occluded(shot, np.random.default_rng(0)).pixels), photo.camera)
     assert_at(symmetric.localize(query), photo, 0.03, 0.6)
-    clean = symmetric.prepare(query_of(photo), Stopwatch()).own.upright
+    clean = upright_view(symmetric, query_of(photo))
     monkeypatch.setattr(QueryView, "mirrored", lambda *_: clean)
     assert symmetric.localize(query).reason is Reason.RENDER_DISAGREES
 
@@ -142,7 +146,7 @@ def test_a_pose_found_upside_down_is_held_to_the_upright_mirror_image_too(pipeli
     hidden = occluded(shot, np.random.default_rng(0)).pixels
     query = Query(Photo.from_array(np.ascontiguousarray(hidden[::-1, ::-1])), photo.camera)
     assert not isinstance(pipeline.localize(query), NotLocalized)
-    clean, mirrored = pipeline.prepare(query_of(photo), Stopwatch()).own.upright, QueryView.mirrored
+    clean, mirrored = upright_view(pipeline, query_of(photo)), QueryView.mirrored
     monkeypatch.setattr(QueryView, "mirrored", lambda view: mirrored(view) if view.plan.roll else clean)
     assert pipeline.localize(query).reason is Reason.RENDER_DISAGREES
 
@@ -155,7 +159,7 @@ def test_poses_that_misfit_halve_the_render(pipeline, room, device, monkeypatch,
     misfit = PoseMisfit(orbit=0, forward=0, aim=pixels / info.focal, roll=0)
     scene = replace(pipeline.scene, info=info.model_copy(update={"pose_misfit": misfit}))
     own = Pipeline(scene, device=device)
-    assert own.explain(own.prepare(query_of(room.query_photos[5]), Stopwatch())).level == level
+    assert leader_of(own, query_of(room.query_photos[5])).estimate.level == level
 
 
 @pytest.mark.parametrize(
@@ -238,7 +242,7 @@ def test_at_the_deadline_a_pose_that_already_passed_is_returned(pipeline, room, 
         rounds.append(deadline.cancel())
         return np.inf, np.inf
 
-    monkeypatch.setattr("splathloc.localization.refinement.refiner.image_motion", unsettled_and_out_of_time)
+    monkeypatch.setattr("splathloc.localization.refine.refiner.image_motion", unsettled_and_out_of_time)
     assert_at(pipeline.localize(query_of(photo), deadline), photo)
     assert len(rounds) == 1
 

@@ -15,8 +15,7 @@ from splathloc.geometry.camera import Camera, from_pinhole, to_colmap, zoomed
 from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query
-from splathloc.localization.refinement import refiner
-from splathloc.localization.results import Localized, Reason
+from splathloc.localization.results import Localized
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.store import load_map
 
@@ -168,16 +167,15 @@ def test_other_aspect_ratio_is_refused(localizer, room, image):
 def test_focal_length_is_estimated_without_a_camera(localizer, through, truth, focal, film_focal):
     camera = Camera("SIMPLE_PINHOLE", 320, 240, (focal, 160, 120))
     data = encoded(Image.fromarray(through(camera)), film_focal=film_focal)
-    result, calibrated = localizer.localize(data), localizer.localize(data, camera)
+    result, calibrated = localizer.localize(data), localizer.localize(data, camera, focal_sigma=0)
     assert_at(result, truth, (0.1, 1.0))
     assert result.camera.pinhole.fx == pytest.approx(focal, rel=0.03)
     assert np.trace(result.covariance[:3, :3]) > np.trace(calibrated.covariance[:3, :3])
 
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])
-def test_wrong_focal_length_is_refused_or_refined_on_request(localizer, room, image, truth, factor):
+def test_a_focal_length_that_is_only_a_guess_is_refined(localizer, room, image, truth, factor):
     pixels, camera = np.array(image), zoomed(room.camera, factor)
-    assert localizer.localize(pixels, camera).reason is Reason.FOCAL_MISMATCH
     refined = localizer.localize(pixels, camera, refine_focal=True)
     assert_at(refined, truth, (0.1, 1.0))
     assert refined.camera.pinhole.fx == pytest.approx(room.camera.pinhole.fx, rel=0.03)
@@ -187,24 +185,12 @@ def test_a_stale_exif_focal_length_costs_only_time(localizer, image, truth):
     assert_at(localizer.localize(encoded(image, film_focal=120)), truth, (0.1, 1.0))
 
 
-@pytest.mark.parametrize(("film_focal", "placed"), [(28, True), (35, False), (None, False)])
-def test_a_view_that_fixes_no_focal_length_takes_the_mapping_cameras_only_if_exif_agrees(
-    localizer, room, image, truth, monkeypatch, film_focal, placed
-):
-    align = refiner.align
-
-    def flat(*given, free_focal, **options):
-        done = align(*given, free_focal=free_focal, **options)
-        covariance = done.certainty.covariance + free_focal * np.eye(6)
-        return done._replace(certainty=done.certainty._replace(covariance=covariance))
-
-    monkeypatch.setattr(refiner, "align", flat)
-    result = localizer.localize(encoded(image, film_focal=film_focal))
-    assert isinstance(result, Localized) == placed
-    if placed:
-        assert_at(result, truth)
-        calibrated = localizer.localize(encoded(image), room.camera)
-        assert result.covariance[:3, :3].trace() > 10 * calibrated.covariance[:3, :3].trace()
+def test_exif_narrows_the_region_of_a_view_that_fixes_no_focal_length(localizer, room, truth):
+    narrow = Camera("SIMPLE_PINHOLE", 320, 240, (450, 160, 120))
+    image = Image.fromarray(room.scenery.look(from_step([0, 0, 0, -0.2, 0, 0]) @ truth, narrow)[0])
+    with_exif = localizer.localize(encoded(image, film_focal=49))
+    guessed = localizer.localize(encoded(image), narrow, refine_focal=True)
+    assert with_exif.covariance[:3, :3].trace() < guessed.covariance[:3, :3].trace()
 
 
 def test_without_a_camera_a_plain_photo_does_not_inherit_a_fisheye_maps_lens(room_map, image, truth, device):

@@ -11,10 +11,9 @@ from splathloc import Reason
 from splathloc.captures.images.photos import Photo
 from splathloc.demo.lighting import NIGHT
 from splathloc.demo.room import Room, mapping_poses
-from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.results import EvidenceKind, Localized, Route, Stage
-from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import GUESSED_SIGMA
@@ -98,7 +97,10 @@ def test_a_view_that_both_twins_share_is_ambiguous_unless_it_is_tracked(twins, b
     for prior in (None, MISSES_THE_TABLE.inverse(), pose.inverse()):
         assert twins.localize(shot(both_rooms, pose, room.camera, prior=prior)).reason is Reason.AMBIGUOUS
     tracked = shot(both_rooms, pose, room.camera, prior=pose.inverse(), tracking=Tracking.FOLLOW)
-    assert_near(twins.localize(tracked), pose)
+    assert_near(result := twins.localize(tracked), pose)
+    assert (
+        0.9 < result.confidence < twins.localize(shot(both_rooms, SEES_THE_TABLE, room.camera)).confidence < 1
+    )
 
 
 def test_a_long_track_is_compared_with_other_places_now_and_then(pipeline, room):

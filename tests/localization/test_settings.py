@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from splathloc.geometry.pose import Pose, separation
-from splathloc.localization.retrieval.virtual_views import perturbations
+from splathloc.localization.paper.virtual_views import perturbations
 from splathloc.localization.settings import LocalizationSettings
 
 

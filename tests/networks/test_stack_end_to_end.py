@@ -9,11 +9,10 @@ import torch
 from splathloc.captures.images.photos import read_photo
 from splathloc.errors import InputError
 from splathloc.geometry.pose import separation
-from splathloc.localization.matching import matcher as matching
-from splathloc.localization.matching.landmarks import LandmarkMatcher
+from splathloc.localization.paper import matcher as matching
 from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.propose.landmarks import LandmarkMatcher
 from splathloc.localization.query.request import Query
-from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.query.view import cells
 from splathloc.localization.results import Localized
 from splathloc.localization.settings import LocalizationSettings
@@ -22,6 +21,7 @@ from splathloc.networks.neighbours import dual_softmax
 from splathloc.networks.stack import load_networks
 from splathloc.scenes.scene_map import LANDMARK_STEPS
 from splathloc.scenes.store import load_map
+from tests.localization.checks import upright_view
 from tests.networks.checkpoints import build_paper_map
 
 pytestmark = pytest.mark.paper
@@ -87,9 +87,9 @@ def test_a_map_whose_landmarks_are_cells_as_in_format_1_localizes(
     pipeline = Pipeline(
         replace(paper_scene, landmarks=old), settings, device=device, weights=generated_weights
     )
-    query = pipeline.prepare(Query(read_photo(photo.path), photo.camera), Stopwatch(None))
+    view = upright_view(pipeline, Query(read_photo(photo.path), photo.camera))
     matcher = LandmarkMatcher(old, paper_scene.views, paper_scene.info.focal, None, device)
-    assert len(matcher.nearest(query.own.upright, [len(points) - 1])[0]) > 50
+    assert len(matcher.nearest(view, [len(points) - 1])[0]) > 50
     assert np.less(error(pipeline, room.query_photos[0]), (0.05, 1)).all()
 
 

@@ -8,7 +8,6 @@ from splathloc.captures.capture import Capture
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step
 from splathloc.localization.pipeline import Pipeline
-from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.publishing.gate import Rejected, candidate_of, publish_checked
 from splathloc.scenes.store import read_manifest
 from tests.localization.rooms import MISSES_THE_TABLE
@@ -48,7 +47,7 @@ def test_failing_map_still_replaces_a_damaged_one(folder, misplaced, device):
 def test_a_map_of_rooms_that_look_alike_passes_but_not_with_wrong_poses(
     site_map, room_map, room, tmp_path, device
 ):
-    folder, open_pipeline = shutil.copytree(room_map, tmp_path / "map"), partial(pipeline_for, device=device)
+    folder, open_pipeline = shutil.copytree(room_map, tmp_path / "map"), partial(Pipeline, device=device)
     shutil.copytree(site_map, candidate_of(folder))
     photos = room.scenery.photograph([MISSES_THE_TABLE], room.camera, tmp_path / "capture")
     with pytest.raises(Rejected, match="only 0 of 1"):

@@ -6,7 +6,7 @@ import pytest
 
 from splathloc.captures.capture import Capture
 from splathloc.geometry.pose import from_step, separation
-from splathloc.localization.site.pipeline import pipeline_for
+from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.settings import BuildSettings
 from splathloc.scenes.store import open_map
@@ -26,7 +26,7 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
     found = SimpleNamespace(
         capture=lambda _: Capture((*photos[:6], last)), opened=SimpleNamespace(content=folder)
     )
-    replacement = Replacement(room_map, Scratch(tmp_path), partial(pipeline_for, device=device), "")
+    replacement = Replacement(room_map, Scratch(tmp_path), partial(Pipeline, device=device), "")
     registered = registered_in(open_map(room_map), found, replacement, BuildSettings(), device, None)
     assert len(placed := registered.capture.photos) == used
     if used == brought:

@@ -15,27 +15,27 @@ from splathloc.cli.shots import Shot, Take
 from splathloc.config import load_settings
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query, RigView
 from splathloc.localization.results import NotLocalized, Stage
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.pipeline import MapPipeline, pipeline_for
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.store import open_map
 
 
 def load_pipeline(
     folder: Path, preset: str | None, config: Path | None, device: str, weights: Path | None
-) -> MapPipeline:
+) -> Pipeline:
     settings = load_settings(LocalizationSettings, config, "localization", preset=preset and str(preset))
     threads.configure()
-    pipeline = pipeline_for(open_map(folder), settings, device=resolve_device(device), weights=weights)
+    pipeline = Pipeline(open_map(folder), settings, device=resolve_device(device), weights=weights)
     pipeline.warm_up()
     return pipeline
 
 
 @dataclass(frozen=True, eq=False)
 class FromMap:
-    pipeline: MapPipeline
+    pipeline: Pipeline
     scene: str
     hints: Hints
     overlays: Overlays | None = None

@@ -25,7 +25,7 @@ def import_map(
     from splathloc import progress, threads
     from splathloc.captures.capture import Capture
     from splathloc.devices import resolve_device
-    from splathloc.localization.site.pipeline import pipeline_for
+    from splathloc.localization.pipeline import Pipeline
     from splathloc.mapping.block import fingerprint
     from splathloc.mapping.importers import published
     from splathloc.mapping.importers.published_files import read_trained
@@ -34,7 +34,7 @@ def import_map(
 
     threads.configure()
     where = resolve_device(device)
-    open_pipeline = partial(pipeline_for, device=where, weights=weights)
+    open_pipeline = partial(Pipeline, device=where, weights=weights)
     with replacing(destination, open_pipeline) as replacement, progress.showing():
         source = read_trained(trained, dataset)
         capture = Capture(tuple(source.photos))

@@ -1,23 +1,18 @@
 """The picture of one answer: the photo against the render, or beside the view that looks most like it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
 
 import numpy as np
-import torch
 
 from splathloc.captures.images.photos import fit_grid, oriented, shrunk
 from splathloc.evaluation.overlay import MAX_SIDE, split
 from splathloc.geometry.pose import Pose
-from splathloc.localization.pipeline import query_encoder
-from splathloc.localization.query.prepared import PreparedQuery, cameras_to_try
+from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.propose.ranking import Ranking
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import Localized, Result
-from splathloc.localization.retrieval.ranking import Ranking
-from splathloc.localization.site.pipeline import MapPipeline
-from splathloc.networks.stack import networks_of_map
+from splathloc.localization.site.map_search import MapSearch
 
 _GAP = 6  # pixels between two pictures
 
@@ -30,9 +25,8 @@ class Illustration:
 
 
 class Illustrator:
-    def __init__(self, pipeline: MapPipeline, device: torch.device, weights: Path | None) -> None:
-        self._pipeline, self._device = pipeline, device
-        self._networks = networks_of_map(pipeline.scene.info.networks, device, weights)
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
 
     def illustrate(self, query: Query, result: Result) -> Illustration:
         photo = query.photo.unmirrored()
@@ -53,12 +47,5 @@ class Illustrator:
         return Illustration(np.hstack([upright, gap, render]), pose, scene.views.names[index])
 
     def _nearest(self, query: Query) -> int:
-        info, settings = self._pipeline.scene.info, self._pipeline.settings
-        encoder = query_encoder(self._networks, settings, self._device)
-        camera = cameras_to_try(query, info.mapping_camera)[0]
-        prepared = PreparedQuery(replace(query, near=None), camera, info, encoder, Stopwatch())
-        return next(self._ranking.nearest(prepared.own.upright, 1))
-
-    @cached_property
-    def _ranking(self) -> Ranking:
-        return Ranking(self._pipeline.scene, self._networks.place, self._pipeline.settings, self._device)
+        view = MapSearch(self._pipeline, replace(query, near=None), Stopwatch()).query.own.upright
+        return next(Ranking(self._pipeline.index, self._pipeline.settings).nearest(view, 1))

@@ -7,17 +7,17 @@ from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import read_photo
 from splathloc.evaluation.metrics import Outcome
 from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.results import NotLocalized, Stage
-from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.progress import track
 
 
-def localize_all(pipeline: MapPipeline, photos: Sequence[PosedPhoto]) -> list[Outcome]:
+def localize_all(pipeline: Pipeline, photos: Sequence[PosedPhoto]) -> list[Outcome]:
     return [localize_one(pipeline, photo) for photo in track(photos, "Localizing")]
 
 
-def localize_one(pipeline: MapPipeline, photo: PosedPhoto, tracked_to: Pose | None = None) -> Outcome:
+def localize_one(pipeline: Pipeline, photo: PosedPhoto, tracked_to: Pose | None = None) -> Outcome:
     """`tracked_to` is a world_from_camera to which a track has led."""
     tracking = Tracking.FOLLOW if tracked_to else None
     start = time.perf_counter()

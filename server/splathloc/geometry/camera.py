@@ -193,8 +193,13 @@ def resized(camera: Camera, width: int, height: int) -> Camera:
     return Camera(camera.model, width, height, tuple(params))
 
 
-def zoomed(camera: Camera, factor: float) -> Camera:
-    """The same camera with its focal length multiplied by `factor`."""
-    params = np.array(camera.params)
-    params[: _focal_count(camera.model)] *= factor
+def amended(camera: Camera, zoom: float, shift: np.ndarray) -> Camera:
+    """With the focal length times `zoom`, and the principal point moved by `shift` of the new one."""
+    focals, params, lens = _focal_count(camera.model), np.array(camera.params), camera.pinhole.zoomed(zoom)
+    params[:focals] *= zoom
+    params[focals : focals + 2] += np.multiply(shift, (lens.fx, lens.fy))
     return Camera(camera.model, camera.width, camera.height, tuple(params))
+
+
+def zoomed(camera: Camera, factor: float) -> Camera:
+    return amended(camera, factor, np.zeros(2))

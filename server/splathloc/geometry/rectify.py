@@ -125,6 +125,17 @@ def is_straight(camera: Camera) -> bool:
     return bool(np.abs(through_lens - pixels).max() < _STRAIGHT)
 
 
+@lru_cache(maxsize=64)
+def bending(camera: Camera) -> float:
+    """About the radial coefficient that would distort the image as much."""
+    if is_straight(camera):
+        return 0.0
+    lens = camera.pinhole
+    slope = 0.7 * math.hypot(lens.width / lens.fx, lens.height / lens.fy) / 2
+    landed = lens.slopes(to_colmap(camera).img_from_cam(np.array([[slope, 0, 1]])))[0, 0]
+    return float(np.nan_to_num((landed - slope) / slope**3))
+
+
 @lru_cache(maxsize=256)
 def _sources(plan: Rectification, width: int, height: int) -> np.ndarray:
     pinhole = plan.pinhole

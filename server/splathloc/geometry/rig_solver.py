@@ -40,7 +40,8 @@ def polish_rig(
 ) -> list[PosedCamera]:
     """Moves the cameras as one body. There is one reweighted solve for each scale of the loss."""
     systems = list(map(LinearSystem, found, cameras))
-    changes = [steps_of(camera, cameras[0]) for camera in cameras]
+    changes = np.tile(np.eye(7), (len(cameras), 1, 1))  # the last row and column are the error's
+    changes[:, :6, :6] = [steps_of(camera, cameras[0]) for camera in cameras]
     step = np.zeros(6)
     for scale in scales:
         normals = [
@@ -54,11 +55,8 @@ def polish_rig(
 
 
 def steps_of(camera: PosedCamera, first: PosedCamera) -> np.ndarray:
-    """(8, 8) from a `LinearSystem`'s terms for a rig's first camera to another's, which takes no zoom."""
-    change = np.eye(8)
-    if camera is not first:
-        change[:6, :6], change[6, 6] = adjoint(camera.camera_from_map @ first.camera_from_map.inverse()), 0
-    return change
+    """(6, 6) from a step of a rig's first camera to the same motion as a step of another."""
+    return adjoint(camera.camera_from_map @ first.camera_from_map.inverse())
 
 
 def _to_poselib(pose: Pose) -> poselib.CameraPose:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import poselib
@@ -13,7 +14,8 @@ _RANSAC_POINTS = 300  # a sample finds the same pose sooner
 _RANSAC = {"min_iterations": 50, "success_prob": 0.9999}
 _MAX_ITERATIONS = 1000
 MIN_POINTS = 6
-MAX_ZOOM_STEP = 0.25
+# Of a step of the pose, and then of the camera. It holds still what the matches say nothing about.
+RIDGE = np.array([1.0] * 6 + [10.0] * 7)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def isotropic(pixels: np.ndarray, points: np.ndarray, sigma: float) -> Correspon
 
 @dataclass(frozen=True)
 class PosedCamera:
-    """A pose, with the pinhole that goes with it: the focal length may be under estimation too."""
+    """A pose, with the pinhole that goes with it: it may be under estimation too."""
 
     camera_from_map: Pose
     pinhole: Pinhole
@@ -74,9 +76,19 @@ class PosedCamera:
         return _lengths(self.project(found.points).T - found.pixels.T)
 
     def moved(self, step: np.ndarray) -> "PosedCamera":
-        """By a translation and a rotation vector in the camera's frame, and maybe the log of a zoom."""
-        zoom = float(np.exp(np.clip(step[6], -MAX_ZOOM_STEP, MAX_ZOOM_STEP))) if len(step) > 6 else 1.0
-        return PosedCamera(from_step(step[:6]) @ self.camera_from_map, self.pinhole.zoomed(zoom))
+        """By a translation and a rotation vector in the camera's frame."""
+        return PosedCamera(from_step(step) @ self.camera_from_map, self.pinhole)
+
+
+class Warp(NamedTuple):
+    """What a pinhole leaves out: some radial distortion, and the turn of the camera as its rows are read."""
+
+    readout: np.ndarray  # (3,) the affine map from a pixel to its time, which runs from -0.5 to 0.5
+    terms: np.ndarray = np.zeros(4)  # the radial coefficient, and the rotation vector of a whole readout
+
+    @property
+    def values(self) -> list[float]:
+        return [*self.readout.tolist(), *self.terms.tolist()]
 
 
 def image_distance(a: PosedCamera, b: PosedCamera, points: np.ndarray) -> float:
@@ -136,47 +148,49 @@ def ransac_options(threshold: float, *, thorough: bool) -> tuple[dict[str, float
 
 
 class LinearSystem:
-    """Whitened errors and their derivatives by a step of `PosedCamera.moved`, with a Cauchy loss."""
+    """Whitened errors and their derivatives by a step of `PosedCamera.moved`, with a Cauchy loss.
 
-    def __init__(self, found: Correspondences, at: PosedCamera) -> None:
+    With a `warp`, the camera's unknowns follow the pose's: a zoom less 1, a shift of the principal point
+    in focal lengths, and the warp's terms.
+    """
+
+    def __init__(self, found: Correspondences, at: PosedCamera, warp: Warp | None = None) -> None:
         pinhole = at.pinhole
         x, y, z = at.camera_from_map.rotation @ found.points.T + at.camera_from_map.translation[:, None]
         inverse = 1 / z.clip(1e-3)
         x, y, zero = x * inverse, y * inverse, np.zeros(len(found))
-        u, v = (found.pixels[:, 0] - pinhole.cx) / pinhole.fx, (found.pixels[:, 1] - pinhole.cy) / pinhole.fy
-        # Seven derivatives, then the error itself.
-        along_x = np.array([inverse, zero, -x * inverse, -x * y, 1 + x * x, -y, x, u - x])
-        along_y = np.array([zero, inverse, -y * inverse, -1 - y * y, x * y, x, y, v - y])
+        seen = pinhole.slopes(found.pixels).T
+        shifts = [[inverse, zero], [zero, inverse], [-x * inverse, -y * inverse]]
+        turns = np.array([[-x * y, -1 - y * y], [1 + x * x, x * y], [-y, x]])
+        terms, error = [*shifts, *turns], seen - (x, y)
+        if warp:
+            times = found.pixels @ warp.readout[:2] + warp.readout[2]
+            terms += [[x, y], [zero + 1, zero], [zero, zero + 1], seen * np.sum(seen**2, 0), *(turns * times)]
+            error -= np.tensordot(warp.terms, terms[-4:], 1)
+        along_x, along_y = np.array([*terms, error]).transpose(1, 0, 2)
         a, b, c = found.whitening.T * np.array([[pinhole.fx], [pinhole.fy], [pinhole.fy]])
-        self.rows = np.stack([a * along_x + b * along_y, c * along_y], 1)  # (8, 2, M)
+        self.rows = np.stack([a * along_x + b * along_y, c * along_y], 1)  # (unknowns + 1, 2, M)
         self._weights = found.weights
 
-    def residuals(self, step: np.ndarray) -> np.ndarray:
-        """(2, M) after `step`."""
-        return self.rows[7] - (step @ self.rows[: len(step)].transpose(1, 0, 2))
-
     def weights(self, step: np.ndarray, scale: float) -> np.ndarray:
-        x, y = self.residuals(step)
+        """(M,) after `step`."""
+        x, y = self.rows[-1] - (step @ self.rows[: len(step)].transpose(1, 0, 2))
         return self._weights / (1 + (x * x + y * y) / scale**2)
 
     def normal_matrix(self, weights: np.ndarray) -> np.ndarray:
-        """(8, 8): the Hessian, bordered by the gradient."""
-        flat = 8, 2 * len(weights)
+        """The Hessian, bordered by the gradient."""
+        flat = len(self.rows), 2 * len(weights)
         return (self.rows * weights).reshape(flat) @ self.rows.reshape(flat).T
 
-    def solve(self, unknowns: int, scales: tuple[float, ...]) -> np.ndarray:
+    def solve(self, scales: tuple[float, ...]) -> np.ndarray:
         """One reweighted solve for each scale of the loss, in standard deviations."""
-        step = np.zeros(unknowns)
+        step = np.zeros(len(self.rows) - 1)
         for scale in scales:
-            step = solve_normal(self.normal_matrix(self.weights(step, scale)), unknowns)
+            step = solve_normal(self.normal_matrix(self.weights(step, scale)), len(step))
         return step
 
 
-# The ridge holds still what the matches say nothing about, and keeps a focal length near its start.
-RIDGE = np.diag([1.0] * 6 + [10.0])
-
-
 def solve_normal(matrix: np.ndarray, unknowns: int) -> np.ndarray:
-    """The step for one (8, 8) normal matrix, or for each of a stack."""
-    hessian = matrix[..., :unknowns, :unknowns] + RIDGE[:unknowns, :unknowns]
-    return np.linalg.solve(hessian, matrix[..., :unknowns, 7:])[..., 0]
+    """The step of the first unknowns, for one bordered normal matrix or for each of a stack."""
+    hessian = matrix[..., :unknowns, :unknowns] + np.diag(RIDGE[:unknowns])
+    return np.linalg.solve(hessian, matrix[..., :unknowns, -1:])[..., 0]

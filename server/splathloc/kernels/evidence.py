@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from splathloc.geometry.solver import Correspondences, PosedCamera
+from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, Warp
 from splathloc.kernels import loader as kernels
 from splathloc.kernels.matches import UncertainMatches
 from splathloc.kernels.patches import ALIKE, Alignment
-from splathloc.kernels.solver import RIDGE_DIAGONAL, arrays_of, camera_arguments
+from splathloc.kernels.solver import arrays_of, camera_arguments
 
 
 class ViewSupport(NamedTuple):
@@ -34,22 +34,23 @@ class ViewSupport(NamedTuple):
 
 class Certainty(NamedTuple):
     depth: float  # the median, of the points that the pose rests on
-    zoom: float  # log of the factor on the focal length that would fit best
-    zoom_sigma: float
-    step_per_zoom: np.ndarray  # (6,) how far an error in the focal length moves the pose
-    covariance: np.ndarray  # (6, 6) of a step of the pose
+    covariance: np.ndarray  # (6, 6) of a step of the pose, if the camera is known
+    camera_step: np.ndarray  # (7,) of the camera's unknowns, to what would fit best
+    camera_covariance: np.ndarray  # (7, 7) of that step
+    step_per_camera: np.ndarray  # (6, 7) how the pose follows a step of the camera
 
     @classmethod
     def from_record(cls, record: np.ndarray) -> Self:
-        depth, zoom, zoom_sigma = record[:3].tolist()
-        return cls(depth, zoom, zoom_sigma, record[3:9], record[9:].reshape(6, 6))
+        of_camera = record[37:44], record[44:93].reshape(7, 7), record[93:].reshape(6, 7)
+        return cls(float(record[0]), record[1:37].reshape(6, 6), *of_camera)
 
 
 class WeighedView(NamedTuple):
     patches: Correspondences
     keypoints: Correspondences | None
     at: PosedCamera
-    steps: np.ndarray  # (8, 8) turns a step of the first view into one of this view
+    warp: Warp
+    steps: np.ndarray | None = None  # (6, 6) from a step of a rig's first view to one of this further view
 
 
 def framing(at: PosedCamera, to_photo: np.ndarray) -> tuple[int, int, list[list[float]]]:
@@ -82,9 +83,7 @@ def keypoint_support(
     return ViewSupport.from_record(record)
 
 
-def pose_certainty(
-    views: Sequence[WeighedView], loss_scale: float, free_focal: bool, isa: str | None = None
-) -> Certainty:
+def pose_certainty(views: Sequence[WeighedView], loss_scale: float, isa: str | None = None) -> Certainty:
     """Neighbouring patches share their errors, so the Hessian alone is far too sure.
 
     The covariance has two terms. A jackknife sees errors that differ between a view's regions: it solves
@@ -95,8 +94,14 @@ def pose_certainty(
     module = kernels.load(isa)
     record = np.empty(module.certainty_size)
     given = [
-        (arrays_of(patches), arrays_of(keypoints) if keypoints else None, camera_arguments(at), steps)
-        for patches, keypoints, at, steps in views
+        (
+            arrays_of(patches),
+            arrays_of(keypoints) if keypoints else None,
+            camera_arguments(at),
+            warp.values,
+            steps,
+        )
+        for patches, keypoints, at, warp, steps in views
     ]
-    module.pose_certainty(given, loss_scale, RIDGE_DIAGONAL, free_focal, record)
+    module.pose_certainty(given, loss_scale, RIDGE, record)
     return Certainty.from_record(record)

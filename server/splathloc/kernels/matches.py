@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from splathloc.geometry.solver import MAX_ZOOM_STEP, MIN_POINTS, Correspondences, PosedCamera
+from splathloc.geometry.solver import MIN_POINTS, RIDGE, Correspondences, PosedCamera
 from splathloc.kernels import loader as kernels
-from splathloc.kernels.solver import RIDGE_DIAGONAL, camera_arguments, room_for, solved_camera
+from splathloc.kernels.solver import camera_arguments, room_for, solved_camera
 
 _AT_REST = 5e-4  # scene depths in one step
 
@@ -61,13 +61,13 @@ def near_correspondences(
 
 
 def solve_with_slack(
-    matches: UncertainMatches, start: PosedCamera, free_focal: bool, steps: np.ndarray, isa: str | None = None
+    matches: UncertainMatches, start: PosedCamera, steps: np.ndarray, isa: str | None = None
 ) -> PosedCamera:
     """Slides the points and polishes, in turn, until the camera rests.
 
     `steps` is (2, N): for each, the scale of the loss, and the error with slack up to which a match counts.
     They end on their lowest scale, the only one at which the solve stops early.
     """
-    matrix, limits = np.empty((3, 4)), (_AT_REST, MIN_POINTS, RIDGE_DIAGONAL[: 6 + free_focal], MAX_ZOOM_STEP)
-    zoom = kernels.load(isa).solve_with_slack(matches, camera_arguments(start), *steps, *limits, matrix)
-    return solved_camera(matrix, start.pinhole, zoom)
+    matrix, limits = np.empty((3, 4)), (_AT_REST, MIN_POINTS, RIDGE)
+    kernels.load(isa).solve_with_slack(matches, camera_arguments(start), *steps, *limits, matrix)
+    return solved_camera(matrix, start.pinhole)

@@ -1,7 +1,6 @@
 """Sub-pixel alignment of 16x16 patches between a render and the query. It always runs on the host."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ import torch
 from splathloc.geometry.solver import Correspondences, PosedCamera
 from splathloc.kernels import loader as kernels
 from splathloc.kernels.solver import camera_arguments, room_for
+from splathloc.lazy import lazy
 
 PATCH = 16
 ITERATIONS = 8
@@ -38,12 +38,12 @@ class Alignment:
     found: Correspondences  # in pixels of level 0
     fits: PatchFits
 
-    @cached_property
+    @lazy
     def alike(self) -> np.ndarray:
         """(M,) which patches look the same in both images."""
         return self.fits.correlation > ALIKE
 
-    @cached_property
+    @lazy
     def usable(self) -> Correspondences:
         return self.found[self.alike]
 

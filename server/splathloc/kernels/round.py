@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from splathloc.geometry.solver import MAX_ZOOM_STEP, MIN_POINTS, PosedCamera
+from splathloc.geometry.solver import MIN_POINTS, RIDGE, PosedCamera, Warp
 from splathloc.kernels import loader as kernels
 from splathloc.kernels.evidence import Certainty, ViewSupport, framing
 from splathloc.kernels.matches import UncertainMatches
 from splathloc.kernels.patches import ALIKE, ITERATIONS, Alignment, RenderedLevel, RoomForPatches
-from splathloc.kernels.solver import RIDGE_DIAGONAL, camera_arguments, solved_camera
+from splathloc.kernels.solver import camera_arguments, solved_camera
 
 
 class LevelPlan(NamedTuple):
@@ -39,7 +39,7 @@ class RoundPlan(NamedTuple):
     covered: np.ndarray | None  # (H, W) which of the query's pixels the photo covers
     to_photo: np.ndarray  # (2, 3) from those pixels to shares of the photo's width and height
     anchors: Anchors | None
-    free_focal: bool
+    readout: np.ndarray  # (3,) as in `Warp`
     held: bool  # whether the start is kept and weighed, wherever the patches lead
 
 
@@ -67,16 +67,16 @@ def align_and_weigh(plan: RoundPlan, start: PosedCamera, isa: str | None = None)
     ]
     poses = np.empty((3, 4)), np.empty((3, 4))
     records = np.empty(module.support_size), np.empty(module.support_size), np.empty(module.certainty_size)
-    counts, zooms, anchored, solving_seconds = module.align_and_weigh(
+    counts, anchored, solving_seconds = module.align_and_weigh(
         *(render.planes, camera_arguments(render.camera), render.solid),
         *(levels, 1 << plan.levels[0].level, plan.covered),
-        *(camera_arguments(start), framing(start, plan.to_photo), plan.anchors, plan.free_focal, plan.held),
-        *(ITERATIONS, ALIKE, MIN_POINTS, RIDGE_DIAGONAL, MAX_ZOOM_STEP),
+        *(camera_arguments(start), framing(start, plan.to_photo), plan.anchors, Warp(plan.readout).values),
+        *(plan.held, ITERATIONS, ALIKE, MIN_POINTS, RIDGE),
         *(poses, records, torch.get_num_threads()),
     )
     return Round(
-        start if plan.held else solved_camera(poses[0], start.pinhole, zooms[0]),
-        solved_camera(poses[1], start.pinhole, zooms[1]),
+        start if plan.held else solved_camera(poses[0], start.pinhole),
+        solved_camera(poses[1], start.pinhole),
         [
             Alignment(each.level, *room.first(count))
             for each, room, count in zip(plan.levels, rooms, counts, strict=True)

@@ -6,27 +6,17 @@ viewpoint.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.geometry.solver import (
-    MAX_ZOOM_STEP,
-    MIN_POINTS,
-    RIDGE,
-    Consensus,
-    Correspondences,
-    PosedCamera,
-)
+from splathloc.geometry.solver import MIN_POINTS, RIDGE, Consensus, Correspondences, PosedCamera, Warp
 from splathloc.kernels import loader as kernels
 
 _QUICK, _THOROUGH = (400, 2048), (800, 8192)  # points and hypotheses, at most
-_ZOOMS = (0.89, 1.12, 0.75, 1.33, 0.58, 1.72)
-_FOCAL_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
-RIDGE_DIAGONAL = RIDGE.diagonal().copy()
+_LENS_THRESHOLD, _CLEARLY_MORE = 5.0, 1.03
 
 
 def camera_arguments(camera: PosedCamera) -> tuple[np.ndarray, tuple[float, ...]]:
@@ -58,7 +48,6 @@ def reprojection_errors(
 def polish(
     found: Correspondences,
     start: PosedCamera,
-    free_focal: bool,
     scales: tuple[float, ...],
     isa: str | None = None,
     *,
@@ -68,35 +57,33 @@ def polish(
 
     Correspondences that `start` misses by `reach` pixels or more are left out.
     """
-    matrix, ridge = np.empty((3, 4)), RIDGE_DIAGONAL[: 6 + free_focal]
-    problem = arrays_of(found), *camera_arguments(start), reach, MIN_POINTS
-    zoom = kernels.load(isa).polish(*problem, ridge, scales, MAX_ZOOM_STEP, matrix)
-    return solved_camera(matrix, start.pinhole, zoom)
+    matrix = np.empty((3, 4))
+    kernels.load(isa).polish(
+        arrays_of(found), *camera_arguments(start), reach, MIN_POINTS, RIDGE, scales, matrix
+    )
+    return solved_camera(matrix, start.pinhole)
 
 
-class MidFrame(NamedTuple):
-    camera: PosedCamera  # at time 0
-    rate: np.ndarray  # (3,) the turn in a unit of time
-    gain: float  # the factor by which that multiplies the correspondences that fit
-
-
-def fit_rolling_shutter(
+def camera_step(
     found: Correspondences,
-    times: np.ndarray,
-    start: PosedCamera,
-    free_focal: bool,
-    scales: Sequence[Sequence[float]],
+    at: PosedCamera,
+    warp: Warp,
+    information: np.ndarray,
+    target: np.ndarray,
+    scales: tuple[float, ...],
     isa: str | None = None,
-) -> MidFrame:
-    """For correspondences seen at (M,) `times`. Each entry of `scales` is one linearization's."""
-    matrix, rate = np.empty((3, 4)), np.empty(3)
-    problem = arrays_of(found), times, *camera_arguments(start), free_focal, scales
-    zoom, gain = kernels.load(isa).fit_rolling_shutter(*problem, MAX_ZOOM_STEP, matrix, rate)
-    return MidFrame(solved_camera(matrix, start.pinhole, zoom), rate, gain)
+) -> tuple[np.ndarray, float]:
+    """As `polish` solves it, the (13,) step of the pose and the camera. Then how many correspondences fit.
+
+    A prior of this `information` draws each unknown to its `target`.
+    """
+    step = np.empty(len(RIDGE))
+    problem = arrays_of(found), *camera_arguments(at), warp.values
+    return step, kernels.load(isa).camera_step(*problem, information, target, scales, step)
 
 
-def solved_camera(matrix: np.ndarray, lens: Pinhole, zoom: float = 1.0) -> PosedCamera:
-    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens if zoom == 1 else lens.zoomed(zoom))
+def solved_camera(matrix: np.ndarray, lens: Pinhole) -> PosedCamera:
+    return PosedCamera(Pose(matrix[:, :3], matrix[:, 3]), lens)
 
 
 def best_hypothesis(
@@ -137,12 +124,11 @@ def ransac_near(
     return _consensus(found, viewpoint, [pinhole], threshold, _THOROUGH if thorough else _QUICK, isa)
 
 
-def ransac_over_focals(found: Correspondences, start: PosedCamera) -> PosedCamera:
+def ransac_over_lenses(found: Correspondences, start: PosedCamera, lenses: Sequence[Pinhole]) -> PosedCamera:
     """With a wrong focal length one plane fits and the rest look like outliers, so descent cannot fix it."""
     errors = reprojection_errors(found.pixels, found.points, start)
-    enough = _CLEARLY_MORE * int(np.count_nonzero(errors < _FOCAL_THRESHOLD))
-    lenses = list(map(start.pinhole.zoomed, _ZOOMS))
-    best = _consensus(found, start.camera_from_map, lenses, _FOCAL_THRESHOLD, _QUICK)
+    enough = _CLEARLY_MORE * int(np.count_nonzero(errors < _LENS_THRESHOLD))
+    best = _consensus(found, start.camera_from_map, lenses, _LENS_THRESHOLD, _QUICK)
     return best.camera if best and best.inliers > enough else start
 
 
@@ -157,7 +143,7 @@ def _consensus(
     """With the first of the pinholes that has most inliers."""
     matrices = np.empty((len(pinholes), 3, 4))
     problem = arrays_of(found), viewpoint.inverse().translation, list(map(_lens, pinholes))
-    search = threshold, *effort, MIN_POINTS, RIDGE_DIAGONAL[:6]
+    search = threshold, *effort, MIN_POINTS, RIDGE
     inliers = kernels.load(isa).find_consensus(*problem, *search, matrices, torch.get_num_threads())
     best = inliers.index(most := max(inliers))
     return Consensus(solved_camera(matrices[best], pinholes[best]), most, found) if most >= 0 else None

@@ -16,12 +16,12 @@ from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.near import Near
 from splathloc.localization.query.request import Query, RigView
 from splathloc.localization.results import Localized, NotLocalized
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.open_blocks import BlockBudget
-from splathloc.localization.site.pipeline import DEFAULT_BUDGET, pipeline_for
+from splathloc.localization.site.open_blocks import DEFAULT_BUDGET, BlockBudget
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.store import open_map
@@ -62,7 +62,7 @@ class Localizer:
             raise InputError("memory_budget_mb must be positive.")
         budget = BlockBudget(memory_budget_mb * 2**20)
         folder = None if weights is None else Path(weights)
-        self._pipeline = pipeline_for(
+        self._pipeline = Pipeline(
             open_map(Path(map_folder)), checked, device=resolve_device(device), weights=folder, budget=budget
         )
 
@@ -74,6 +74,7 @@ class Localizer:
         prior: Pose | None = None,
         gravity: ArrayLike | None = None,
         refine_focal: bool = False,
+        focal_sigma: float | None = None,
         gravity_sigma_deg: float | None = None,
         near: Near | None = None,
         rig_from_camera: Pose | None = None,
@@ -84,9 +85,10 @@ class Localizer:
     ) -> Localized | NotLocalized:
         """`image` is a path, an encoded image, or uint8 pixels: (H, W, 3) RGB or (H, W) grey.
 
-        Without a `camera` the focal length is estimated. `prior` is a guess at world_from_camera, and
-        `gravity` the direction of down in the camera's frame; both only save time. With
-        `gravity_sigma_deg`, gravity also checks and corrects the pose. `near` limits where the pose may be.
+        The camera is estimated with the pose. `focal_sigma` says to what share its focal length is known, and
+        `refine_focal` that it is only a guess. `prior` is a guess at world_from_camera, and `gravity` the
+        direction of down in the camera's frame; both only save time. With `gravity_sigma_deg`, gravity also
+        checks and corrects the pose. `near` limits where the pose may be.
 
         `other_views` are solved together with the image, whose own place among them is `rig_from_camera`.
         The frames of a `stream` are tracked, at `time` in seconds if they are not evenly spaced. With
@@ -107,6 +109,7 @@ class Localizer:
             refine_focal,
             name,
             gravity_sigma_deg=gravity_sigma_deg,
+            focal_sigma=focal_sigma,
             near=near,
             other_views=tuple(others),
             odometry_from_camera=odometry_from_camera,

@@ -10,6 +10,7 @@ from splathloc.geometry.camera import Camera
 from splathloc.geometry.earth import GeoAccuracy, GeoPose
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.uncertainty import UncertainPose
+from splathloc.localization.query.camera_prior import LensSeen
 
 
 class Reason(StrEnum):
@@ -20,7 +21,9 @@ class Reason(StrEnum):
     WEAK_MATCHES = "weak_matches"  # too few matches, or too close together, to fix a pose
     RENDER_DISAGREES = "render_disagrees"  # seen from the best pose, the map does not look like the image
     UNSTABLE = "unstable"  # the pose did not settle
-    FOCAL_MISMATCH = "focal_mismatch"  # the image fits the map, but not with this focal length
+    FOCAL_MISMATCH = (
+        "focal_mismatch"  # the image fits the map, but not with this camera, which may not be corrected
+    )
     OUT_OF_TIME = "out_of_time"
     AMBIGUOUS = "ambiguous"  # two places explain the image about equally well
     OUTSIDE_RADIUS = "outside_radius"  # the map has no place near the rough position that fits the image
@@ -76,7 +79,7 @@ class Localized:
     covariance: np.ndarray  # (6, 6) x, y, z, then rotations about the world axes in radians
     inliers: int
     reprojection_error: float  # the inliers' median, in pixels of `camera`
-    camera: Camera  # as used: scaled to the image, with the estimated focal length if there is one
+    camera: Camera  # as used: scaled to the image, and corrected as far as the image calls for
     route: Route
     seconds: Mapping[Stage, float] = field(default_factory=dict)  # of the stages that ran
     evidence: EvidenceKind = EvidenceKind.PATCHES
@@ -84,6 +87,8 @@ class Localized:
     geopose: GeoPose | None = None  # if the map has a place on Earth
     geopose_accuracy: GeoAccuracy | None = None
     _: KW_ONLY
+    confidence: float = 1.0  # the probability that the place is right
+    lens_seen: LensSeen | None = field(default=None, repr=False)  # for the stream's next frame
     world_from_odometry: UncertainPose | None = None
     odometry_status: OdometryStatus | None = None  # set if the query had odometry
     odometry_scale: float | None = None  # with WRONG_UNIT: the map's units in one of the odometry's
@@ -94,6 +99,8 @@ class NotLocalized:
     reason: Reason
     seconds: Mapping[Stage, float] = field(default_factory=dict)  # of the stages that ran
     _: KW_ONLY
+    nearest_view: str | None = None  # the mapping photo that matched best, which says nothing of a pose
+    inliers: int = 0  # of that match
     world_from_odometry: UncertainPose | None = None  # as in `Localized`
     odometry_status: OdometryStatus | None = None
     odometry_scale: float | None = None

@@ -9,8 +9,8 @@ from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.errors import DamagedMap, InputError
 from splathloc.evaluation.metrics import Outcome
 from splathloc.evaluation.run import localize_all, localize_one
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.results import Reason
-from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.scenes.manifest import MANIFEST, Block, Manifest
 from splathloc.scenes.site_map import Map
 from splathloc.scenes.store import move_map, open_map, read_manifest
@@ -57,7 +57,7 @@ def working_map(folder: Path) -> Map | None:
 def publish_checked(
     folder: Path,
     photos: Sequence[PosedPhoto],
-    open_pipeline: Callable[[Map], MapPipeline],
+    open_pipeline: Callable[[Map], Pipeline],
     *,
     frame_id: str = "",
     force: bool = False,

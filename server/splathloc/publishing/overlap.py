@@ -7,7 +7,7 @@ import numpy as np
 from splathloc.captures.capture import Capture
 from splathloc.evaluation.metrics import Outcome
 from splathloc.evaluation.run import localize_one
-from splathloc.localization.site.pipeline import MapPipeline
+from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.site.survey import in_order_of_capture
 from splathloc.progress import track, transient
 from splathloc.publishing.registration import MIN_INLIERS
@@ -31,7 +31,7 @@ class Overlap:
         return len(self.photos) >= max(MIN_INLIERS, len(self.tried) / 2)
 
 
-def find_overlap(pipeline: MapPipeline, capture: Capture, *, every_photo: bool = False) -> Overlap:
+def find_overlap(pipeline: Pipeline, capture: Capture, *, every_photo: bool = False) -> Overlap:
     """Tries photos at even steps, and then at ever smaller steps beside those that were localized."""
     order, outcomes = np.array(in_order_of_capture(capture)), dict[int, Outcome]()
     step = 1 if every_photo else 2 ** int(np.ceil(np.log2(max(1, len(order) / _FIRST_TRIED))))

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from splathloc.captures.capture import Capture
 from splathloc.evaluation.run import localize_all
 from splathloc.geometry.pose import Pose
-from splathloc.localization.site.pipeline import MapPipeline
+from splathloc.localization.pipeline import Pipeline
 
 _PHOTOS = 32
 MIN_INLIERS = 4
@@ -55,7 +55,7 @@ class Sightings:
         return np.maximum(distances / self.depth, angles)
 
 
-def sight(pipeline: MapPipeline, capture: Capture, count: int = _PHOTOS) -> Sightings:
+def sight(pipeline: Pipeline, capture: Capture, count: int = _PHOTOS) -> Sightings:
     """Tries `count` photos. A capture that overlaps the map only a little needs more."""
     outcomes = localize_all(pipeline, capture.sample(count))
     pairs = [

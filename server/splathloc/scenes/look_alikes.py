@@ -47,7 +47,7 @@ def twin_pose(camera_from_map: Pose, focal: float, own: KeyframePoints, other: K
     twin = ransac(matches, camera.pinhole, _THRESHOLD)
     if twin is None or twin.inliers < _MIN_INLIERS:
         return None
-    return polish(matches, twin.camera, False, (2, 2)).camera_from_map
+    return polish(matches, twin.camera, (2, 2)).camera_from_map
 
 
 def find_twins(landmarks: Landmarks, views: Views, focal: float) -> Twins:

@@ -12,9 +12,9 @@ from splathloc.evaluation.illustration import Illustration, Illustrator
 from splathloc.evaluation.wording import pose_error
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Deadline, Query
 from splathloc.localization.results import Localized, Reason
-from splathloc.localization.site.pipeline import MapPipeline, pipeline_for
 from splathloc.viewer import drawing, markup
 from splathloc.viewer.bearings import coordinates
 from splathloc.viewer.page_frame import DEPTH
@@ -46,10 +46,10 @@ class PhotoPanel:
         self._visit.on_click(context.handler(self._look_from_pose, self.report))
 
     @cached_property
-    def _localizer(self) -> tuple[MapPipeline, Illustrator]:
+    def _localizer(self) -> tuple[Pipeline, Illustrator]:
         """Made for the first photo, so a map can be seen without its networks' weights."""
-        pipeline = pipeline_for(self._context.scene, device=self._device, weights=self._weights)
-        return pipeline, Illustrator(pipeline, self._device, self._weights)
+        pipeline = Pipeline(self._context.scene, device=self._device, weights=self._weights)
+        return pipeline, Illustrator(pipeline)
 
     def clear(self) -> None:
         self._context.web.scene.remove_by_name("/photo")

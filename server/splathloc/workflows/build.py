@@ -8,8 +8,8 @@ from pathlib import Path
 from splathloc.captures.capture import Capture
 from splathloc.devices import resolve_device
 from splathloc.geometry.camera import CameraLike
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.mapping.block import BlockJob, fingerprint
 from splathloc.mapping.build import build_map
 from splathloc.mapping.settings import BuildSettings
@@ -62,7 +62,7 @@ def build(
     where = resolve_device(device)
     load_networks(how.encoder, how.place, where, files)
 
-    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=files)
+    open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
     with replacing(Path(map_folder), open_pipeline) as replacement, showing(progress):
         found = read_input(capture, options, replacement.work.folder / "capture", where)
         posed = found.capture(how.seed)

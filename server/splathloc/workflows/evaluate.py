@@ -16,8 +16,8 @@ from splathloc.evaluation.report import html_report
 from splathloc.evaluation.run import localize_all
 from splathloc.evaluation.wording import columns, headlines, stage_lines
 from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.progress import say, showing
 from splathloc.scenes.store import open_map
 from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of
@@ -86,7 +86,7 @@ def evaluate(
         listed = ((p.path, p.mask, p.sky, p.depth.path if p.depth else None) for p in capture.photos)
         refuse_overwriting(outputs, chain.from_iterable(listed))  # these may lie outside the capture's folder
         say(*capture.notes)
-        pipeline = cache(lambda: pipeline_for(scene, how, device=resolve_device(device), weights=files))
+        pipeline = cache(lambda: Pipeline(scene, how, device=resolve_device(device), weights=files))
         if score is None:
             pipeline().warm_up()
             outcomes, notes = localize_all(pipeline(), capture.photos), list[str]()

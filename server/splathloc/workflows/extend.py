@@ -15,8 +15,8 @@ from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.geometry.camera import CameraLike
 from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.pipeline import pipeline_for
 from splathloc.mapping.block import fingerprint
 from splathloc.mapping.build import check_extensible, extend_map
 from splathloc.mapping.scratch import clear
@@ -78,7 +78,7 @@ def extend(
     where = resolve_device(device)
     networks_of_map(old.info.networks, where, files)
 
-    open_pipeline = partial(pipeline_for, settings=localization, device=where, weights=files)
+    open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
     with replacing(folder, open_pipeline, old.version) as replacement, showing(progress):
         found = read_input(capture, options, replacement.work.folder / "capture", where)
         registered = registered_in(old, found, replacement, how, where, files)

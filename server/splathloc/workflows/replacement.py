@@ -10,7 +10,7 @@ import numpy as np
 
 from splathloc.captures.capture import Capture
 from splathloc.errors import InputError
-from splathloc.localization.site.pipeline import MapPipeline
+from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch, claimed
 from splathloc.progress import say
 from splathloc.publishing.frames import Fixed, Succession, succeed
@@ -35,7 +35,7 @@ class Replacement:
 
     destination: Path
     work: Scratch
-    open_pipeline: Callable[[Map], MapPipeline]
+    open_pipeline: Callable[[Map], Pipeline]
     made_from: str  # the version that was live at the start, and the only one that may be replaced
     warnings: list[str] = field(default_factory=list)
 
@@ -104,7 +104,7 @@ class Replacement:
 
 @contextmanager
 def replacing(
-    destination: Path, open_pipeline: Callable[[Map], MapPipeline], version: str = ""
+    destination: Path, open_pipeline: Callable[[Map], Pipeline], version: str = ""
 ) -> Iterator[Replacement]:
     """Takes the map's folder for this build alone. It replaces `version`, or else the live one."""
     try:

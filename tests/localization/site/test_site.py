@@ -9,15 +9,13 @@ from splathloc import Localizer, Near, Stream
 from splathloc.captures.images.photos import Photo
 from splathloc.errors import MapError
 from splathloc.geometry.pose import from_step
+from splathloc.localization.pipeline import Pipeline, localize_anywhere
+from splathloc.localization.propose import rivals
 from splathloc.localization.query import view
 from splathloc.localization.query.request import Deadline, Query, RigView, Tracking
 from splathloc.localization.results import Reason, Route
-from splathloc.localization.scene_search import localize_anywhere
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site import search
-from splathloc.localization.site.layout import Layout
 from splathloc.localization.site.open_blocks import BlockBudget
-from splathloc.localization.site.pipeline import SitePipeline
 from splathloc.scenes.site_map import StoredBlock
 from splathloc.scenes.store import load_map, open_map, publish_map
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, shot
@@ -28,7 +26,7 @@ IN_OTHER = shifted(POSES[1], OTHER)
 
 @pytest.fixture(scope="module")
 def site(site_map, device):
-    return SitePipeline(open_map(site_map), device=device)
+    return Pipeline(open_map(site_map), device=device)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +42,7 @@ def spy(monkeypatch, owner, name):
 
 def test_a_query_opens_only_its_block_and_is_encoded_once(site_map, of_other, monkeypatch, device):
     loads, encodings = spy(monkeypatch, StoredBlock, "load"), spy(monkeypatch, view, "encode_together")
-    assert_near(SitePipeline(open_map(site_map), device=device).localize(of_other), IN_OTHER)
+    assert_near(Pipeline(open_map(site_map), device=device).localize(of_other), IN_OTHER)
     assert (loads.call_count, encodings.call_count) == (1, 1)
 
 
@@ -100,11 +98,11 @@ def test_a_view_that_two_blocks_share_is_ambiguous_unless_a_track_or_a_position_
 
 
 def test_look_alikes_are_tried_until_two_in_a_row_fall_short(site, room, monkeypatch):
-    look_alikes, other = Layout.look_alikes, shifted(SEES_THE_TABLE, OTHER).inverse()
+    look_alikes, other = site.layout.look_alikes, shifted(SEES_THE_TABLE, OTHER).inverse()
     monkeypatch.setattr(
-        Layout, "look_alikes", lambda *given: [other, next(look_alikes(*given)), *[other] * 9]
+        site.layout, "look_alikes", lambda *given: [other, next(look_alikes(*given)), *[other] * 9]
     )
-    probes = spy(monkeypatch, search, "probe")
+    probes = spy(monkeypatch, rivals, "at")
     assert_near(site.localize(shot(room.scenery, SEES_THE_TABLE, room.camera)), SEES_THE_TABLE)
     assert [call.args[1] is other for call in probes.call_args_list] == [True, False, True, True]
 
@@ -136,7 +134,7 @@ def test_a_site_is_searched_among_other_maps(site, pipeline, of_other):
 def test_blocks_that_were_used_last_stay_within_a_budget_that_maps_share(site_map, monkeypatch, device):
     sizes = [block.load().nbytes for block in open_map(site_map).blocks]
     budget, loads = BlockBudget(sizes[0] + max(sizes[1:]) + 1), spy(monkeypatch, StoredBlock, "load")
-    first, second = (SitePipeline(open_map(site_map), device=device, budget=budget).blocks for _ in range(2))
+    first, second = (Pipeline(open_map(site_map), device=device, budget=budget).blocks for _ in range(2))
     for blocks, number in ((first, 0), (first, 1), (first, 0), (second, 2), (first, 0)):
         blocks[number]
     assert (loads.call_count, first.nbytes, second.nbytes) == (3, sizes[0], sizes[2])
@@ -146,7 +144,7 @@ def test_blocks_can_still_be_opened_after_the_map_has_been_replaced(
     site_map, room_map, of_other, tmp_path, device
 ):
     folder = shutil.copytree(site_map, tmp_path / "map")
-    site = SitePipeline(open_map(folder), device=device)
+    site = Pipeline(open_map(folder), device=device)
     publish_map(load_map(room_map), folder)
     shutil.rmtree(folder / ".previous")
     assert len(list(folder.glob("scene-*"))) == 1
@@ -159,4 +157,4 @@ def test_a_damaged_block_is_named_and_gives_no_pose(site_map, of_other, tmp_path
         file.seek(100_000)
         file.write(b"damage")
     with pytest.raises(MapError, match=f"{site.blocks[2].record.tensors.name} is damaged"):
-        SitePipeline(site, LocalizationSettings(), device=device).localize(of_other)
+        Pipeline(site, LocalizationSettings(), device=device).localize(of_other)

@@ -25,13 +25,13 @@ def follow(pipeline, scenery, camera, poses, reported=None):
 
 
 def test_a_stream_renders_again_only_once_its_camera_has_moved(pipeline, room, monkeypatch):
-    track, counts, render = Track(pipeline.scene.info.scale), [], pipeline._renderer.grey_view
+    track, counts, render = Track(pipeline.scene.info.scale), [], pipeline.blocks[0].renderer.grey_view
 
     def counted(*arguments):
         counts[-1] += 1
         return render(*arguments)
 
-    monkeypatch.setattr(pipeline._renderer, "grey_view", counted)
+    monkeypatch.setattr(pipeline.blocks[0].renderer, "grey_view", counted)
     steps = [[0] * 6, [0] * 6, [0, 0, 0, 0, 0.004, 0], [0, 0, 0, 0, 0.008, 0], [0.06, 0, 0, 0, 0.012, 0]]
     for pose in (from_step(step) @ POSES[0] for step in steps):
         counts.append(0)

@@ -15,7 +15,7 @@ function(add_kernels isa)
     bindings.cpp project.cpp composite.cpp loss.cpp adam.cpp stereo.cpp
     matching_bindings.cpp convolve.cpp keypoints.cpp vlad.cpp match.cpp support.cpp
     resample.cpp band_pass.cpp align.cpp place.cpp
-    solver_bindings.cpp ransac.cpp solve.cpp shutter.cpp
+    solver_bindings.cpp ransac.cpp solve.cpp
     refinement_bindings.cpp slack.cpp evidence.cpp certainty.cpp round.cpp)
   target_compile_features(${target} PRIVATE cxx_std_17)
   target_compile_definitions(${target} PRIVATE MODULE=${target})

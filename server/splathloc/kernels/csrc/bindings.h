@@ -59,10 +59,11 @@ inline Camera camera_from(const Doubles& pose, Lens lens) {
 }
 
 // Returns the factor on the focal length.
-inline double write_camera(const Camera& camera, const Camera& start, const Array<double>& pose) {
-    std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "a pose"));
-    return camera.fx / start.fx;
-}
+inline void write_pose(const Camera& camera, const Array<double>& pose) { std::copy_n(&camera.pose[0][0], 12, checked(pose, {3, 4}, "a pose")); }
+
+// The readout, and then the terms.
+using WarpValues = std::array<double, 7>;
+inline Warp warp_from(const WarpValues& v) { return {{v[0], v[1], v[2]}, {v[3], v[4], v[5], v[6]}}; }
 
 template <class Double>
 std::array<Double*, 4> correspondence_arrays(const std::array<Array<Double>, 4>& a, size_t count) {

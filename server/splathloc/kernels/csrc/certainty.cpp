@@ -4,7 +4,7 @@
 
 namespace {
 
-constexpr int TERMS = LinearSystem<>::TERMS, ERROR = TERMS - 1;
+constexpr int TERMS = LinearSystem<true>::TERMS, ERROR = TERMS - 1;
 constexpr double MIN_SCATTER = 0.5;
 constexpr double SHARED_BY_PATCHES = 25, SHARED_BY_KEYPOINTS = 3;  // how many of a kind have one error between them
 
@@ -43,7 +43,7 @@ Cuts even_cuts(const WeighedView& view) {
 }
 
 // Adds each region's normal matrix, and to `noise` their sum, scaled by how far the errors scatter and are shared.
-void add_normals(const Correspondences& found, double shared, const Camera& at, double scale, const Cuts& cuts, Regions& regions, Matrix& noise) {
+void add_normals(const Correspondences& found, double shared, const WeighedView& view, double scale, const Cuts& cuts, Regions& regions, Matrix& noise) {
     std::vector<size_t> members[REGIONS * REGIONS];
     for (size_t i = 0; i < found.count; i++) {
         int column = 0, row = 0;
@@ -54,7 +54,7 @@ void add_normals(const Correspondences& found, double shared, const Camera& at, 
     double weights = 0;
     Matrix total, own;
     for (size_t region = 0; region < regions.size(); region++) {
-        const LinearSystem<> system(found, at, members[region].size(), [&](size_t i) { return members[region][i]; });
+        const LinearSystem<true> system(found, view.camera, members[region].size(), [&](size_t i) { return members[region][i]; }, view.warp);
         weights += system.normal_matrix(no_step, scale, own.at);
         regions[region].add(own), total.add(own);
     }
@@ -94,29 +94,36 @@ Matrix covariance_of(const std::vector<Matrix>& regions, const Matrix& total, co
 
 }  // namespace
 
-Certainty pose_certainty(const std::vector<WeighedView>& views, double loss_scale, const double* ridge, bool free_focal) {
+Certainty pose_certainty(const std::vector<WeighedView>& views, double loss_scale, const double* ridge) {
     std::vector<Matrix> regions;
     std::vector<double> depths;
     Matrix total, noise;
-    for (int i = 0; i < 7; i++) noise.at[i][i] = SHARED_BY_PATCHES * ridge[i];  // for what nothing constrains
+    for (int i = 0; i < UNKNOWNS; i++) noise.at[i][i] = SHARED_BY_PATCHES * ridge[i];  // for what nothing constrains
     for (const WeighedView& view : views) {
         const Cuts cuts = even_cuts(view);
         Regions own;
-        Matrix own_noise;
+        Matrix own_noise, change;
         for (const auto& [found, shared] : {std::pair{view.patches, SHARED_BY_PATCHES}, std::pair{view.keypoints, SHARED_BY_KEYPOINTS}}) {
-            if (found.count) add_normals(found, shared, view.camera, loss_scale, cuts, own, own_noise);
+            if (found.count) add_normals(found, shared, view, loss_scale, cuts, own, own_noise);
             for (size_t i = 0; i < found.count; i += 8) depths.push_back(along(view.camera.pose[2], found.points + 3 * i) + view.camera.pose[2][3]);
         }
-        noise.add(own_noise.between(view.steps));
-        for (const Matrix& region : own) total.add(regions.emplace_back(region.between(view.steps)));
+        change.at[ERROR][ERROR] = 1;
+        for (int i = 0; view.steps && i < POSE_UNKNOWNS; i++) std::copy_n(view.steps + POSE_UNKNOWNS * i, POSE_UNKNOWNS, change.at[i]);
+        auto in_first = [&](const Matrix& matrix) { return view.steps ? matrix.between(&change.at[0][0]) : matrix; };
+        noise.add(in_first(own_noise));
+        for (const Matrix& region : own) total.add(regions.emplace_back(in_first(region)));
     }
-    const Matrix with_focal = covariance_of(regions, total, noise, ridge, 7), inverse = inverse_of(total, ridge, 6);
-    const Matrix covariance = free_focal ? with_focal : covariance_of(regions, total, noise, ridge, 6);
-    Certainty certainty{};
-    for (int i = 0; i < 6; i++)
-        for (int j = 0; j < 6; j++) certainty.covariance[i][j] = covariance.at[i][j], certainty.step_per_zoom[i] += inverse.at[i][j] * total.at[j][6];
+    const Matrix of_all = covariance_of(regions, total, noise, ridge, UNKNOWNS), of_pose = covariance_of(regions, total, noise, ridge, POSE_UNKNOWNS);
+    const Matrix inverse = inverse_of(total, ridge, POSE_UNKNOWNS);
+    Certainty certainty{middle(depths, 1)};
+    for (int i = 0; i < POSE_UNKNOWNS; i++) {
+        std::copy_n(of_pose.at[i], POSE_UNKNOWNS, certainty.covariance[i]);
+        for (int j = 0; j < POSE_UNKNOWNS; j++)
+            for (int k = 0; k < CAMERA_UNKNOWNS; k++) certainty.step_per_camera[i][k] -= inverse.at[i][j] * total.at[j][POSE_UNKNOWNS + k];
+    }
     double step[TERMS];
-    solve_normal(total.at, ridge, 7, step);
-    certainty.depth = middle(depths, 1), certainty.zoom = step[6], certainty.zoom_sigma = std::sqrt(with_focal.at[6][6]);
+    solve_normal(total.at, ridge, UNKNOWNS, step);
+    std::copy_n(step + POSE_UNKNOWNS, CAMERA_UNKNOWNS, certainty.camera_step);
+    for (int i = 0; i < CAMERA_UNKNOWNS; i++) std::copy_n(of_all.at[POSE_UNKNOWNS + i] + POSE_UNKNOWNS, CAMERA_UNKNOWNS, certainty.camera_covariance[i]);
     return certainty;
 }

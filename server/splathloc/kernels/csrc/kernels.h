@@ -154,17 +154,20 @@ void reprojection_errors(const double* pixels, const double* points, size_t coun
 // Likewise, but a slide along a patch's own edge does not count.
 void errors_across_edges(const Correspondences&, const Camera&, double* errors);
 // Moves the camera by one reweighted solve for each scale of the loss, over the correspondences within `reach`
-// pixels of it, unless they are fewer than `fewest`. The seventh unknown is the log of a zoom.
-void polish(const Correspondences&, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
-            size_t solves, double max_zoom, Camera&);
+// pixels of it, unless they are fewer than `fewest`.
+void polish(const Correspondences&, double reach, size_t fewest, const double* ridge, const double* scales, size_t solves, Camera&);
+// What a pinhole leaves out: a radial term, and the rate of turn while the rows are read. `readout` takes a pixel to its time.
+struct Warp { double readout[3], terms[4]; };
+// The camera's are a zoom less 1, a shift of the principal point in focal lengths, and the warp's terms.
+constexpr int POSE_UNKNOWNS = 6, CAMERA_UNKNOWNS = 7, UNKNOWNS = POSE_UNKNOWNS + CAMERA_UNKNOWNS;
+// The step of all the unknowns, after one reweighted solve for each scale. A prior of this `information` draws each to its `target`.
+// Returns the sum of the weights in the last solve.
+double camera_step(const Correspondences&, const Camera&, const Warp&, const double* information, const double* target,
+                   const std::vector<double>& scales, double* step);
 // Keypoints whose points may each be off by a normal times their vector of `slack`.
 struct UncertainPoints { const double *pixels, *points, *slack; size_t count; };
 // In pixels, for keypoints that err by `sigma` themselves. kernels/matches.py describes them.
 void errors_with_slack(const UncertainPoints&, const Camera&, double sigma, double* errors);
-// Solves the pose at time 0 together with a `rate` of turn. Each list of scales is one linearization.
-// Returns the factor by which that multiplies the sum of the weights.
-double fit_rolling_shutter(const Correspondences&, const double* times, bool free_focal, const std::vector<std::vector<double>>& scales,
-                           double max_zoom, Camera&, double* rate);
 
 // RANSAC's threshold in pixels, and the most points and hypotheses that it tries.
 struct Sampling { double threshold; size_t points; int hypotheses; };

@@ -15,16 +15,16 @@ INLINE double total(Doubles v) {
     return sum;
 }
 
-// The unknowns are a translation, a turn, the log of a zoom and, for a rolling shutter, a rate of turn.
-template <bool ROLLING = false>
+// The unknowns are a translation and a turn. With CAMERA, the camera's own follow.
+template <bool CAMERA = false>
 struct LinearSystem {
-    static constexpr int TERMS = ROLLING ? 11 : 8;  // their derivatives, and then the error itself
+    static constexpr int TERMS = POSE_UNKNOWNS + CAMERA * CAMERA_UNKNOWNS + 1;  // their derivatives, and then the error itself
     struct Group { Doubles rows[2][TERMS], weight; };
     std::vector<Group> groups;
 
     // Of the correspondences index(0) to index(count - 1).
     template <class Index>
-    LinearSystem(const Correspondences& found, const Camera& at, size_t count, Index index, const double* times = nullptr) {
+    LinearSystem(const Correspondences& found, const Camera& at, size_t count, Index index, const Warp& warp = {}) {
         groups.reserve((count + WIDTH - 1) / WIDTH);
         for (size_t first = 0; first < count; first += WIDTH) {
             auto read = [&](const double* array, int stride, int offset) {
@@ -39,16 +39,19 @@ struct LinearSystem {
             };
             const Doubles zero{}, inverse = 1 / greater(along(2), zero + 1e-3), x = along(0) * inverse, y = along(1) * inverse;
             const Doubles u = (read(found.pixels, 2, 0) - at.cx) * (1 / at.fx), v = (read(found.pixels, 2, 1) - at.cy) * (1 / at.fy);
-            const Doubles by_x[8] = {inverse, zero, -x * inverse, -x * y, 1 + x * x, -y, x, u - x};
-            const Doubles by_y[8] = {zero, inverse, -y * inverse, -1 - y * y, x * y, x, y, v - y};
+            Doubles by_x[TERMS] = {inverse, zero, -x * inverse, -x * y, 1 + x * x, -y};
+            Doubles by_y[TERMS] = {zero, inverse, -y * inverse, -1 - y * y, x * y, x};
+            by_x[TERMS - 1] = u - x, by_y[TERMS - 1] = v - y;
+            if constexpr (CAMERA) {
+                const Doubles time = warp.readout[0] * read(found.pixels, 2, 0) + warp.readout[1] * read(found.pixels, 2, 1) + warp.readout[2];
+                by_x[6] = x, by_y[6] = y, by_x[7] = by_y[8] = zero + 1;
+                by_x[9] = u * (u * u + v * v), by_y[9] = v * (u * u + v * v);
+                UNROLL for (int i = 0; i < 3; i++) by_x[10 + i] = time * by_x[3 + i], by_y[10 + i] = time * by_y[3 + i];
+                UNROLL for (int i = 0; i < 4; i++) by_x[TERMS - 1] -= warp.terms[i] * by_x[9 + i], by_y[TERMS - 1] -= warp.terms[i] * by_y[9 + i];
+            }
             const Doubles a = read(found.whitening, 3, 0) * at.fx, b = read(found.whitening, 3, 1) * at.fy, c = read(found.whitening, 3, 2) * at.fy;
             Group group;
-            UNROLL for (int i = 0; i < 8; i++) group.rows[0][i] = a * by_x[i] + b * by_y[i], group.rows[1][i] = c * by_y[i];
-            if constexpr (ROLLING)
-                for (Doubles* row : group.rows) {
-                    row[TERMS - 1] = row[7];
-                    UNROLL for (int i = 0; i < 3; i++) row[7 + i] = read(times, 1, 0) * row[3 + i];
-                }
+            UNROLL for (int i = 0; i < TERMS; i++) group.rows[0][i] = a * by_x[i] + b * by_y[i], group.rows[1][i] = c * by_y[i];
             group.weight = read(found.weights, 1, 0);
             for (int lane = 0; lane < WIDTH; lane++) group.weight[lane] *= first + lane < count;
             groups.push_back(group);
@@ -116,8 +119,8 @@ inline double at_rank(std::vector<double>& values, size_t rank, double otherwise
 
 inline double middle(std::vector<double>& values, double otherwise = INFINITY) { return at_rank(values, values.size() / 2, otherwise); }
 
-// By a translation and a rotation vector in the camera's frame, with Rodrigues' formula, and by the log of a zoom.
-inline void move(Camera& camera, const double* step, double max_zoom) {
+// By a translation and a rotation vector in the camera's frame, with Rodrigues' formula.
+inline void move(Camera& camera, const double* step) {
     const double angle = std::sqrt(along(step + 3, step + 3)), sine = std::sin(angle), versine = 1 - std::cos(angle);
     double axis[3];
     for (int i = 0; i < 3; i++) axis[i] = angle ? step[3 + i] / angle : 0;
@@ -129,6 +132,4 @@ inline void move(Camera& camera, const double* step, double max_zoom) {
                                       (column == 3 ? step[i] : 0);
         }
     }
-    const double zoom = std::exp(clamped(step[6], -max_zoom, max_zoom));
-    camera.fx *= zoom, camera.fy *= zoom;
 }

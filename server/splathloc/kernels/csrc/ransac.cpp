@@ -185,7 +185,7 @@ std::vector<int> find_consensus(const Correspondences& found, const double* view
         Camera& camera = cameras[index];
         if (search_pose({found.pixels, found.points, nullptr, found.count}, viewpoint, sampling, 0, camera, team) < std::max<int>(fewest, 1)) return;
         const double scale = sampling.threshold / 2 * found.whitening[0], scales[2] = {scale, scale};
-        for (double reach : {2.0, 1.5}) polish(found, reach * sampling.threshold, fewest, ridge, 6, scales, 2, 0, camera);
+        for (double reach : {2.0, 1.5}) polish(found, reach * sampling.threshold, fewest, ridge, scales, 2, camera);
         std::vector<double> errors(found.count);
         reprojection_errors(found.pixels, found.points, found.count, camera, errors.data());
         inliers[index] = std::count_if(errors.begin(), errors.end(), [&](double error) { return error < sampling.threshold; });

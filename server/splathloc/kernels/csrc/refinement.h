@@ -28,7 +28,7 @@ struct KeypointMatches : UncertainPoints, Tolerances {
 double msac_score(const KeypointMatches&, const Camera&);
 Gathered near_correspondences(const KeypointMatches&, const Camera&);
 // A scale of the loss and a reach for each step. At the last scale, a step that moves the camera by under `settled` ends it.
-struct Descent { const double *scales, *reaches; size_t steps; double settled; size_t fewest; const double* ridge; int unknowns; double max_zoom; };
+struct Descent { const double *scales, *reaches; size_t steps; double settled; size_t fewest; const double* ridge; };
 // Slides the points and polishes, in turn.
 void solve_with_slack(const KeypointMatches&, const Descent&, Camera&);
 
@@ -54,11 +54,14 @@ Support patch_support(const std::vector<Alignment>&, const Camera&, const Framin
 // `detected` are the pixels of all the query's keypoints, strongest first.
 Support keypoint_support(const KeypointMatches&, const double* detected, size_t detected_count, const Camera&, const Framing&);
 
-// `steps` is 8x8, and turns a step of the first view into one of this view.
-struct WeighedView { Correspondences patches, keypoints; Camera camera; const double* steps; };
-struct Certainty { double depth, zoom, zoom_sigma, step_per_zoom[6], covariance[6][6]; };
-// `ridge` has seven entries.
-Certainty pose_certainty(const std::vector<WeighedView>&, double loss_scale, const double* ridge, bool free_focal);
+// `steps` is 6x6, and turns a step of the first view into one of this view. It is null for the first, whose camera alone is weighed.
+struct WeighedView { Correspondences patches, keypoints; Camera camera; Warp warp; const double* steps; };
+struct Certainty {
+    double depth, covariance[POSE_UNKNOWNS][POSE_UNKNOWNS];
+    double camera_step[CAMERA_UNKNOWNS], camera_covariance[CAMERA_UNKNOWNS][CAMERA_UNKNOWNS], step_per_camera[POSE_UNKNOWNS][CAMERA_UNKNOWNS];
+};
+// `ridge` has an entry for each of the UNKNOWNS.
+Certainty pose_certainty(const std::vector<WeighedView>&, double loss_scale, const double* ridge);
 
 struct LevelPlan { QueryLevel query; int stride; std::vector<double> loss_scales; AlignedPatches out; };
 struct RoundPlan {
@@ -69,12 +72,12 @@ struct RoundPlan {
     const double* detected;
     size_t detected_count;
     double keypoint_weight;
-    bool free_focal, held;
+    Warp warp;
+    bool held;
     int iterations;
     float alike_from;
     size_t fewest;
     const double* ridge;
-    double max_zoom;
 };
 struct Round {
     Camera camera, before_finest;

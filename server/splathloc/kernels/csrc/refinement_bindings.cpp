@@ -47,17 +47,14 @@ size_t nearby(Matches given, Posed at, std::array<Array<double>, 4> found) {
     return near.weights.size();
 }
 
-double descend(Matches matches, Posed from, Doubles scales, Doubles reaches, double settled, size_t fewest, Doubles ridge, double max_zoom,
-               Array<double> solved) {
-    const size_t steps = extent(scales, 0, "scales"), unknowns = extent(ridge, 0, "ridge");
-    require(unknowns <= 7, "ridge");
+void descend(Matches matches, Posed from, Doubles scales, Doubles reaches, double settled, size_t fewest, Doubles ridge, Array<double> solved) {
+    const size_t steps = extent(scales, 0, "scales");
     const Descent descent{checked(scales, {steps}, "scales"), checked(reaches, {steps}, "reaches"), steps, settled, fewest,
-                          checked(ridge, {unknowns}, "ridge"), int(unknowns), max_zoom};
+                          checked(ridge, {UNKNOWNS}, "ridge")};
     nb::gil_scoped_release unlocked;
-    const Camera start = camera_from(from);
-    Camera camera = start;
+    Camera camera = camera_from(from);
     solve_with_slack(matches_from(matches), descent, camera);
-    return write_camera(camera, start, solved);
+    write_pose(camera, solved);
 }
 
 void of_patches(std::vector<std::tuple<Found, In, int>> given, float alike_from, Posed at, Frame frame, Array<double> support) {
@@ -78,27 +75,28 @@ void of_keypoints(Matches matches, Doubles detected, Posed at, Frame frame, Arra
           support, "support");
 }
 
-void certainty(std::vector<std::tuple<Found, std::optional<Found>, Posed, Doubles>> given, double loss_scale, Doubles ridge, bool free_focal,
-               Array<double> out) {
+using Weighed = std::tuple<Found, std::optional<Found>, Posed, WarpValues, std::optional<Doubles>>;
+
+void certainty(std::vector<Weighed> given, double loss_scale, Doubles ridge, Array<double> out) {
     std::vector<WeighedView> views;
-    for (const auto& [patches, keypoints, at, steps] : given)
+    for (const auto& [patches, keypoints, at, warp, steps] : given)
         views.push_back({correspondences_from(patches), keypoints ? correspondences_from(*keypoints) : Correspondences{}, camera_from(at),
-                         checked(steps, {8, 8}, "steps")});
+                         warp_from(warp), steps ? checked(*steps, {POSE_UNKNOWNS, POSE_UNKNOWNS}, "steps") : nullptr});
     nb::gil_scoped_release unlocked;
-    write(pose_certainty(views, loss_scale, checked(ridge, {7}, "ridge"), free_focal), out, "certainty");
+    write(pose_certainty(views, loss_scale, checked(ridge, {UNKNOWNS}, "ridge")), out, "certainty");
 }
 
 // The query's band-passed plane, the stride, the scales of the loss, and room for the patches.
 using Level = std::tuple<In, int, std::vector<double>, std::array<Array<double>, 4>, Out>;
-// Each level's count of patches, the two factors on the focal length, whether keypoints held the pose, and the seconds of solving.
-using Summary = std::tuple<std::vector<size_t>, std::array<double, 2>, bool, double>;
+// Each level's count of patches, whether keypoints held the pose, and the seconds of solving.
+using Summary = std::tuple<std::vector<size_t>, bool, double>;
 
 Summary one_round(std::array<In, 3> render, Posed drawn, float solid, std::vector<Level> levels, int size, Optional<const bool> covered, Posed from,
-                  Frame frame, std::optional<std::tuple<Matches, Doubles, double>> keypoints, bool free_focal, bool held, int iterations,
-                  float alike_from, size_t fewest, Doubles ridge, double max_zoom, std::array<Array<double>, 2> poses,
+                  Frame frame, std::optional<std::tuple<Matches, Doubles, double>> keypoints, WarpValues warp, bool held, int iterations,
+                  float alike_from, size_t fewest, Doubles ridge, std::array<Array<double>, 2> poses,
                   std::array<Array<double>, 3> records, int threads) {
     RoundPlan plan{rendered_level(render, 1, camera_from(drawn), solid), {}, framing_from(frame), {}, nullptr, 0, 0,
-                   free_focal, held, iterations, alike_from, fewest, checked(ridge, {7}, "ridge"), max_zoom};
+                   warp_from(warp), held, iterations, alike_from, fewest, checked(ridge, {UNKNOWNS}, "ridge")};
     const Camera start = camera_from(from);
     require(!levels.empty() && levels.size() <= 4 && size > 0 && size <= 8, "levels");
     for (const auto& [query, stride, scales, found, fits] : levels) {
@@ -117,8 +115,8 @@ Summary one_round(std::array<In, 3> render, Posed drawn, float solid, std::vecto
     write(round.patches, records[0], "support"), write(round.keypoints, records[1], "support"), write(round.certainty, records[2], "certainty");
     std::vector<size_t> counts;
     for (const Alignment& level : round.levels) counts.push_back(level.found.count);
-    const std::array<double, 2> zooms{write_camera(round.camera, start, poses[0]), write_camera(round.before_finest, start, poses[1])};
-    return {counts, zooms, round.anchored, round.solving_seconds};
+    write_pose(round.camera, poses[0]), write_pose(round.before_finest, poses[1]);
+    return {counts, round.anchored, round.solving_seconds};
 }
 
 }  // namespace
@@ -128,11 +126,11 @@ void bind_refinement(nb::module_& m) {
     m.def("msac_score", score, nb::arg("matches"), nb::arg("at"));
     m.def("near_correspondences", nearby, nb::arg("matches"), nb::arg("at"), arg("found"));
     m.def("solve_with_slack", descend, nb::arg("matches"), nb::arg("start"), arg("scales"), arg("reaches"), nb::arg("settled"),
-          nb::arg("fewest"), arg("ridge"), nb::arg("max_zoom"), arg("solved"));
+          nb::arg("fewest"), arg("ridge"), arg("solved"));
     m.def("patch_support", of_patches, nb::arg("levels"), nb::arg("alike_from"), nb::arg("at"), nb::arg("framing"), arg("support"));
     m.def("keypoint_support", of_keypoints, nb::arg("matches"), nb::arg("detected"), nb::arg("at"), nb::arg("framing"), arg("support"));
-    m.def("pose_certainty", certainty, nb::arg("views"), nb::arg("loss_scale"), arg("ridge"), nb::arg("free_focal"), arg("certainty"));
+    m.def("pose_certainty", certainty, nb::arg("views"), nb::arg("loss_scale"), arg("ridge"), arg("certainty"));
     m.def("align_and_weigh", one_round, arg("render"), nb::arg("drawn"), nb::arg("solid"), arg("levels"), arg("size"), arg("covered").none(),
-          nb::arg("start"), nb::arg("framing"), nb::arg("keypoints").none(), nb::arg("free_focal"), nb::arg("held"), arg("iterations"),
-          nb::arg("alike_from"), nb::arg("fewest"), arg("ridge"), nb::arg("max_zoom"), arg("poses"), arg("records"), arg("threads"));
+          nb::arg("start"), nb::arg("framing"), nb::arg("keypoints").none(), nb::arg("warp"), nb::arg("held"), arg("iterations"),
+          nb::arg("alike_from"), nb::arg("fewest"), arg("ridge"), arg("poses"), arg("records"), arg("threads"));
 }

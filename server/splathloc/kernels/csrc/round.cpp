@@ -43,11 +43,9 @@ Alignment aligned(const RoundPlan& plan, size_t level, Plane grey, const Camera&
 }
 
 void weigh(const RoundPlan& plan, Round& round) {
-    double identity[8][8] = {};
-    for (int i = 0; i < 8; i++) identity[i][i] = 1;
     const Gathered patches = round.levels[0].usable(), keypoints = near_correspondences(plan.matches, round.camera);
-    const WeighedView view{patches, keypoints, round.camera, &identity[0][0]};
-    round.certainty = pose_certainty({view}, plan.levels[0].loss_scales.back(), plan.ridge, plan.free_focal);
+    const WeighedView view{patches, keypoints, round.camera, plan.warp, nullptr};
+    round.certainty = pose_certainty({view}, plan.levels[0].loss_scales.back(), plan.ridge);
     round.patches = patch_support(round.levels, round.camera, plan.framing);
     if (plan.matches.count) round.keypoints = keypoint_support(plan.matches, plan.detected, plan.detected_count, round.camera, plan.framing);
 }
@@ -67,7 +65,7 @@ Round align_and_weigh(const RoundPlan& plan, const Camera& start, int threads) {
         Gathered found = round.levels[level].usable(keypoints.count);
         for (size_t i = 0; i < keypoints.count; i++) found.append(keypoints, i);
         const std::vector<double>& scales = plan.levels[level].loss_scales;
-        polish(found, INFINITY, plan.fewest, plan.ridge, 6 + plan.free_focal, scales.data(), scales.size(), plan.max_zoom, round.camera);
+        polish(found, INFINITY, plan.fewest, plan.ridge, scales.data(), scales.size(), round.camera);
     }
     if (plan.held) round.camera = start;
     round.anchored = keypoints.count > 0;

@@ -103,7 +103,7 @@ void solve_with_slack(const KeypointMatches& matches, const Descent& descent, Ca
         const std::vector<double> misfits = misfits_of(matches, camera);
         const Gathered found = slid(matches, camera, [&](size_t i) { return misfits[i] < descent.reaches[step]; });
         const Camera before = camera;
-        polish(found, INFINITY, descent.fewest, descent.ridge, descent.unknowns, scales, 2, descent.max_zoom, camera);
+        polish(found, INFINITY, descent.fewest, descent.ridge, scales, 2, camera);
         if (scale == descent.scales[descent.steps - 1] && distance(before, camera) < descent.settled) return;
     }
 }

@@ -17,8 +17,7 @@ void errors_across_edges(const Correspondences& found, const Camera& at, double*
     }
 }
 
-void polish(const Correspondences& found, double reach, size_t fewest, const double* ridge, int unknowns, const double* scales,
-            size_t solves, double max_zoom, Camera& camera) {
+void polish(const Correspondences& found, double reach, size_t fewest, const double* ridge, const double* scales, size_t solves, Camera& camera) {
     std::vector<size_t> chosen(found.count);
     size_t count = 0;
     for (size_t i = 0; i < found.count; i++)
@@ -30,7 +29,21 @@ void polish(const Correspondences& found, double reach, size_t fewest, const dou
     for (size_t solve = 0; solve < solves; solve++) {
         double m[TERMS][TERMS];
         system.normal_matrix(step, scales[solve], m);
-        solve_normal(m, ridge, unknowns, step);
+        solve_normal(m, ridge, POSE_UNKNOWNS, step);
     }
-    move(camera, step, max_zoom);
+    move(camera, step);
+}
+
+double camera_step(const Correspondences& found, const Camera& at, const Warp& warp, const double* information, const double* target,
+                   const std::vector<double>& scales, double* step) {
+    const LinearSystem<true> system(found, at, found.count, [](size_t i) { return i; }, warp);
+    std::fill_n(step, UNKNOWNS, 0.0);
+    double weights = 0;
+    for (double scale : scales) {
+        double m[UNKNOWNS + 1][UNKNOWNS + 1];
+        weights = system.normal_matrix(step, scale, m);
+        for (int i = 0; i < UNKNOWNS; i++) m[i][UNKNOWNS] += information[i] * target[i];
+        solve_normal(m, information, UNKNOWNS, step);
+    }
+    return weights;
 }

@@ -3,16 +3,12 @@
 
 namespace {
 
-// Returns the factor on the focal length.
-double solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double reach, size_t fewest, Doubles ridge,
-             std::vector<double> scales, double max_zoom, Array<double> solved) {
-    const size_t unknowns = extent(ridge, 0, "ridge");
-    require(unknowns <= 7, "ridge");
+void solve(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, double reach, size_t fewest, Doubles ridge, std::vector<double> scales,
+           Array<double> solved) {
     nb::gil_scoped_release unlocked;
-    const Camera start = camera_from(pose, lens);
-    Camera camera = start;
-    polish(correspondences_from(arrays), reach, fewest, checked(ridge, {unknowns}, "ridge"), unknowns, scales.data(), scales.size(), max_zoom, camera);
-    return write_camera(camera, start, solved);
+    Camera camera = camera_from(pose, lens);
+    polish(correspondences_from(arrays), reach, fewest, checked(ridge, {UNKNOWNS}, "ridge"), scales.data(), scales.size(), camera);
+    write_pose(camera, solved);
 }
 
 void reproject(Doubles pixels, Doubles points, Doubles pose, Lens lens, Array<double> errors) {
@@ -57,28 +53,23 @@ std::vector<int> consensus(std::array<Doubles, 4> arrays, Doubles viewpoint, std
     for (const Lens& lens : lenses) cameras.push_back({{}, lens[0], lens[1], lens[2], lens[3]});
     nb::gil_scoped_release unlocked;
     const auto inliers = find_consensus(found, checked(viewpoint, {3}, "viewpoint"), sampling_from(found.count, threshold, most_points, hypotheses),
-                                        fewest, checked(ridge, {6}, "ridge"), cameras, team(threads));
+                                        fewest, checked(ridge, {UNKNOWNS}, "ridge"), cameras, team(threads));
     for (const Camera& camera : cameras) out = std::copy_n(&camera.pose[0][0], 12, out);
     return inliers;
 }
 
-// Returns the factor on the focal length, and that on the correspondences that fit.
-std::array<double, 2> shutter(std::array<Doubles, 4> arrays, Doubles times, Doubles pose, Lens lens, bool free_focal,
-                              std::vector<std::vector<double>> scales, double max_zoom, Array<double> solved, Array<double> rate) {
-    const Correspondences found = correspondences_from(arrays);
-    require(!scales.empty() && !scales.back().empty(), "scales");
+double with_camera(std::array<Doubles, 4> arrays, Doubles pose, Lens lens, WarpValues warp, Doubles information, Doubles target,
+                   std::vector<double> scales, Array<double> step) {
     nb::gil_scoped_release unlocked;
-    const Camera start = camera_from(pose, lens);
-    Camera camera = start;
-    const double gain = fit_rolling_shutter(found, checked(times, {found.count}, "times"), free_focal, scales, max_zoom, camera, checked(rate, {3}, "rate"));
-    return {write_camera(camera, start, solved), gain};
+    return camera_step(correspondences_from(arrays), camera_from(pose, lens), warp_from(warp), checked(information, {UNKNOWNS}, "information"),
+                       checked(target, {UNKNOWNS}, "target"), scales, checked(step, {UNKNOWNS}, "step"));
 }
 
 }  // namespace
 
 void bind_solver(nb::module_& m) {
     m.def("polish", solve, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("reach"), nb::arg("fewest"), arg("ridge"),
-          nb::arg("scales"), nb::arg("max_zoom"), arg("solved"));
+          nb::arg("scales"), arg("solved"));
     m.def("reprojection_errors", reproject, nb::arg("pixels"), nb::arg("points"), arg("pose"), nb::arg("lens"), arg("errors"));
     m.def("errors_with_slack", with_slack, nb::arg("pixels"), nb::arg("points"), nb::arg("slack"), arg("pose"), nb::arg("lens"),
           nb::arg("sigma"), arg("errors"));
@@ -86,6 +77,6 @@ void bind_solver(nb::module_& m) {
           nb::arg("threshold"), arg("most_points"), arg("hypotheses"), nb::arg("least_share"), arg("pose"), arg("threads"));
     m.def("find_consensus", consensus, nb::arg("found"), nb::arg("viewpoint"), nb::arg("lenses"), nb::arg("threshold"), arg("most_points"),
           arg("hypotheses"), arg("fewest"), arg("ridge"), arg("poses"), arg("threads"));
-    m.def("fit_rolling_shutter", shutter, nb::arg("found"), nb::arg("times"), arg("pose"), nb::arg("lens"), nb::arg("free_focal"),
-          nb::arg("scales"), nb::arg("max_zoom"), arg("solved"), arg("rate"));
+    m.def("camera_step", with_camera, nb::arg("found"), arg("pose"), nb::arg("lens"), nb::arg("warp"), arg("information"), arg("target"),
+          nb::arg("scales"), arg("step"));
 }

@@ -1,15 +1,17 @@
 """One query against one map: its cameras, and its images at each roll and scale worth trying."""
 
 import math
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from splathloc.captures.images.photos import fit_grid, oriented, same_shape
-from splathloc.geometry.camera import Camera
+from splathloc.captures.images.photos import Photo, fit_grid, oriented, same_shape
+from splathloc.geometry.camera import Camera, distortion
 from splathloc.geometry.correction import LensCorrection, same_lens
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import Rectification, is_straight, rectification
+from splathloc.lazy import lazy
+from splathloc.localization.query import camera_prior as priors
 from splathloc.localization.query.near import Region
 from splathloc.localization.query.pixels import Pixels
 from splathloc.localization.query.request import Query
@@ -22,7 +24,6 @@ _ROLLS = (0.0, 90.0, -90.0, 45.0, -45.0, 180.0, 135.0, -135.0)
 _EXIF_ROLLS = {3: 180.0, 6: 90.0, 8: -90.0}
 _ORDINARY_FOCAL = 0.8  # of the long side: a phone's main camera
 _FOCAL_REACH = 0.25  # the log of a factor
-_EXIF_TOLERANCE = 0.05  # likewise
 _MIN_GRAVITY = 0.25  # of its length, across the image; a camera that looks down has no upright
 
 
@@ -34,32 +35,30 @@ class PreparedQuery:
     ) -> None:
         """`camera` is the query's own, or a guess."""
         self.request, self.stopwatch = query, stopwatch
-        self.free_focal = query.refine_focal or query.camera is None
         self.region = Region.of(query.near, info) if query.near else None
-        self.own = PreparedImage(
-            query, camera, Mount(0, Pose.identity(), self.region), info, encoder, stopwatch
-        )
+        image = partial(PreparedImage, region=self.region, info=info, encoder=encoder, stopwatch=stopwatch)
+        self.own = image(query, camera, 0, Pose.identity())
         self._others = []
         for index, view in enumerate(query.other_views, 1):
             view_from_camera = view.camera_from_view.inverse()
-            mount = Mount(
-                index, Pose(view_from_camera.rotation, view_from_camera.translation / info.scale), self.region
-            )
+            mount = Pose(view_from_camera.rotation, view_from_camera.translation / info.scale)
             gravity = None if query.gravity is None else view_from_camera.rotation @ query.gravity
             prior = query.prior and query.prior @ view.camera_from_view
-            alone = Query(view.photo, view.camera, prior, gravity, name=view.name)
-            self._others.append(PreparedImage(alone, view.camera, mount, info, encoder, stopwatch))
+            alone = Query(
+                view.photo, view.camera, prior, gravity, name=view.name, focal_sigma=query.focal_sigma
+            )
+            self._others.append(image(alone, view.camera, index, mount))
 
     def share_pixels(self, other: "PreparedQuery") -> None:
         for ours, theirs in zip((self.own, *self._others), (other.own, *other._others), strict=True):
             ours.share_pixels(theirs)
 
-    @cached_property
+    @lazy
     def images(self) -> list["PreparedImage"]:
         """Those that show something."""
         return [image for image in (self.own, *self._others) if not image.upright.is_blank]
 
-    @cached_property
+    @lazy
     def present(self) -> list["PreparedImage"]:
         """Those of `images` that are no earlier frame. Only they can give the present pose."""
         earlier = {index for index, view in enumerate(self.request.other_views, 1) if view.earlier}
@@ -71,20 +70,31 @@ class PreparedImage:
         self,
         query: Query,
         camera: Camera,
-        mount: Mount,
+        index: int,
+        camera_from_rig: Pose,
+        region: Region | None,
         info: SceneInfo,
         encoder: QueryEncoder,
         stopwatch: Stopwatch,
     ) -> None:
-        self.prior, self.mount, self._stopwatch, self._info = query.prior, mount, stopwatch, info
-        self.free_focal = query.refine_focal or query.camera is None
+        self.prior, self._stopwatch, self._info = query.prior, stopwatch, info
         self.last_renders = query.last_renders
         photo, mapping_camera = query.photo.unmirrored(), info.mapping_camera
         orientation, self.camera = fit_grid(photo, camera, query.name)
         self._orientation, self._pixels = orientation, Pixels(oriented(photo.pixels, orientation))
-        self._correction = None
-        if info.lens_correction and same_lens(self.camera, mapping_camera):
-            self._correction = LensCorrection(*info.lens_correction)
+        stated = fit_grid(photo, query.camera, query.name)[1] if query.camera else self.camera
+        is_mapping = same_lens(stated, mapping_camera)
+        self._correction = (
+            LensCorrection(*info.lens_correction) if info.lens_correction and is_mapping else None
+        )
+        focal = _focal_prior(query, camera, is_mapping)
+        to_mapping = (
+            None if focal is priors.MAPPING or query.focal_sigma is not None else _to_mapping(stated, info)
+        )
+        prior = priors.camera_prior(stated.pinhole, focal, to_mapping)
+        prior = prior.seen_from(priors.error_between(stated.pinhole, self.camera.pinhole))
+        seen = query.lens_seen.error if query.lens_seen and query.lens_seen.camera == self.camera else None
+        self.mount = Mount(index, camera_from_rig, region, prior.after(seen))
         self._likely_roll = _EXIF_ROLLS.get(photo.orientation, 0.0) if orientation == 1 else 0.0
         if query.gravity is not None:
             x, y, _ = down = query.gravity / np.abs(query.gravity).max()
@@ -92,7 +102,6 @@ class PreparedImage:
                 self._likely_roll = _ROLLS[np.cos(np.radians(_ROLLS) - math.atan2(x, y)).argmax()]
         self._encoder = encoder
         self._views: dict[Rectification, QueryView] = {}
-        self._upright: QueryView | None = None
 
     def view(self, roll: float = 0.0, scale: float = 1.0) -> QueryView:
         plan = rectification(
@@ -107,11 +116,10 @@ class PreparedImage:
         if self._orientation == other._orientation:
             self._pixels = other._pixels
 
-    @property
+    @lazy
     def upright(self) -> QueryView:
         """As far as gravity or EXIF tell."""
-        self._upright = self._upright or self.view(self._likely_roll)
-        return self._upright
+        return self.view(self._likely_roll)
 
     @property
     def other_rolls(self) -> list[float]:
@@ -119,16 +127,19 @@ class PreparedImage:
 
 
 def cameras_to_try(query: Query, mapping_camera: Camera) -> list[Camera]:
-    """The query's own, or else guesses, likeliest first: EXIF's, the mapping camera, an ordinary lens."""
+    """The query's own, or else guesses, in order: the stream's, EXIF's, the map's, an ordinary lens."""
+    photo, seen = query.photo.unmirrored(), query.lens_seen
+    learnt = [seen.camera] if seen and seen.stated == query.camera and _fits(seen.camera, photo) else []
     if query.camera:
-        return [query.camera]
-    photo = query.photo.unmirrored()
+        return learnt or [query.camera]
     side = max(photo.width, photo.height)
 
     def pinhole(focal: float) -> Camera:
         return Camera("SIMPLE_PINHOLE", photo.width, photo.height, (focal, photo.width / 2, photo.height / 2))
 
-    guesses = [pinhole(photo.focal)] if photo.focal and 0.2 * side < photo.focal < 20 * side else []
+    guesses = learnt + (
+        [pinhole(photo.focal)] if photo.focal and 0.2 * side < photo.focal < 20 * side else []
+    )
     if same_shape(photo.width, photo.height, mapping_camera.width, mapping_camera.height):
         guesses.append(mapping_camera)
     else:
@@ -141,14 +152,31 @@ def cameras_to_try(query: Query, mapping_camera: Camera) -> list[Camera]:
     ]
 
 
-def exif_agrees(query: Query, mapping_camera: Camera) -> bool:
-    """Whether an uncalibrated photo has the mapping camera's shape and, by its EXIF, its focal length."""
-    photo = query.photo
-    if query.camera or query.refine_focal or not photo.focal:
-        return False
-    ratio = photo.focal / max(photo.width, photo.height) / _relative_focal(mapping_camera)
-    alike = same_shape(photo.width, photo.height, mapping_camera.width, mapping_camera.height)
-    return alike and abs(math.log(ratio)) < _EXIF_TOLERANCE
+def _fits(camera: Camera, photo: Photo) -> bool:
+    return (camera.width, camera.height) == (photo.width, photo.height)
+
+
+def _focal_prior(query: Query, camera: Camera, is_mapping: bool) -> priors.Mixture:
+    if query.focal_sigma is not None:
+        return ((1.0, query.focal_sigma),)
+    if query.camera and not query.refine_focal:
+        return priors.MAPPING if is_mapping else priors.STATED
+    return priors.EXIF if not query.camera and camera.pinhole.fx == query.photo.focal else priors.UNKNOWN
+
+
+def _to_mapping(camera: Camera, info: SceneInfo) -> tuple[float, ...] | None:
+    """The lens's error if it is really the mapping camera. None if it cannot be, or the map had many."""
+    own, theirs = camera.pinhole, info.mapping_camera.pinhole.resized(camera.width, camera.height)
+    shortest, longest = info.framing.focal_range if info.framing else (1, 1)
+    bent = np.abs(distortion(camera)).sum() - np.abs(distortion(info.mapping_camera)).sum()
+    if (
+        abs(math.log(own.fx / own.fy * theirs.fy / theirs.fx)) > 0.01
+        or abs(bent) > 0.05
+        or longest > 1.02 * shortest
+    ):
+        return None
+    zoom, radial = (1, 0) if same_lens(camera, info.mapping_camera) else info.lens_correction or (1, 0)
+    return (*priors.error_between(own, theirs.zoomed(zoom))[:3].tolist(), radial)
 
 
 def _relative_focal(camera: Camera) -> float:

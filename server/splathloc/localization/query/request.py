@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from splathloc.captures.images.panorama import query_views
 from splathloc.captures.images.photos import Photo
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
+from splathloc.localization.query.camera_prior import LensSeen
 from splathloc.localization.query.near import Near
 
 if TYPE_CHECKING:  # it imports torch, which asking a server must not
-    from splathloc.localization.matching.last_renders import LastRenders
+    from splathloc.localization.refine.last_renders import LastRenders
 
 MAX_VIEWS = 8  # images in one query
 
@@ -51,8 +53,16 @@ class Query:
     odometry_from_camera: Pose | None = None
     frames_lost: int | None = None  # in a stream: how many frames in a row before this one got no pose
     last_renders: "LastRenders | None" = None  # of its stream
+    focal_sigma: float | None = None  # how well `camera`'s focal length is known, as a share of it
+    lens_seen: LensSeen | None = None  # by the earlier frames of its stream
 
     def __post_init__(self) -> None:
+        if not self.other_views and (views := query_views(self.photo, self.camera, self.name)):
+            (photo, camera, _), *others = views  # a panorama is a rig, of exact pinholes
+            rig = tuple(RigView(*each, self.name) for each in others)
+            vars(self).update(
+                photo=photo, camera=camera, other_views=rig, refine_focal=False, focal_sigma=0.0
+            )
         if self.gravity is not None and not (
             self.gravity.shape == (3,) and np.isfinite(self.gravity).all() and self.gravity.any()
         ):
@@ -61,8 +71,10 @@ class Query:
             self.gravity is None or not 0 < self.gravity_sigma_deg <= 90
         ):
             raise InputError("gravity_sigma_deg must be above 0 and at most 90, and needs gravity.")
-        if (views := 1 + len(self.other_views)) > MAX_VIEWS:
-            raise InputError(f"the request has {views} views, more than the limit of {MAX_VIEWS}.")
+        if self.focal_sigma is not None and (self.camera is None or not 0 <= self.focal_sigma <= 1):
+            raise InputError("focal_sigma is a share of the focal length, from 0 to 1, and needs a camera.")
+        if (count := 1 + len(self.other_views)) > MAX_VIEWS:
+            raise InputError(f"the request has {count} views, more than the limit of {MAX_VIEWS}.")
         if self.other_views and (self.camera is None or self.refine_focal):
             raise InputError("other_views needs a calibrated camera for every image, and no refine_focal.")
         for view in self.other_views:

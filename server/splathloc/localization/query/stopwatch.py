@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from splathloc.localization.query.request import Deadline
 from splathloc.localization.results import Stage
@@ -18,11 +18,15 @@ class Stopwatch:
         self.seconds: dict[Stage, float] = {}
         self._inside = False
 
-    @contextmanager
-    def stage(self, stage: Stage) -> Iterator[None]:
-        """Times a block. A stage inside another counts towards the outer one, so that they add up."""
+    def stage(self, stage: Stage) -> AbstractContextManager[None]:
+        """Times work that is not begun once the deadline has passed."""
         if self.deadline.expired:
             raise OutOfTime
+        return self.timing(stage)
+
+    @contextmanager
+    def timing(self, stage: Stage) -> Iterator[None]:
+        """A stage inside another counts towards the outer one, so that they add up."""
         outermost, self._inside, start = not self._inside, True, time.perf_counter()
         try:
             yield

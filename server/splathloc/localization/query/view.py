@@ -3,23 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
-from splathloc.geometry.camera import Camera
+from splathloc.geometry.camera import Camera, Pinhole, amended
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.rectify import Rectification
 from splathloc.kernels.pyramid import Pyramid
+from splathloc.lazy import lazy
+from splathloc.localization.query.camera_prior import CameraPrior, error_between
 from splathloc.localization.query.near import Region
 from splathloc.localization.query.pixels import Pixels
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import Stage
+from splathloc.localization.settings import LocalizationSettings
 from splathloc.networks.interfaces import Encoder, Encoding, Keypoints, halved, zoomed_keypoints
 from splathloc.networks.neighbours import ready_to_match
+from splathloc.networks.settings import NEED_COLOUR
+from splathloc.networks.stack import Networks
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.splats.renderer import CELL
 
@@ -29,6 +34,9 @@ _SHORT_SIDE = 176  # pixels that a long lens keeps, though they show more detail
 _MAX_PIXELS = 1_300_000
 _MAX_SIDE = 2048
 _MIN_SIDE = 32
+_KEYPOINTS = 4096
+_MAX_ZOOM = 3.0  # the log of a factor, which keeps a solve that has gone astray finite
+_SAME_LENS = 0.01  # in focal lengths
 _SALIENT_CELLS = 2400  # that are matched; the rest are blank wall
 _MIN_CONTRAST = 0.7  # grey levels out of 255, between neighbouring 8x8 blocks
 
@@ -42,6 +50,12 @@ class QueryEncoder:
     colour: bool  # whether any network does; grey is a third of the work
     keypoints: int  # at most
 
+    @classmethod
+    def of(cls, networks: Networks, settings: LocalizationSettings, device: torch.device) -> "QueryEncoder":
+        record = networks.record
+        colour = (record.encoder, record.place) != ("xfeat", "vlad") or settings.fine in NEED_COLOUR
+        return cls(networks.encoder, device, colour, max(_KEYPOINTS, settings.keypoints))
+
 
 @dataclass(frozen=True, eq=False)
 class Mount:
@@ -50,6 +64,7 @@ class Mount:
     index: int  # 0 for the query's own image, and then its other views in order
     camera_from_rig: Pose  # in scene depths. The rig's frame is that of the query's own camera
     region: Region | None  # where the rig is known to be
+    camera_prior: CameraPrior
 
 
 class QueryView:
@@ -63,27 +78,43 @@ class QueryView:
         encoder: QueryEncoder,
         stopwatch: Stopwatch,
     ) -> None:
-        self.plan, self.pinhole, self.mount, self.stopwatch = plan, plan.pinhole, mount, stopwatch
+        self.plan, self.mount, self.stopwatch = plan, mount, stopwatch
+        self.to_photo, self.readout, self.photo_from_errors = _axes(plan)
+        self.pinhole = self.pinhole_with(self.photo_from_errors.T @ mount.camera_prior.expected)
         self.pinhole_from_rig = plan.pinhole_from_camera @ mount.camera_from_rig
         self._pixels, self._encoder = pixels, encoder
         self._encoding: Encoding | None = None
-        self._salient_cells: tuple[np.ndarray, Tensor] | None = None
-        self._keypoints: Keypoints | None = None
         self._zoomed: dict[float, Keypoints] = {}
         with stopwatch.stage(Stage.PREPARE):
             self._grey, self.covered = pixels.grey(plan)
 
-    @property
-    def to_photo(self) -> np.ndarray:
-        """(2, 3) the affine map from its pixels to shares of the photo's width and height."""
-        return _to_photo(self.plan)
+    def pinhole_with(self, error: np.ndarray) -> Pinhole:
+        """The stated one, amended by a camera's error in this view's axes."""
+        lens, (zoom, x, y) = self.plan.pinhole, error[:3].tolist()
+        if not (zoom or x or y):
+            return lens
+        lens = lens.zoomed(math.exp(min(max(zoom, -_MAX_ZOOM), _MAX_ZOOM)))
+        return replace(lens, cx=lens.cx + lens.fx * x, cy=lens.cy + lens.fy * y)
+
+    def error_of(self, pinhole: Pinhole) -> np.ndarray:
+        """(7,) the inverse of `pinhole_with`."""
+        return error_between(self.plan.pinhole, pinhole)
+
+    def camera_with(self, pinhole: Pinhole) -> Camera:
+        """The photo's own, amended as that pinhole amends this view's."""
+        error = self.photo_from_errors @ self.error_of(pinhole)
+        return amended(self.plan.camera, math.exp(error[0]), error[1:3]) if error.any() else self.plan.camera
+
+    def lenses_differ(self, a: Pinhole, b: Pinhole) -> bool:
+        """Whether what was matched with one has to be matched again with the other."""
+        return bool(np.abs(error_between(a, b)).max() > _SAME_LENS)
 
     def mirrored(self) -> "QueryView":
         """What it would be if the photo had been mirrored on its way here."""
         plan = replace(self.plan, roll=-self.plan.roll)
         return QueryView(self._pixels.mirrored(), plan, self.mount, self._encoder, self.stopwatch)
 
-    @cached_property
+    @lazy
     def is_blank(self) -> bool:
         if min(self._grey.shape) < _MIN_SIDE:
             return True
@@ -94,7 +125,7 @@ class QueryView:
         edges = np.abs(cv2.Laplacian(blocks, cv2.CV_16S, scale=0.25, borderType=cv2.BORDER_REPLICATE))
         return np.mean(edges > _MIN_CONTRAST) < 0.01
 
-    @cached_property
+    @lazy
     def pyramid(self) -> Pyramid:
         return Pyramid(np.multiply(self._grey, np.float32(1 / 255), dtype=np.float32))
 
@@ -112,19 +143,15 @@ class QueryView:
             same = self.plan == other.plan
             self._encoding = other._encoding if same else replace(other._encoding, image=self._image())
 
-    @property
+    @lazy
     def salient_cells(self) -> tuple[np.ndarray, Tensor]:
-        if self._salient_cells is None:
-            self._salient_cells = cells(self.encoding, _SALIENT_CELLS)
-        return self._salient_cells
+        return cells(self.encoding, _SALIENT_CELLS)
 
-    @property
+    @lazy
     def keypoints(self) -> Keypoints:
-        if self._keypoints is None:
-            encoding = self.encoding
-            with self.stopwatch.stage(Stage.ENCODE):
-                self._keypoints = self._encoder.network.keypoints(encoding, self._encoder.keypoints)
-        return self._keypoints
+        encoding = self.encoding
+        with self.stopwatch.stage(Stage.ENCODE):
+            return self._encoder.network.keypoints(encoding, self._encoder.keypoints)
 
     def keypoints_at(self, zoom: float) -> Keypoints:
         """Found in the image resized by `zoom`, and given in this view's pixels."""
@@ -136,12 +163,12 @@ class QueryView:
                 self._zoomed[zoom] = zoomed_keypoints(self._image(), network, zoom, count)
         return self._zoomed[zoom]
 
-    @cached_property
+    @lazy
     def keypoint_pixels(self) -> np.ndarray:
         """(K, 2) on the host."""
         return self.keypoints.pixels.double().cpu().numpy()
 
-    @cached_property
+    @lazy
     def descriptors(self) -> Tensor:
         """(K, C) the keypoints', as `mutual_nearest` takes them."""
         return ready_to_match(self.keypoints.descriptors)
@@ -159,10 +186,20 @@ class QueryView:
 
 
 @lru_cache(maxsize=256)
-def _to_photo(plan: Rectification) -> np.ndarray:
-    lens = plan.camera.pinhole
-    to_pixels = lens.matrix @ plan.pinhole_from_camera.rotation.T @ np.linalg.inv(plan.pinhole.matrix)
-    return to_pixels[:2] / [[lens.width], [lens.height]]
+def _axes(plan: Rectification) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a view's pixels to shares of the photo's sides (2, 3), and to their time of readout (3,).
+
+    Then the (7, 7) rotation that takes a camera's error from the view's axes to the photo's.
+    """
+    lens, rotation = plan.camera.pinhole, plan.pinhole_from_camera.rotation.T
+    to_photo = (lens.matrix @ rotation @ np.linalg.inv(plan.pinhole.matrix))[:2] / [
+        [lens.width],
+        [lens.height],
+    ]
+    readout = to_photo[int(lens.width >= lens.height)] - (0, 0, 0.5)  # rows lie along the long side
+    errors = np.eye(7)
+    errors[1:3, 1:3], errors[4:, 4:] = rotation[:2, :2], rotation
+    return to_photo, readout, errors
 
 
 def cells(encoding: Encoding, limit: int | None = None) -> tuple[np.ndarray, Tensor]:

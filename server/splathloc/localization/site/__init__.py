@@ -1,1 +1,1 @@
-"""Localizing in a map of several blocks: which to search, which to keep open, and which to believe."""
+"""A map of several blocks: which to open and search, and which capture to believe."""

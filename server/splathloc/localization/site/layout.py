@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from splathloc.geometry.pose import Pose
-from splathloc.scenes.site_map import SiteMap
+from splathloc.scenes.look_alikes import find_twins
+from splathloc.scenes.scene_map import SceneMap, Twins
+from splathloc.scenes.site_map import Map, SiteMap
 
 # A gap between two cameras is their distance, in viewing distances, plus their angle in radians.
 _SHOWS = 1.5  # a keyframe with a wider gap says nothing of what a camera sees
@@ -43,10 +46,28 @@ class _Cameras:
 
 
 class Layout:
-    def __init__(self, site: SiteMap) -> None:
-        views, twins = site.views, site.index.twins
-        self._frame, self._block_of_view = site.info.frame, site.index.block_of_view
-        self._captures = np.array([block.record.capture for block in site.blocks])
+    @classmethod
+    def of_site(cls, site: SiteMap) -> Self:
+        """Its look-alikes are those across blocks."""
+        captures = np.array([block.record.capture for block in site.blocks])
+        return cls(site, site.index.twins, site.index.block_of_view, captures)
+
+    @classmethod
+    def of_block(cls, scene: SceneMap) -> Self:
+        twins, landmarks = Twins(np.zeros(0, int), np.zeros((0, 3, 4))), scene.landmarks
+        if landmarks:
+            twins = landmarks.twins or find_twins(landmarks, scene.views, scene.info.focal)
+            twins = Twins(landmarks.view_of_keyframe[twins.keyframes], twins.camera_from_map)
+        return cls(scene, twins, np.zeros(len(scene.views), int), np.zeros(1, int))
+
+    def __init__(self, scene: Map, twins: Twins, block_of_view: np.ndarray, captures: np.ndarray) -> None:
+        """The twins' keyframes are indices of views, and `captures` has each block's."""
+        views, self._frame, self.block_of_view, self.captures = (
+            scene.views,
+            scene.info.frame,
+            block_of_view,
+            captures,
+        )
         self._keyframes = _Cameras(views.camera_from_map, views.depths[:, 0])
         # Looking alike is mutual, so each pair is listed from both ends.
         own, depths = views.camera_from_map[twins.keyframes], views.depths[twins.keyframes, 0]
@@ -54,26 +75,30 @@ class Layout:
         here, there = _square(self._twins.camera_from_map), _square(np.r_[twins.camera_from_map, own])
         self._here_from_there = np.linalg.inv(here) @ there
         nearest = self._keyframes.tree.query(_Cameras(there[:, :3], self._twins.depths).centres)[1]
-        self._block_there = self._block_of_view[nearest]
+        self._block_there = self.block_of_view[nearest]
 
     def showing(self, world_from_camera: Pose) -> list[int]:
         """For each capture that has been there, oldest first, the block that shows the place best."""
+        if len(self.captures) == 1:
+            return [0]
         gaps = self._gaps(self._keyframes, world_from_camera)
         near = gaps < _SHOWS
-        scores = np.bincount(self._block_of_view[near], (gaps[near] + 0.1) ** -3, len(self._captures))
-        captures = np.unique(self._captures[scores > 0])
+        scores = np.bincount(self.block_of_view[near], (gaps[near] + 0.1) ** -3, len(self.captures))
+        captures = np.unique(self.captures[scores > 0])
         captures = np.r_[captures[:1], captures[1:][1 - _MAX_CAPTURES :]]
-        return [int(np.argmax(scores * (self._captures == capture))) for capture in captures]
+        return [int(np.argmax(scores * (self.captures == capture))) for capture in captures]
 
     def has_retaken(self, capture: int, world_from_camera: Pose) -> bool:
         gaps = self._gaps(self._keyframes, world_from_camera)
-        return bool((self._captures[self._block_of_view[gaps < _RETAKEN]] == capture).any())
+        return bool((self.captures[self.block_of_view[gaps < _RETAKEN]] == capture).any())
 
     def look_alikes(self, world_from_camera: Pose, ranked_blocks: Callable[[], list[int]]) -> Iterator[Pose]:
         """The other world_from_camera from which the site may look the same, in the order of their blocks.
 
         `ranked_blocks` is called only if there is a choice, since a tracked frame has not been encoded.
         """
+        if not len(self._block_there):
+            return
         pose = self._frame.camera_from_map(world_from_camera)
         nearest = (gaps := self._keyframes.gaps(pose)).argmin()
         reach = max(_INHERITS, gaps[nearest] + _BEYOND_NEAREST)

@@ -1,67 +1,55 @@
 """The blocks that are in memory. The least recently used make room for others."""
 
-import itertools
 import math
 import threading
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
-from weakref import WeakSet
 
-from splathloc.localization.pipeline import Pipeline
+from cachetools import LRUCache
 
+from splathloc.localization.block import Block
 
-@dataclass
-class _Open:
-    pipeline: Pipeline
-    nbytes: int
-    last_use: int
+DEFAULT_BUDGET = 1 << 30  # bytes
 
 
 class BlockBudget:
     """The bytes that the open blocks of any number of maps may take together. One block always fits."""
 
     def __init__(self, limit: float = math.inf) -> None:
-        self._limit, self._lock, self._clock = limit, threading.Lock(), itertools.count()
-        self._maps = WeakSet["OpenBlocks"]()
+        self.lock = threading.RLock()  # the collector may close a map while this thread holds it
+        self.open = _cache(limit)
 
     def resize(self, limit: float) -> None:
-        with self._lock:
-            self._limit = limit
-            self._fit()
+        with self.lock:
+            old, self.open = self.open, _cache(limit)
+            self.open.update([old.popitem() for _ in range(len(old))])
 
-    def _fit(self) -> None:
-        held = [(each, blocks, number) for blocks in self._maps for number, each in blocks._open.items()]
-        total = sum(each.nbytes for each, _, _ in held)
-        for each, blocks, number in sorted(held, key=lambda row: row[0].last_use)[:-1]:
-            if total <= self._limit:
-                break
-            total -= each.nbytes
-            del blocks._open[number]
+    def close(self, keys: list[object]) -> None:
+        with self.lock:
+            for key in keys:
+                self.open.pop(key, None)
 
 
 class OpenBlocks:
     """Of one map. A query keeps the blocks that it has been given, even if they are closed meanwhile."""
 
-    def __init__(self, load: Callable[[int], Pipeline], count: int, budget: BlockBudget) -> None:
+    def __init__(self, load: Callable[[int], Block], count: int, budget: BlockBudget) -> None:
         self._load, self._budget = load, budget
-        self._open: dict[int, _Open] = {}
-        self._loading = [threading.Lock() for _ in range(count)]  # one load for all who ask
-        with budget._lock:
-            budget._maps.add(self)
+        self._keys = [threading.Lock() for _ in range(count)]  # each also makes one load of all who ask
+        self._held = weakref.WeakValueDictionary[int, Block]()
+        weakref.finalize(self, budget.close, list[object](self._keys))
 
-    def __getitem__(self, number: int) -> Pipeline:
-        budget = self._budget
-        with self._loading[number]:
-            if held := self._open.get(number):
-                held.last_use = next(budget._clock)
-                return held.pipeline
-            pipeline = self._load(number)
-            with budget._lock:
-                self._open[number] = _Open(pipeline, pipeline.scene.nbytes, next(budget._clock))
-                budget._fit()
-            return pipeline
+    def __getitem__(self, number: int) -> Block:
+        with (key := self._keys[number]):
+            block = self._held[number] = self._held.get(number) or self._load(number)
+            with self._budget.lock:
+                self._budget.open[key] = block
+            return block
 
     @property
     def nbytes(self) -> int:
-        with self._budget._lock:
-            return sum(each.nbytes for each in self._open.values())
+        return sum(block.scene.nbytes for block in map(self._held.get, range(len(self._keys))) if block)
+
+
+def _cache(limit: float) -> LRUCache[object, Block]:
+    return LRUCache(max(1, limit), lambda block: min(block.scene.nbytes, max(1, limit)))

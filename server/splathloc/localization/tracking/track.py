@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from splathloc.geometry.uncertainty import UncertainPose
-from splathloc.localization.matching.last_renders import LastRenders
+from splathloc.localization.query.camera_prior import LensSeen
 from splathloc.localization.query.request import Query, Tracking
+from splathloc.localization.refine.last_renders import LastRenders
 from splathloc.localization.results import Localized, Reason, Result, Route
 from splathloc.localization.tracking.history import History
 from splathloc.localization.tracking.misses import Misses
@@ -22,12 +23,16 @@ class Track:
         self._motion, self._history = ConstantVelocity(), History(scene_depth)
         self._odometry, self._misses = OdometryFilter(scene_depth), Misses()
         self._renders = LastRenders()
+        self._lens: LensSeen | None = None
         self._followed = 0  # frames since the last search
         self._lost: int | None = None  # frames since the last pose. The first frame gets the whole search
 
     def predicted(self, query: Query, time: float | None = None, resumed: Resumed | None = None) -> Query:
         """With what the frames before say of it. `resumed` is an earlier stream's world_from_odometry."""
-        prior, query = self._motion.predicted(time), replace(query, frames_lost=self._lost)
+        prior, query = (
+            self._motion.predicted(time),
+            replace(query, frames_lost=self._lost, lens_seen=self._lens),
+        )
         if odometry := query.odometry_from_camera:
             self._odometry.move(odometry, time)
             if self._odometry.jumped or self._odometry.check.fault:
@@ -57,7 +62,7 @@ class Track:
             self._motion.update(result.world_from_camera, time)
             self._history.clear()
             self._misses.clear(result, time)
-            self._lost = 0
+            self._lost, self._lens = 0, result.lens_seen or self._lens
         else:
             self._motion.update(None, time)
             if result.reason is not Reason.NO_TEXTURE:

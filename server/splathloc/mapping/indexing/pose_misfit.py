@@ -27,7 +27,7 @@ def resections(own: DetectedView, sources: Sequence[DetectedView], tracks: Track
         z = 1 / tracks.inverse[seen]
         found = isotropic(pixels[seen], Depths(own.pixels[seen], z).points(own.view), _SIGMA)
         given = source.view.camera_from_map
-        solved = polish(found, PosedCamera(given, source.view.pinhole), False, (6, 3, 1.5, 1.5))
+        solved = polish(found, PosedCamera(given, source.view.pinhole), (6, 3, 1.5, 1.5))
         step = to_step(solved.camera_from_map @ given.inverse())
         moves.append(np.r_[step[:3] / np.median(given.apply(found.points)[:, 2]), step[3:]])
     return moves

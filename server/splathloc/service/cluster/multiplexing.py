@@ -9,7 +9,7 @@ from pathlib import Path
 from weakref import WeakValueDictionary, finalize
 
 from splathloc import threads
-from splathloc.localization.site.pipeline import MapPipeline, bytes_held
+from splathloc.localization.pipeline import Pipeline
 from splathloc.service.cluster.store import MapStore, Stamp
 from splathloc.service.maps.loading import log_loaded
 from splathloc.service.maps.retry import Failure, record_failure
@@ -23,7 +23,7 @@ class _Slot:
     """What Ray takes for a model. It outlives the versions of its map."""
 
     stamp: Stamp | None = None  # of the files as last read; empty once they are gone
-    pipeline: MapPipeline | None = None
+    pipeline: Pipeline | None = None
     failure: Failure | None = None  # of the last attempt to load those files
 
     def is_due(self, stamp: Stamp) -> bool:
@@ -39,7 +39,7 @@ class MultiplexedScenes:
     def __init__(
         self,
         store: MapStore,
-        load: Callable[[Path], MapPipeline],
+        load: Callable[[Path], Pipeline],
         metrics: Metrics,
         multiplexed: Callable[[_Open], _Open],
     ) -> None:
@@ -62,7 +62,7 @@ class MultiplexedScenes:
 
         self._slot = multiplexed(open_slot)
 
-    async def get(self, name: str) -> MapPipeline:
+    async def get(self, name: str) -> Pipeline:
         # Ray makes room before it loads, so a name that cannot be loaded now must not reach it.
         if name not in self._slots:
             try:
@@ -80,7 +80,7 @@ class MultiplexedScenes:
             return slot.pipeline
         raise _refusal(name, slot)
 
-    def loaded(self) -> dict[str, MapPipeline]:
+    def loaded(self) -> dict[str, Pipeline]:
         return {name: slot.pipeline for name, slot in self._slots.items() if slot.pipeline}
 
     def used(self, name: str) -> None:
@@ -115,7 +115,7 @@ class MultiplexedScenes:
         except Exception as error:
             slot.failure = record_failure(name, error, slot.failure, self._metrics)
 
-    def _fetch(self, name: str) -> MapPipeline:
+    def _fetch(self, name: str) -> Pipeline:
         with self._store.folder(name) as folder:
             return self._load(folder)
 
@@ -124,7 +124,7 @@ class MultiplexedScenes:
         self._metrics.map_bytes.clear()
         for name, pipeline in self.loaded().items():
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
-            self._metrics.map_bytes.labels(name).set(bytes_held(pipeline))
+            self._metrics.map_bytes.labels(name).set(pipeline.nbytes)
 
 
 def _refusal(name: str, slot: _Slot) -> Refusal:

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 from splathloc import threads
 from splathloc.errors import InputError
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Deadline
 from splathloc.localization.site.open_blocks import BlockBudget
-from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.scenes.manifest import Block
 from splathloc.scenes.scene_map import SceneMap
 from splathloc.service.compute.tracker import Tracker
@@ -117,7 +117,7 @@ class _Process:
         finally:
             os.close(descriptor)
 
-    def _pipeline(self, key: int) -> MapPipeline:
+    def _pipeline(self, key: int) -> Pipeline:
         if key not in self._kept:
             scene, records = self.mapped(Wanted(key, None))
             blocks = tuple(

@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from splathloc.errors import InputError
+from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import Localized, NotLocalized, Reason, Result, Stage
-from splathloc.localization.scene_search import localize_anywhere
-from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.rpc.refusal import Refusal, as_refusal
@@ -32,7 +31,7 @@ class _Job:
 class Task:
     """What some requests have in common: where to look, and until when."""
 
-    pipelines: Mapping[str, MapPipeline]  # the scene that they name, or all that they are to search
+    pipelines: Mapping[str, Pipeline]  # the scene that they name, or all that they are to search
     named: bool
     ticket: Ticket
     max_pixels: int
@@ -83,7 +82,7 @@ class Task:
         seconds = {"queue": work_start - self.ticket.arrival, Stage.DECODE.value: time.monotonic() - start}
         return _Job(request, tracker, query, tracker.predicted(request, query, self.pipelines), seconds)
 
-    def _search(self, pipelines: Mapping[str, MapPipeline], query: Query) -> tuple[str | None, Result]:
+    def _search(self, pipelines: Mapping[str, Pipeline], query: Query) -> tuple[str | None, Result]:
         if len(pipelines) > 1:
             return localize_anywhere(pipelines, query, self.ticket.deadline)
         ((scene, pipeline),) = pipelines.items()

@@ -3,9 +3,9 @@
 import secrets
 from collections.abc import Mapping
 
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import Localized, Result
-from splathloc.localization.site.pipeline import MapPipeline
 from splathloc.localization.tracking.track import Track
 from splathloc.service.rpc.requests import read_resumed
 from splathloc_client.v1 import localizer_pb2 as pb
@@ -25,7 +25,7 @@ class Tracker:
         return self._scene if self._placed else ""
 
     def predicted(
-        self, request: pb.LocalizeRequest, query: Query, pipelines: Mapping[str, MapPipeline]
+        self, request: pb.LocalizeRequest, query: Query, pipelines: Mapping[str, Pipeline]
     ) -> Query:
         self.frames += 1
         resumed, frames = read_resumed(request), _frame_ids(pipelines)
@@ -44,7 +44,7 @@ class Tracker:
         query: Query,
         result: Result,
         scene: str | None,
-        pipelines: Mapping[str, MapPipeline],
+        pipelines: Mapping[str, Pipeline],
     ) -> Result:
         """`result` with what is known of the odometry. A pose in another scene starts a new track."""
         if scene and isinstance(result, Localized):
@@ -54,13 +54,13 @@ class Tracker:
             self._placed = True
         return self._track.update(query, result, _seconds(request), pipelines[self._scene].scene)
 
-    def _enter(self, scene: str, pipeline: MapPipeline, placed: bool) -> None:
+    def _enter(self, scene: str, pipeline: Pipeline, placed: bool) -> None:
         info = pipeline.scene.info
         self._track, self._scene, self._frame_id = Track(info.scale), scene, info.frame_id
         self._placed = placed
 
 
-def _frame_ids(pipelines: Mapping[str, MapPipeline]) -> dict[str, str]:
+def _frame_ids(pipelines: Mapping[str, Pipeline]) -> dict[str, str]:
     return {name: pipeline.scene.info.frame_id for name, pipeline in pipelines.items()}
 
 

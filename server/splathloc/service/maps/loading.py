@@ -8,9 +8,9 @@ from typing import Protocol
 
 import torch
 
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
-from splathloc.localization.site.open_blocks import BlockBudget
-from splathloc.localization.site.pipeline import DEFAULT_BUDGET, MapPipeline, pipeline_for
+from splathloc.localization.site.open_blocks import DEFAULT_BUDGET, BlockBudget
 from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import open_map
 from splathloc.service.telemetry.logs import log
@@ -19,10 +19,10 @@ from splathloc.service.telemetry.logs import log
 class Scenes(Protocol):
     """A request keeps the pipelines that it was given, so it uses one version of each map throughout."""
 
-    async def get(self, name: str) -> MapPipeline:
+    async def get(self, name: str) -> Pipeline:
         """Loads the scene if need be. `name` is a client's text. Raises a Refusal."""
 
-    def loaded(self) -> Mapping[str, MapPipeline]:
+    def loaded(self) -> Mapping[str, Pipeline]:
         """The scenes in memory."""
 
     def used(self, name: str) -> None:
@@ -38,7 +38,7 @@ class Loader:
     weights: Path | None
     blocks: BlockBudget = field(default_factory=lambda: BlockBudget(DEFAULT_BUDGET))  # for all its maps
 
-    def __call__(self, folder: Path) -> MapPipeline:
+    def __call__(self, folder: Path) -> Pipeline:
         pipeline = self.pipeline(self.open(folder))
         pipeline.warm_up()
         return pipeline
@@ -49,13 +49,11 @@ class Loader:
             block.file.check()  # a damaged version must not take the place of one that works
         return scene
 
-    def pipeline(self, scene: Map) -> MapPipeline:
-        return pipeline_for(
-            scene, self.settings, device=self.device, weights=self.weights, budget=self.blocks
-        )
+    def pipeline(self, scene: Map) -> Pipeline:
+        return Pipeline(scene, self.settings, device=self.device, weights=self.weights, budget=self.blocks)
 
 
-def log_loaded(name: str, pipeline: MapPipeline, last_frame_id: str | None) -> None:
+def log_loaded(name: str, pipeline: Pipeline, last_frame_id: str | None) -> None:
     """`last_frame_id` is that of the version that it replaces."""
     frame_id = pipeline.scene.info.frame_id
     log("map_loaded", scene=name, version=pipeline.scene.version, frame_id=frame_id)

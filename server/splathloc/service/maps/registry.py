@@ -15,8 +15,8 @@ from grpc import StatusCode
 
 from splathloc import threads
 from splathloc.errors import InputError
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.site.open_blocks import BlockBudget
-from splathloc.localization.site.pipeline import MapPipeline, bytes_held
 from splathloc.scenes.manifest import MANIFEST, Block, Manifest
 from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import read_manifest
@@ -39,7 +39,7 @@ _Stamp = dict[str, tuple[int, int, int]]  # each file's inode, size and time of 
 class _Entry:
     stamp: _Stamp | None = None  # of the files as last read
     manifest: Manifest | None = None  # of `pipeline` if there is one
-    pipeline: MapPipeline | None = None
+    pipeline: Pipeline | None = None
     failure: Failure | None = None  # of the last attempt to load those files
     last_use: int = 0
 
@@ -50,11 +50,11 @@ class Registry:
     def __init__(
         self,
         folder: Path,
-        load: Callable[[Path], MapPipeline],
+        load: Callable[[Path], Pipeline],
         metrics: Metrics,
         budget: float = math.inf,
         blocks: BlockBudget | None = None,
-        prove: Callable[[MapPipeline], Awaitable[object]] | None = None,
+        prove: Callable[[Pipeline], Awaitable[object]] | None = None,
     ) -> None:
         """`blocks` is what `load` gives its pipelines. It gets the part of `budget` that the maps leave.
 
@@ -70,7 +70,7 @@ class Registry:
         self._catalog, self._catalog_is_stale = Catalog({}), False
         self._clock = itertools.count(1)
         self._loading, self._refreshing = asyncio.Lock(), asyncio.Lock()
-        self._wanted: dict[str, asyncio.Task[MapPipeline]] = {}
+        self._wanted: dict[str, asyncio.Task[Pipeline]] = {}
         # One core, so that a load slows the queries as little as it can.
         self._thread = ThreadPoolExecutor(1, "loader", threads.use, (1,))
 
@@ -83,7 +83,7 @@ class Registry:
             raise unloadable_scene(failed)
         raise Refusal(StatusCode.NOT_FOUND, "scene is empty, and no scene is loaded to search.")
 
-    async def get(self, name: str) -> MapPipeline:
+    async def get(self, name: str) -> Pipeline:
         entry = self._entries.get(name)
         if entry is None:
             raise unknown_scene(name)
@@ -94,7 +94,7 @@ class Registry:
             self._wanted[name] = asyncio.create_task(self._load_on_demand(name))
         return await asyncio.shield(self._wanted[name])
 
-    def loaded(self) -> dict[str, MapPipeline]:
+    def loaded(self) -> dict[str, Pipeline]:
         return {name: entry.pipeline for name, entry in self._entries.items() if entry.pipeline}
 
     def failed(self) -> list[str]:
@@ -170,7 +170,7 @@ class Registry:
             self._catalog, self._catalog_is_stale = Catalog(manifests, self._catalog), False
         return self._catalog
 
-    async def _load_on_demand(self, name: str) -> MapPipeline:
+    async def _load_on_demand(self, name: str) -> Pipeline:
         try:
             async with self._loading:
                 entry = self._entries.get(name)
@@ -199,13 +199,13 @@ class Registry:
         except Exception as error:  # whatever a map holds, the other scenes keep serving
             entry.failure = record_failure(name, error, entry.failure, self._metrics)
 
-    async def _proven(self, folder: Path) -> MapPipeline:
+    async def _proven(self, folder: Path) -> Pipeline:
         pipeline = await self._in_thread(self._load, folder)
         if self._prove:
             await self._prove(pipeline)
         return pipeline
 
-    def _hold(self, name: str, pipeline: MapPipeline | None) -> None:
+    def _hold(self, name: str, pipeline: Pipeline | None) -> None:
         entry = self._entries[name]
         if entry.pipeline:
             self._metrics.map_info.remove(name, entry.pipeline.scene.version)
@@ -215,7 +215,7 @@ class Registry:
         if pipeline:
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
             self._metrics.map_bytes.labels(name).set_function(
-                lambda: getattr(pipeline, "nbytes", None) or bytes_held(pipeline)
+                lambda: getattr(pipeline, "nbytes", None) or pipeline.nbytes
             )
             log_loaded(name, pipeline, entry.manifest.scene.frame_id if entry.manifest else None)
 

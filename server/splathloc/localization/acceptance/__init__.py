@@ -1,1 +1,0 @@
-"""Stage 3: whether a pose is to be believed."""

@@ -1,0 +1,96 @@
+"""The one decision on a query's hypotheses. Nothing here renders or matches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from scipy.special import expit
+
+from splathloc.localization.hypothesis import Hypothesis
+from splathloc.localization.results import Reason
+from splathloc.localization.score import WEIGHTS, Weights, log_odds, probabilities
+
+CONFIDENT = 0.9  # a pose is returned from this probability on
+_REMOTE = 0.02  # under this, nothing in the map looks like the image
+_PLENTY = 300  # keypoints, with which the place is known, and other sources would only find it again
+
+
+@dataclass(frozen=True)
+class Decision:
+    reason: Reason | None  # why there is no pose
+    leader: Hypothesis | None = None
+    confidence: float = 0.0  # that the leader's place is right
+    final: bool = False  # whether searching on would not change it
+
+
+def decide(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> Decision:
+    """One that contradicts the caller's hints can neither win nor make another ambiguous."""
+    decision = _among([each for each in hypotheses if not each.excluded], weights)
+    excluded = [each.excluded for each in hypotheses if each.excluded and is_credible(each, weights)]
+    return (
+        replace(decision, reason=excluded[0])
+        if excluded and decision.reason and not decision.final
+        else decision
+    )
+
+
+def is_credible(hypothesis: Hypothesis, weights: Weights = WEIGHTS) -> bool:
+    """Whether the image bears it out, rivals aside."""
+    return bool(expit(log_odds(hypothesis.evidence, weights)) >= CONFIDENT)
+
+
+def explanations(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> list[Hypothesis]:
+    """The best of each group that agrees, with the route and the track of the group's first."""
+
+    def merit(each: Hypothesis) -> tuple[bool, float]:
+        return is_credible(each, weights) and not _flaw(each, weights), log_odds(each.evidence, weights)
+
+    groups: list[list[Hypothesis]] = []
+    for each in sorted(hypotheses, key=merit, reverse=True):
+        if group := next((group for group in groups if group[0].agrees_with(each)), None):
+            group.append(each)
+        else:
+            groups.append([each])
+    firsts = [min(group, key=hypotheses.index) for group in groups]
+    return [
+        replace(group[0], route=first.route, tracked=first.tracked)
+        for group, first in zip(groups, firsts, strict=True)
+    ]
+
+
+def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
+    if not hypotheses:
+        return Decision(Reason.NO_SIMILAR_VIEW)
+    places = explanations(hypotheses, weights)
+    (confidence, leader), *rivals = sorted(
+        zip(probabilities(places, weights).tolist(), places, strict=True), key=lambda pair: -pair[0]
+    )
+    if not is_credible(leader, weights):
+        return Decision(_shortfall(leader, weights), leader, confidence)
+    if leader.fault:
+        return Decision(leader.fault, leader, confidence, final=True)
+    if confidence < CONFIDENT:
+        rival = rivals[0][1]
+        tied = is_credible(rival, weights)
+        return Decision(
+            (rival.fault or Reason.AMBIGUOUS) if tied else Reason.WEAK_MATCHES, leader, confidence, tied
+        )
+    flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
+    return Decision(
+        flaw, leader, confidence, final=not flaw or bool(keypoints and keypoints.inliers >= _PLENTY)
+    )
+
+
+def _flaw(hypothesis: Hypothesis, weights: Weights) -> Reason | None:
+    """Why its pose is of no use, even in the right place. Keypoints hold one that patches do not settle."""
+    if hypothesis.misrectified:
+        return Reason.FOCAL_MISMATCH
+    if not hypothesis.is_precise:
+        return Reason.WEAK_MATCHES
+    held = log_odds(hypothesis.evidence.of_one_kind(keypoints=True), weights) > 0
+    return None if hypothesis.settled or held else Reason.UNSTABLE
+
+
+def _shortfall(leader: Hypothesis, weights: Weights) -> Reason:
+    if expit(log_odds(leader.evidence, weights)) < _REMOTE:
+        return Reason.NO_SIMILAR_VIEW
+    return Reason.WEAK_MATCHES if leader.evidence.keypoints else Reason.RENDER_DISAGREES

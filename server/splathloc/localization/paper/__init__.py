@@ -1,0 +1,1 @@
+"""The paper's own algorithm: retrieval with virtual views, and hybrid matching with renders."""

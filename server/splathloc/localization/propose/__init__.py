@@ -1,0 +1,1 @@
+"""Where the camera may be, by ever costlier means."""

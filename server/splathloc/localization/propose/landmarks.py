@@ -1,0 +1,135 @@
+"""Matches a query with what the map stores of its real photos. Nothing is rendered."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import Pose
+from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
+from splathloc.kernels.support import NEIGHBOURHOOD, supported
+from splathloc.localization.propose.keypoint_matches import KeypointMatches
+from splathloc.localization.query.view import QueryView
+from splathloc.networks.interfaces import Keypoints, SparseMatcher
+from splathloc.networks.neighbours import mutual_nearest
+from splathloc.scenes.keypoint_counts import POOLED, SYMMETRIC
+from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks, Views
+
+_FIRST_LOOK = 640  # landmarks of a keyframe
+_CELL_SIGMA = 3.0  # pixels
+_SAMPLE = 32  # landmarks of a keyframe, to tell whether a camera sees what it saw
+_NEARBY = 64  # keyframes that are asked
+
+
+class LandmarkMatcher:
+    def __init__(
+        self, landmarks: Landmarks, views: Views, focal: float, lightglue: SparseMatcher, device: torch.device
+    ) -> None:
+        self._landmarks, self._views, self._lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
+        self._lightglue, self._device = lightglue, device
+        self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
+        self._features = landmarks.features.to(device)
+        self._counts = (landmarks.features != 0).any(2).sum(1).tolist()
+        self._centres = views.centres[landmarks.view_of_keyframe]
+        points = map(self.points, range(len(self._centres)))
+        self._samples = np.array(
+            [np.resize(each[:: len(each) // _SAMPLE + 1], (_SAMPLE, 3)) for each in points]
+        )
+        self._rays, self._ranges = _directions(self._samples - self._centres[:, None])
+
+    def seeing(self, camera: PosedCamera, count: int = POOLED) -> list[int]:
+        """The keyframes that have most landmarks in view, from the most similar direction and distance."""
+        centre, lens = camera.camera_from_map.inverse().translation, camera.pinhole
+        nearby = np.argsort(np.linalg.norm(self._centres - centre, axis=1), kind="stable")[:_NEARBY]
+        points = self._samples[nearby]
+        x, y = camera.project(points.reshape(-1, 3)).T.reshape(2, len(nearby), -1)
+        rays, ranges = _directions(points - centre)
+        angles = np.arccos(np.einsum("kpi,kpi->kp", rays, self._rays[nearby]).clip(-1, 1))
+        zooms = np.log(ranges / self._ranges[nearby])
+        likeness = 1 / (1 + (angles / np.radians(20)) ** 2 + (zooms / 0.4) ** 2)
+        scores = (likeness * ((x > 0) & (x < lens.width) & (y > 0) & (y < lens.height))).sum(1)
+        return [
+            int(nearby[index]) for index in np.argsort(-scores, kind="stable")[:count] if scores[index] > 0
+        ]
+
+    def mirror_inliers(self, camera: PosedCamera) -> int | None:
+        """About as many as an upright, mirrored photo would get at this pose, if the map knows."""
+        counts, keyframes = self._landmarks.mirror_inliers, self.seeing(camera)
+        return None if counts is None or not keyframes else int(counts[keyframes].max())
+
+    def is_symmetric(self, camera: PosedCamera) -> bool:
+        """Whether only keypoints can tell what it sees from the mirror image."""
+        counts = self._landmarks.mirror_inliers
+        return (
+            counts is not None
+            and counts.max() >= SYMMETRIC
+            and (self.mirror_inliers(camera) or 0) >= SYMMETRIC
+        )
+
+    def pose(self, keyframe: int) -> Pose:
+        return self._views.pose(self.view_of_keyframe[keyframe])
+
+    def cells(self, view: QueryView, keyframe: int) -> Correspondences:
+        """The cheapest match: with the centres of the query's cells, so that no keypoint is detected."""
+        centres, described = view.salient_cells
+        stored, own = mutual_nearest(self.features(keyframe)[:_FIRST_LOOK], described).T
+        return isotropic(centres[own], self._landmarks.points[keyframe, stored].astype(float), _CELL_SIGMA)
+
+    def nearest(
+        self, view: QueryView, keyframes: Sequence[int], count: int | None = None
+    ) -> list[KeypointMatches]:
+        """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
+        reach, found = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height), []
+        for keyframe in keyframes:
+            own, stored = mutual_nearest(view.descriptors[:count], self.features(keyframe)).T
+            kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe, stored), reach)
+            found.append(self._matches(view, own[kept], keyframe, stored[kept]))
+        return found
+
+    def by_lightglue(self, view: QueryView, keyframes: Sequence[int], count: int) -> list[KeypointMatches]:
+        """Of the query's `count` strongest keypoints, with each keyframe."""
+        stored = list(map(self._as_keypoints, keyframes))
+        found = self._lightglue.pairs_with_each(view.keypoints.strongest(count), stored)
+        return [
+            self._matches(view, pairs[:, 0], keyframe, pairs[:, 1])
+            for keyframe, pairs in zip(keyframes, found, strict=True)
+        ]
+
+    def features(self, keyframe: int) -> Tensor:
+        """(M, C) int8, as stored."""
+        return self._features[keyframe, : self._counts[keyframe]]
+
+    def points(self, keyframe: int) -> np.ndarray:
+        return self._landmarks.points[keyframe, : self._counts[keyframe]].astype(float)
+
+    def pixels(self, keyframe: int, chosen: np.ndarray | None = None) -> np.ndarray:
+        """(M, 2) in the keyframe's own image, from its principal point."""
+        camera = PosedCamera(self.pose(keyframe), self._lens)
+        points = self.points(keyframe) if chosen is None else self._landmarks.points[keyframe].take(chosen, 0)
+        return camera.project(points)
+
+    def _as_keypoints(self, keyframe: int) -> Keypoints:
+        pixels = self.pixels(keyframe)
+        pixels = pixels - pixels.min(0, initial=np.inf) + 1
+        width, height = (np.ceil(pixels.max(0, initial=1)) + 1).astype(int).tolist()
+        descriptors = self.features(keyframe) / LANDMARK_STEPS
+        return Keypoints(torch.from_numpy(pixels).float().to(self._device), descriptors, (width, height))
+
+    def _matches(
+        self, view: QueryView, own: np.ndarray, keyframe: int, stored: np.ndarray
+    ) -> KeypointMatches:
+        points = self._landmarks.points[keyframe, stored].astype(float)
+        rays = points - self._views.centres[self.view_of_keyframe[keyframe]]
+        sigmas = self._landmarks.depth_sigmas[keyframe, stored]
+        return KeypointMatches(
+            own, view.keypoint_pixels[own], points, rays * sigmas[:, None], sigmas != GUESSED_SIGMA
+        )
+
+
+def _directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(K, P, 3) of unit length, and the (K, P) lengths."""
+    lengths = np.sqrt(np.einsum("kpi,kpi->kp", vectors, vectors)) + 1e-9
+    return vectors / lengths[..., None], lengths

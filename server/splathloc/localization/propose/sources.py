@@ -1,0 +1,152 @@
+"""The ways to find where a camera may be. Each gives the candidates that are worth refining."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from splathloc.geometry.pose import Pose
+from splathloc.localization.propose.block_search import BlockSearch
+from splathloc.localization.propose.candidate import Candidate, same_place, strongest
+from splathloc.localization.query.prepared import PreparedImage
+from splathloc.localization.query.view import QueryView
+from splathloc.localization.results import Route
+
+# Inliers. The score, and not these, keeps false poses out.
+WORTH_REFINING, _WORTH_REFINING_KEYPOINTS = 12, 20
+PROMISING = 30  # which photos of other places seldom reach
+_PLAIN = 0.55  # of the matches are inliers where the render alone will settle the pose
+_MAY_BE_PLAIN = 0.6  # an agreement from which more rounds may make keypoints needless
+_LIKELY_ROLLS, _TURNED_CANDIDATES = 3, 3
+_SCALES = 0.55, 1.7  # for a camera much nearer to things than the mapping one was, or much further
+_LIGHTGLUE_PLACES = 2
+_MAX_PRIOR_DISTANCE = 1e4  # scene depths from the map; a prior further off is not worth a render
+
+
+def prior(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    if image.prior is None:
+        return []
+    with np.errstate(over="ignore", invalid="ignore"):
+        camera_from_map = search.block.info.frame.camera_from_map(image.prior)
+    if not np.abs(camera_from_map.translation).max() < _MAX_PRIOR_DISTANCE:
+        return []
+    found = Candidate(image.view(), camera_from_map, Route.PRIOR, near=True, last_renders=image.last_renders)
+    search.tried[image].append(found)
+    return [found]
+
+
+def first_look(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    """A pose that keypoints will have to confirm is not worth a render before they have.
+
+    At a symmetric place they always have to, since only they tell the image from its mirror image.
+    """
+    landmarks = search.block.landmarks
+    return [
+        replace(found, needs=_MAY_BE_PLAIN)
+        for found in best_of(search, image, search.first_looks(image.upright, search.settings.candidates))
+        if found.consensus
+        and found.inliers >= max(PROMISING, _PLAIN * len(found.consensus.found))
+        and not (landmarks and landmarks.is_symmetric(found.camera))
+    ]
+
+
+def keypoints(search: BlockSearch, image: PreparedImage, view: QueryView | None = None) -> list[Candidate]:
+    """The places that contend. Those of the prior and of the best first look are always tried."""
+    if search.places is None:
+        return []
+    view = view or image.upright
+    own = [each for each in search.tried[image] if each.view is view]
+    known = [each for each in own if each.near or (each.consensus and each is strongest(own))]
+    familiar = any(each.inliers > search.settings.strong_inliers for each in known)
+    poses = [each.camera_from_map for each in known]
+    return _noted(search, image, search.places.compare(view, keyframes(search, view, familiar), poses))
+
+
+def all_images(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    """From the matches of a rig's images together, of which none may have enough alone."""
+    query = search.query
+    if search.places is None or len(query.images) == 1 or image is not query.present[0]:
+        return []
+    views = [each.upright for each in query.images]
+    ranked = [keyframes(search, view) for view in views]
+    return search.places.across(views, ranked, [each.upright for each in query.present])
+
+
+def best_first_look(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    """Blur leaves an image cells where it leaves no keypoints."""
+    return _passed_over(search, image, PROMISING)
+
+
+def weak_first_look(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    return _passed_over(search, image, WORTH_REFINING)
+
+
+def rolls(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    """A stream's next frame is on its way, so its frames take this source and the next in turn."""
+    lost = search.query.request.frames_lost
+    if not search.settings.search_roll or (lost and lost % 2):
+        return []
+    likeness = {
+        roll: search.ranking.likeness_at_half_size(image.view(roll, 0.5)) for roll in image.other_rolls
+    }
+    views = map(image.view, sorted(likeness, key=likeness.__getitem__, reverse=True)[:_LIKELY_ROLLS])
+    best = best_of(
+        search, image, (each for view in views for each in search.first_looks(view, _TURNED_CANDIDATES))
+    )
+    leads = best and best[0] is strongest(search.tried[image])
+    promising = [each for each in best if each.inliers >= PROMISING]
+    return promising + (keypoints(search, image, best[0].view) if leads else [])
+
+
+def scales(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    lost = search.query.request.frames_lost
+    if search.places is None or (lost is not None and not lost % 2):
+        return []
+    leading = strongest(search.tried[image]).view
+    views = dict.fromkeys(image.view(leading.plan.roll, scale) for scale in _SCALES)
+    return [found for view in views if view is not leading for found in keypoints(search, image, view)]
+
+
+def lightglue(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
+    if search.places is None or not is_worth_more(search, image):
+        return []
+    view, viewpoints = strongest(search.tried[image]).view, list[Pose]()
+    for each in sorted(
+        (each for each in search.tried[image] if each.view is view), key=lambda each: -each.inliers
+    ):
+        pose = each.camera_from_map if each.inliers >= _WORTH_REFINING_KEYPOINTS else each.viewpoint
+        if not any(same_place(pose, other) for other in viewpoints):
+            viewpoints.append(pose)
+    found = search.places.by_lightglue(view, viewpoints[:_LIGHTGLUE_PLACES], search.settings.keypoints)
+    return _noted(search, image, found)
+
+
+def is_worth_more(search: BlockSearch, image: PreparedImage) -> bool:
+    """The costly sources improve a weak match. Where there is none, they would only slow the refusal."""
+    return search.query.request.frames_lost is None and strongest(search.tried[image]).inliers >= PROMISING
+
+
+def keyframes(search: BlockSearch, view: QueryView, familiar: bool = False) -> list[int]:
+    """Best first. A `familiar` image has matched well at a first look, so half as many are enough."""
+    assert search.block.landmarks
+    views = search.ranking.ranked(view) if familiar else search.ranking.at_both_sizes(view)
+    ranked = dict.fromkeys(search.block.landmarks.keyframe_of_view[views].tolist())
+    return list(ranked)[: math.ceil(search.settings.compared_keyframes / (1 + familiar))]
+
+
+def best_of(search: BlockSearch, image: PreparedImage, candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The first strong one, or else the strongest if it is worth refining."""
+    search.tried[image] += (verified := search.until_strong(candidates))
+    return [best] if verified and (best := strongest(verified)).inliers >= WORTH_REFINING else []
+
+
+def _passed_over(search: BlockSearch, image: PreparedImage, inliers: int) -> list[Candidate]:
+    best = strongest(each for each in search.tried[image] if each.keypoints is None)
+    refined = any(best is each.candidate for each in search.estimates)
+    return [best] if best.inliers >= inliers and not refined else []
+
+
+def _noted(search: BlockSearch, image: PreparedImage, found: list[Candidate]) -> list[Candidate]:
+    search.tried[image] += found
+    return [each for each in found if each.inliers >= _WORTH_REFINING_KEYPOINTS]

@@ -1,0 +1,153 @@
+"""How far a calibration may be off, before and after an image has been matched.
+
+A camera's error has the seven terms of `LinearSystem`: the log of a zoom, a shift of the principal point in
+focal lengths, a radial coefficient, and the turn of a rolling shutter. The first four are the lens's.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from splathloc.geometry.camera import Camera, Pinhole
+
+LENS = 4
+
+# Each mixture has rows of a weight and a standard deviation. The likeliest comes first.
+Mixture = tuple[tuple[float, float], ...]
+STATED: Mixture = (0.7, 0.004), (0.2, 0.03), (0.1, 0.1)  # calibrated, from a data sheet, or mistaken
+MAPPING: Mixture = (1.0, 0.0), (1e-5, 0.1)  # the map was made to fit this one
+EXIF: Mixture = (0.95, 0.025), (0.05, 0.15)
+UNKNOWN: Mixture = ((1.0, 0.2),)
+_MAX_RADIAL = 0.03  # a lens that is calibrated loosely has about as much distortion left as zoom
+# The odds that the camera is really the mapping camera, calibrated otherwise. They fall off with the
+# zoom between the two.
+_SAME_CAMERA, _SAME_CAMERA_REACH = 0.2, 0.1
+_AS_MAPPED = [0.001, 0.001, 0.001, 0.005]
+_SHUTTER = 0.05  # radians in one readout, where a rolling shutter shows
+
+# Errors of the map that look like a camera's in every view of it, so that no number of frames removes them.
+_OF_THE_MAP = np.diag([0.004, 0.004, 0.004, 0.008, 0.003, 0.003, 0.003]) ** 2
+_TAILS = 6.0  # degrees of freedom of Student's t: a measurement is now and then far worse than it claims
+_DRIFT = 0.001  # from one frame to the next, as focusing makes it
+_AS_GIVEN = 0.005  # a term that is known as well as this is kept, since the image would only add its noise
+_CONTRADICTS = 4.5  # standard deviations of the focal length
+_WIDE = 0.1  # a prior that allows for such errors follows the image wherever that is sure
+_CHANGED = 25.0  # a squared Mahalanobis distance, from which two measurements are not of one lens
+
+
+class CameraError(NamedTuple):
+    """A Gaussian."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def mapped(self, matrix: np.ndarray) -> "CameraError":
+        return CameraError(matrix @ self.mean, matrix @ self.covariance @ matrix.T)
+
+    def misfit(self, lens: np.ndarray, covariance: np.ndarray) -> float:
+        """The squared Mahalanobis distance of the lens's terms."""
+        gap = self.mean[:LENS] - lens[:LENS]
+        return float(gap @ np.linalg.solve(self.covariance[:LENS, :LENS] + covariance[:LENS, :LENS], gap))
+
+
+class LensSeen(NamedTuple):
+    """What a stream has learnt of its lens."""
+
+    stated: Camera | None
+    camera: Camera  # that its frames are resampled with
+    error: CameraError  # of that one
+
+
+class Posterior(NamedTuple):
+    error: CameraError  # the likeliest component's mean, and the whole mixture's scatter about it
+    usual: float  # the probability of the first component, in which the camera is as stated
+    contradicted: bool  # whether the image asks for a camera that the prior does not allow
+    measured: CameraError  # what this image and the earlier frames say of the lens
+
+
+@dataclass(frozen=True, eq=False)
+class CameraPrior:
+    """A mixture of K Gaussians."""
+
+    weights: np.ndarray  # (K,)
+    means: np.ndarray  # (K, 7)
+    variances: np.ndarray  # (K, 7)
+    earlier: CameraError | None = None  # of the lens, as the stream's earlier frames measured it
+
+    def seen_from(self, error: np.ndarray) -> Self:
+        """As the prior of a camera that has already been amended by so much."""
+        return replace(self, means=self.means - error)
+
+    def after(self, earlier: CameraError | None) -> Self:
+        if earlier is None:
+            return self
+        return replace(self, earlier=CameraError(earlier.mean, earlier.covariance + _DRIFT**2 * np.eye(LENS)))
+
+    @property
+    def expected(self) -> np.ndarray:
+        """(7,) the error from which a search starts."""
+        return self.given(CameraError(np.zeros(7), np.eye(7))).error.mean if self.earlier else np.zeros(7)
+
+    def given(self, seen: CameraError, rolling: bool = False) -> Posterior:
+        """`seen` is what one image says by itself, and `rolling` whether a shutter may be part of it."""
+        pooled = self._pooled(seen)
+        variances = (self.variances + np.r_[np.zeros(LENS), np.full(3, rolling * _SHUTTER**2)])[..., None]
+        spreads = pooled.covariance + _OF_THE_MAP + variances * np.eye(7)
+        inverses, gaps = np.linalg.inv(spreads), pooled.mean - self.means
+        pulls = np.einsum("kij,kj->ki", inverses, gaps)
+        misfits = (_TAILS + LENS) * np.log1p(np.sum(gaps * pulls, 1) / _TAILS)
+        logs = np.log(self.weights) - (misfits + np.linalg.slogdet(spreads)[1]) / 2
+        weights, best = softmax(logs), int(logs.argmax())
+        means = self.means + variances[..., 0] * pulls
+        likeliest = np.where(variances[best, :, 0] > _AS_GIVEN**2, means[best], self.means[best])
+        offsets = means - likeliest
+        moments = variances * (np.eye(7) - inverses * variances.mT) + offsets[..., None] * offsets[:, None]
+        misfit = abs(pooled.mean[0] - likeliest[0]) / math.sqrt(pooled.covariance[0, 0] + _OF_THE_MAP[0, 0])
+        return Posterior(
+            CameraError(likeliest, np.tensordot(weights, moments, 1)),
+            float(weights[0]),
+            bool(misfit > _CONTRADICTS and self.weights @ (self.variances[:, 0] >= _WIDE**2) < 0.01),
+            CameraError(pooled.mean[:LENS], pooled.covariance[:LENS, :LENS]),
+        )
+
+    def _pooled(self, seen: CameraError) -> CameraError:
+        if self.earlier is None or seen.misfit(self.earlier.mean, self.earlier.covariance) > _CHANGED:
+            return seen
+        shared = seen.covariance[:LENS]
+        gain = np.linalg.solve(shared[:, :LENS] + self.earlier.covariance, shared).T
+        return CameraError(
+            seen.mean + gain @ (self.earlier.mean - seen.mean[:LENS]), seen.covariance - gain @ shared
+        )
+
+
+def error_between(stated: Pinhole, true: Pinhole) -> np.ndarray:
+    """(7,) by which one would have to be amended to become the other."""
+    shift = (true.cx - stated.cx) / true.fx, (true.cy - stated.cy) / true.fy
+    return np.array([math.log(true.fx / stated.fx), *shift, 0, 0, 0, 0])
+
+
+@lru_cache(maxsize=256)
+def camera_prior(lens: Pinhole, focal: Mixture, to_mapping: tuple[float, ...] | None = None) -> CameraPrior:
+    """`to_mapping` is the error that would make it the mapping camera, if it may be that one.
+
+    A principal point is as stated, or else near the image's middle as most are, or seldom anywhere.
+    """
+    side = max(lens.width / lens.fx, lens.height / lens.fy)
+    middle = lens.slopes(np.array([lens.width, lens.height]) / 2)
+    doubt, precision = (1e-4, 0.0) if focal is MAPPING else (1.0, 0.002)
+    centres = (0.9, np.zeros(2), precision), (0.095 * doubt, middle, 0.02), (0.005 * doubt, np.zeros(2), 0.1)
+    rows = [
+        (a * b, [0, *shift, 0], [zoom, side * share, side * share, min(zoom, _MAX_RADIAL)])
+        for (a, zoom), (b, shift, share) in product(focal, centres)
+    ]
+    if to_mapping:
+        odds = _SAME_CAMERA * math.exp(-((to_mapping[0] / _SAME_CAMERA_REACH) ** 2) / 2) + 1e-12
+        rows.append((odds, list(to_mapping), _AS_MAPPED))
+    weights, means, sigmas = map(np.array, zip(*rows, strict=True))
+    no_shutter = (0, 0), (0, 3)
+    return CameraPrior(weights, np.pad(means, no_shutter), np.pad(sigmas**2, no_shutter))

@@ -1,0 +1,1 @@
+"""From a rough pose to a precise one, with its camera and its evidence."""

@@ -1,1 +1,0 @@
-"""Stage 1: candidates for where the camera is."""

@@ -1,0 +1,138 @@
+"""The method from top to bottom: propose, refine, score and decide, by ever costlier steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+from splathloc.localization.answer import answer
+from splathloc.localization.decide import Decision, decide, is_credible
+from splathloc.localization.hypothesis import Hypothesis
+from splathloc.localization.paper.algorithm_1 import algorithm_1, algorithm_1_rolled, virtual_views
+from splathloc.localization.propose import rivals, sources
+from splathloc.localization.propose.block_search import BlockSearch, Source
+from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
+from splathloc.localization.results import NotLocalized, Reason, Result
+from splathloc.localization.site.map_search import MapSearch
+
+_QUICK = sources.prior, sources.first_look
+_BY_LANDMARKS = (
+    *_QUICK,
+    *(sources.keypoints, sources.all_images, sources.best_first_look),
+    *(sources.rolls, sources.scales, sources.weak_first_look, sources.lightglue, virtual_views),
+)
+_WITHOUT_LANDMARKS = *_QUICK, sources.weak_first_look, sources.rolls, algorithm_1
+_PAPER = sources.prior, algorithm_1, algorithm_1_rolled
+_IN_ORDER: tuple[Source, ...] = *_BY_LANDMARKS, algorithm_1, algorithm_1_rolled
+
+_SEARCHED = 3  # scenes or blocks, of those that give the best first impression
+_CONTENDS, _BEYOND_CHANCE = 0.4, 25  # of the best first impression; inliers
+
+
+class Step(NamedTuple):
+    source: Source
+    blocks: Sequence[BlockSearch]
+    shortcut: bool = False  # it leaves out places that a search would compare
+
+
+class Search:
+    """One query's search of one or more maps."""
+
+    def __init__(self, maps: Sequence[MapSearch], stopwatch: Stopwatch) -> None:
+        self._maps, self._stopwatch = {each.scene: each for each in maps}, stopwatch
+        self.hypotheses: list[Hypothesis] = []
+        self.log: list[
+            tuple[str, int]
+        ] = []  # each source or rival that gave some, and how many there were then
+        self._challenged: list[tuple[object, Hypothesis]] = []
+
+    def result(self) -> tuple[str | None, Result]:
+        """With the scene, if there is a pose."""
+        try:
+            decision = self.decision()
+        except OutOfTime:
+            return None, NotLocalized(Reason.OUT_OF_TIME, self._stopwatch.seconds)
+        if decision.reason is None:
+            assert decision.leader
+            return decision.leader.scene, answer(decision.leader, decision.confidence)
+        inliers, view = max((each.nearest_view() for each in self._maps.values()), default=(0, ""))
+        return None, NotLocalized(
+            decision.reason, self._stopwatch.seconds, nearest_view=view or None, inliers=inliers
+        )
+
+    def decision(self) -> Decision:
+        obstacles = [each.obstacle for each in self._maps.values()]
+        if all(obstacles):
+            return Decision(obstacles[0] if obstacles else Reason.NO_SIMILAR_VIEW)
+        decision = decide([])
+        for source, blocks, shortcut in self._steps():
+            blocks = [block for block in blocks if source in _sources_of(block)]
+            for index in dict.fromkeys(image.mount.index for block in blocks for image in block.tried):
+                decision = self._with(
+                    source, [each for block in blocks for each in block.hypotheses_of(source, index)]
+                )
+                if decision.leader and (decision.leader.needs_no_search or not shortcut):
+                    decision = self._challenge(decision)
+                    if decision.final:
+                        return decision
+        return decision
+
+    def _steps(self) -> Iterator[Step]:
+        maps = _contending([each for each in self._maps.values() if not each.obstacle])
+        if len(maps) == 1:
+            yield Step(sources.prior, maps[0].at_prior(), shortcut=True)
+            yield Step(sources.first_look, [maps[0].likeliest], shortcut=True)
+            yield Step(sources.keypoints, maps[0].evident(), shortcut=True)
+        blocks = _contending([block for each in maps for block in each.ranked()])
+        for source in _IN_ORDER:
+            if source is sources.rolls:
+                yield Step(
+                    sources.first_look,
+                    turned := [block for each in maps for block in each.when_turned(blocks)],
+                    True,
+                )
+                blocks += turned
+            yield Step(source, blocks, shortcut=source in _QUICK and len(maps) == 1)
+
+    def _challenge(self, decision: Decision) -> Decision:
+        """Holds each place that leads to each kind of rival, once."""
+        while (leader := decision.leader) and is_credible(leader) and not leader.fault:
+            own = self._maps[leader.scene]
+            kinds: list[Callable[[Hypothesis], list[Hypothesis]]] = [
+                *(rivals.with_keypoints, own.rectified_again, own.other_captures, own.look_alikes),
+                *(rivals.mirror_images, rivals.single_views),
+            ]
+            met = [kind for kind, earlier in self._challenged if earlier.agrees_with(leader)]
+            for kind in (each for each in kinds if each not in met):
+                self._challenged.append((kind, leader))
+                if found := kind(leader):
+                    self._challenged += [
+                        (kind, each) for each in found
+                    ]  # whose rivals of that kind are these
+                    decision = self._with(kind, found)
+                    break
+            else:
+                break
+        return decision
+
+    def _with(self, origin: Callable[..., object], found: list[Hypothesis]) -> Decision:
+        self.hypotheses += found
+        self.log += [(origin.__name__, len(self.hypotheses))] * bool(found)
+        for each in found:
+            self._maps[each.scene].hypotheses.append(each)
+        return decide([each for own in self._maps.values() for each in own.current()])
+
+
+def _sources_of(search: BlockSearch) -> Sequence[Source]:
+    if search.settings.verifier == "lightglue":
+        return _PAPER
+    return _BY_LANDMARKS if search.places else _WITHOUT_LANDMARKS
+
+
+Searched = TypeVar("Searched", MapSearch, BlockSearch)
+
+
+def _contending(searches: list[Searched]) -> list[Searched]:
+    """Of those that match no better than chance, the order is kept."""
+    if len(searches) == 1:
+        return searches
+    ranked = sorted(searches, key=lambda each: -max(_BEYOND_CHANCE, each.first_impression))[:_SEARCHED]
+    return [each for each in ranked if each.first_impression >= _CONTENDS * ranked[0].first_impression]
