@@ -4,7 +4,7 @@ import zipfile
 
 import pytest
 
-from splathloc.captures import archive
+from splathloc.captures import workspace
 from splathloc.captures.read import open_capture
 from splathloc.errors import InputError
 from tests.captures.forms import write_image
@@ -47,7 +47,7 @@ def test_link_is_not_followed(read, tmp_path):
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_FILES", 1), ("MAX_BYTES", 1000)])
 def test_zip_over_a_limit_is_not_unpacked(read, tmp_path, monkeypatch, limit, value):
-    monkeypatch.setattr(archive, limit, value)
+    monkeypatch.setattr(workspace, limit, value)
     with pytest.raises(InputError, match="the limit is"):
         read("a.jpg", "b.jpg")
     assert not (tmp_path / "map").exists()

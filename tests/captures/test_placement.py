@@ -9,8 +9,7 @@ from PIL.TiffImagePlugin import IFDRational
 from splathloc.captures import read
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import Distance, Positions
-from splathloc.captures.gps import read_fixes
-from splathloc.captures.placement import ARKIT_UP, ROBOT_UP, with_up
+from splathloc.captures.placement import ARKIT_UP, ROBOT_UP, read_fixes, with_up
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step
 from tests.captures.forms import row

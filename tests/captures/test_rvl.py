@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from splathloc.captures.bags.rvl import decode_rvl
+from splathloc.captures.bags.depth import decode_rvl
 from splathloc.errors import InputError
 from tests.captures.bags import rvl
 from tests.captures.damage import SEEDED

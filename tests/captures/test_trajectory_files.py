@@ -122,7 +122,7 @@ def test_header_gives_the_units(read):
         ("t,x_mm,y_m,z_m,qx,qy,qz,qw", "", "different units"),
         ("t,x,y,z,a,b,c,d", "", "no column named qx, qy, qz, qw among t, x, y, z, a"),
         ("t,x,y,z,qx,qy,qz,qw,true_pos_x", ",1", 'both "x" and "true_pos_x"'),
-        ("t,x,y,z,qx,qy,qz,qw,child_frame_id", ",link{id}", 'poses of link0, .* in "child_frame_id"'),
+        ("t,x,y,z,qx,qy,qz,qw,child_frame_id", ",link{id}", '"child_frame_id" mixes the poses of link0'),
     ],
 )
 def test_column_that_is_not_understood_is_named(read, header, rest, message):

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from splathloc.cli.rig_recordings import rig_takes
-from splathloc.cli.rig_shots import RigFile
+from splathloc.cli.rigs.recordings import rig_takes
+from splathloc.cli.rigs.shots import RigFile
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose, from_step

@@ -3,8 +3,7 @@ from dataclasses import replace
 import pytest
 
 from splathloc.captures.capture import Capture
-from splathloc.captures.gps import Fixes
-from splathloc.captures.placement import EAST_NORTH_UP, east_north_up, linked
+from splathloc.captures.placement import EAST_NORTH_UP, Fixes, east_north_up, linked
 from splathloc.geometry.earth import Up
 from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.pipeline import Pipeline

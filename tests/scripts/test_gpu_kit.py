@@ -9,7 +9,7 @@ import psutil
 
 from scripts.gpu_kit.pack import OPTIONAL, lacking, names_in
 from scripts.gpu_kit.run import ROOT, Runner, Step
-from splathloc.captures.text_model import write_text_model
+from splathloc.captures.pose_files import write_text_model
 
 
 def test_only_what_the_host_lacks_is_packed_with_what_that_needs():

@@ -71,20 +71,16 @@ def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iter
         raise InputError(f"{str(error).rstrip('.')}: --camera {path}:NAME") from None
     except ValueError as error:
         raise InputError(str(error)) from None
-    try:
+    with naming(path):
         return Camera(*fields)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_rectified_camera(path: Path, note: Note) -> Camera:
     """The pinhole of a ROS-style file's projection matrix, or the file's own camera if it has none."""
-    camera, text = read_camera(path, note=note), read_text(path)
+    camera = read_camera(path, note=note)
     with naming(path):
-        if (
-            "projection_matrix" not in text
-            or not (p := numbers(parse(text), "projection_matrix", count=12))[0]
-        ):
+        fields = parse(read_text(path)) if _holds(path, re.compile("projection_matrix")) else {}
+        if not (fields and (p := numbers(fields, "projection_matrix", count=12))[0]):
             return camera
         k = np.reshape(p, (3, 4))[:, :3]
         return Camera(*calibration.from_opencv(k, (), camera.width, camera.height, fisheye=False))
@@ -98,20 +94,15 @@ def read_rectification(path: Path, camera: Camera) -> Pose | None:
         pair = [read_camera(path, name, note=str) for name in names]
         if fields.keys() & _BODY_FROM_CAMERA or camera not in pair:  # with an IMU, the poses are the IMU's
             return None
-        if "left.r" in fields:
-            return (
-                Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
-                if camera == pair[0]
-                else None
-            )
+        if "left.r" in fields and camera == pair[0]:  # ORB-SLAM2
+            return Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
         if fields["camera.type"].lower() == "pinhole":
-            first_from_second = _matrix(fields, "stereo.t_c1_c2")
-            back = first_from_second.inverse()
-            lenses = [part for each in pair for part in (each.pinhole.matrix, np.zeros(4))]  # R ignores them
-            turn = cv2.stereoRectify(
-                *lenses, (camera.width, camera.height), back.rotation, back.translation[:, None]
-            )[0]
-            return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else first_from_second)
+            back, k = (
+                _matrix(fields, "stereo.t_c1_c2").inverse(),
+                camera.pinhole.matrix,
+            )  # the turn needs no lens
+            turn = cv2.stereoRectify(k, None, k, None, (2, 2), back.rotation, back.translation[:, None])[0]
+            return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else back.inverse())
     return None
 
 
@@ -142,7 +133,7 @@ def find_camera_file(folder: Path, photos: Path) -> Path:
 def read_mounting(path: Path, name: str | None = None) -> Pose | None:
     """body_from_camera, if the file holds one that can be read."""
     name = (name or "cam0").lower()
-    try:
+    with suppress(KeyError, ValueError, TypeError):
         fields = parse(read_text(path))
         if "cam0" in fields:
             if "t_imu_cam" in fields[name]:  # OpenVINS
@@ -152,8 +143,7 @@ def read_mounting(path: Path, name: str | None = None) -> Pose | None:
             rotation = np.reshape(numbers(fields, "extrinsicrotation"), (3, 3))
             return Pose.from_matrix(np.c_[rotation, numbers(fields, "extrinsictranslation")])
         return _matrix(fields, *_BODY_FROM_CAMERA) if name in _FIRST_CAMERAS else None
-    except (KeyError, ValueError, TypeError):
-        return None
+    return None
 
 
 def _matrix(fields: Fields, *keys: str) -> Pose:

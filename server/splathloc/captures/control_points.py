@@ -9,8 +9,7 @@ import numpy as np
 
 from splathloc.captures.capture import Capture
 from splathloc.captures.files import namesakes, some
-from splathloc.captures.gps import Fixes
-from splathloc.captures.placement import linked
+from splathloc.captures.placement import Fixes, linked
 from splathloc.captures.position_files import read_positions
 from splathloc.errors import InputError
 from splathloc.geometry.earth import HeightDatum

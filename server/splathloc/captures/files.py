@@ -51,6 +51,13 @@ def list_images(folder: Path) -> list[str]:
     return sorted(names, key=lambda name: (natural_order(name), name))
 
 
+def photos_of(folder: Path) -> list[str]:
+    """`list_images`, for a folder that must have some."""
+    if not (names := list_images(folder)):
+        raise InputError(f"{folder} holds no photos.")
+    return names
+
+
 def files_below(folder: Path) -> Iterator[Path]:
     """Also in linked folders, each of which is entered once."""
     seen = set()
@@ -81,6 +88,11 @@ def some(names: Iterable[object], most: int = 3) -> str:
     """The first few, for a message."""
     listed = [str(name) for name in names]
     return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+def left_out(cause: str, names: Collection[object], most: int = 3) -> list[str]:
+    """A note, if there are any."""
+    return [f"Left out, because {cause}: {some(names, most)}."] if names else []
 
 
 class Names:

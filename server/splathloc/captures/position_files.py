@@ -1,7 +1,7 @@
 """Reads a list of photos and where they were taken, in lengths or in latitude and longitude."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from splathloc.captures import tables
 from splathloc.captures.files import some
-from splathloc.captures.tables import METRES, UNITS, Table, is_blank, is_number, words
+from splathloc.captures.tables import METRES, UNITS, Table, is_number, is_text, words
 from splathloc.errors import InputError
 from splathloc.geometry.earth import HeightDatum
 
@@ -28,14 +28,17 @@ _DATUMS: dict[HeightDatum, str] = {
     "ellipsoid": r"ell|ellips.*|hae",
     "sea_level": r"a?msl|asl|sea|ortho.*|egm\d*|navd\d*",
 }
+_ALTITUDE_REFS = {"0": "above", "1": "below", "2": "above", "3": "below"}
+_TITLE_DATUM = re.compile(r"(?i)ellipsoid|\ba?msl\b|sea.level|orthometric")
 _NEUTRAL = re.compile(
     r"(gps|gnss|exif|camera|abs|absolute|rel|relative|deg|degrees?|decimal|dd|dms|in|above|below|mean|level|"
-    r"us|survey|local|grid|utm|coord(inate)?|pos(ition)?|wgs|etrs|itrf|nad|epsg|4326|4979|[0-3nsew]|south|west)?"
+    r"us|survey|local|grid|utm|coord(inate)?|pos(ition)?|wgs|etrs|itrf|nad|epsg|4326|4979|[nsew]|south|west)?"
     r"(\d\d|20\d\d)?"
 )
 _QUALIFIER = re.compile(r"ref|reference|hemi|hemisphere|dir|direction|sign|type|units?|datum")  # of an axis
 _SYSTEM = re.compile(r"(.*_)?(hemisphere|datum|crs|srs|epsg|zone)")
 _SIDES = {"latitude": "n|north|s|south", "longitude": "e|east|w|west"}
+_ANY_SIDE, _DATE = "|".join(_SIDES.values()), r"\d+[-./]\d+[-./].*"  # a German "Datum" is a date
 _ANGLE = re.compile(  # degrees, minutes and seconds, with a hemisphere before or after
     r"(?i)([a-z]?) ?([-+]?[\d.,]+(?:e-\d+)?)"
     r"(?:(?: ?[°ºd:]| ?deg| ) ?(?:([\d.,]+)[^\w.,]*([\d.,]*)\W*)?)? ?([a-z]*)"
@@ -85,7 +88,7 @@ def read_positions(path: Path) -> PositionFile:
             raise table.refusal(row, f"{names[row]} already has another position.")
     if not given.all():
         notes.append(f"{path.name} gives no position for {some(np.array(names)[~given])}.")
-    datum = _datum(said[2]) or _datum(words(" ".join(table.titles))) or "unknown"
+    datum = _datum(said[2]) or _datum(words(" ".join(_TITLE_DATUM.findall(str(table.titles))))) or "unknown"
     return PositionFile(by_name, tuple(notes), *((datum, None) if geographic else (None, units[0])))
 
 
@@ -102,7 +105,7 @@ def _any(pattern: str | re.Pattern[str], among: Sequence[str] | set[str]) -> boo
 
 def _is_other(table: Table, column: int) -> bool:
     """An error, a speed, the base station's place, a photo's size and the like."""
-    own, name = words(table.header[column]), tables.plain(table.header[column])
+    own, name = words(table.name(column)), tables.plain(table.name(column))
     sized = _any(re.sub("height$", "width", name), [tables.plain(each) for each in table.header])
     other = _any(tables.OTHER_QUANTITY, [*own, name]) or _any("base|est|estimated|img_direction.*", own)
     return other or (name.endswith("height") and (sized or "image" in own))
@@ -114,23 +117,16 @@ def _datum(said: Sequence[str] | set[str]) -> HeightDatum | None:
 
 
 def _name_column(table: Table) -> int:
-    def merit(column: int) -> tuple[int, bool, int]:
-        cells = table.cells(column)
-        named = _any(_NAME, [tables.plain(title) for title in table.header[column : column + 1]])
-        texts = sum(not (is_number(cell) or is_blank(cell)) for cell in cells)
-        return (
-            2 * sum(bool(_PHOTO_NAME.fullmatch(cell)) for cell in cells) > len(cells),
-            named,
-            2 * texts > len(cells),
-        )
+    def merit(column: int) -> tuple[bool, ...]:
+        named = bool(_NAME.fullmatch(tables.plain(table.name(column))))
+        return table.mostly(column, _PHOTO_NAME.fullmatch), named, table.mostly(column, is_text)
 
-    return max(range(max(map(len, table.rows), default=1)), key=merit)
+    return max(range(table.width or 1), key=merit)
 
 
 def _columns_beside(table: Table, name: int) -> list[int]:
     """Without a header, the three values that follow the name, or else those before it."""
-    widest = max(map(len, table.rows), default=4)
-    valued = [c for c in range(widest) if c != name and not _is_sides(table, c, "|".join(_SIDES.values()))]
+    valued = [c for c in range(table.width or 4) if c != name and not _holds(table, c, _ANY_SIDE)]
     after, before = [c for c in valued if c > name][:3], [c for c in valued if c < name][-3:]
     if len(after) < 3 and len(before) < 3:
         raise table.refusal(0, f"expected `name x y z` but found {' '.join(table.rows[0])[:120]!r}.")
@@ -161,61 +157,49 @@ def _named_columns(table: Table) -> tuple[list[int], bool]:
                 f"{table.path} has no values for {'altitude' if geographic else axis} among "
                 f"{some(table.header, 12)}. Name them `name x y z` or `name latitude longitude altitude`."
             )
-        best, *others = sorted(found[axis], key=rank)
-        for other in (c for c in others if rank(c) == rank(best) and table.cells(c) != table.cells(best)):
-            both = f"{table.title(best)} and {table.title(other)}"
-            raise InputError(f"{table.path} has both {both} for one coordinate. Keep the one to use.")
-        columns.append(best)
+        best = min(map(rank, found[axis]))
+        columns.append(table.only([column for column in found[axis] if rank(column) == best]))
     return columns, geographic
 
 
-def _is_sides(table: Table, column: int, sides: str) -> bool:
+def _holds(table: Table, column: int, pattern: str) -> bool:
     cells = set(map(str.lower, table.cells(column))) - {""}
-    return bool(cells) and all(re.fullmatch(sides, cell) for cell in cells)
+    return bool(cells) and all(re.fullmatch(pattern, cell) for cell in cells)
 
 
-def _qualifiers(table: Table, column: int, axis: str) -> list[int]:
+def _qualifiers(table: Table, column: int, axis: str) -> Iterator[int]:
     """The columns that say how to read this one: its hemisphere, its datum, its unit."""
-    found = []
-    for other in range(max(map(len, table.rows), default=0)):
-        title = "".join(table.header[other : other + 1])
-        own, sides = words(title), _is_sides(table, other, _SIDES.get(axis, "(?!)"))
-        if other == column or (title and _is_other(table, other)):
-            continue
-        if (sides and (other == column + 1 or _any("hemi.*|ns|ew|[nsew]", own))) or (
-            _axis(title)[0] == axis and _any(_QUALIFIER, own)
-        ):
-            found.append(other)
+    for other in (each for each in range(table.width) if each != column and not _is_other(table, each)):
+        title, sides = table.name(other), axis in _SIDES and _holds(table, other, _SIDES[axis])
+        beside = sides and (other == column + 1 or _any("hemi.*|ns|ew|[nsew]", words(title)))
+        own = _axis(title)[0] == axis and _any(_QUALIFIER, words(title))
+        general = axis == "z" and not _axis(title)[0] and _SYSTEM.fullmatch(tables.plain(title))
+        if beside or own or (general and not _holds(table, other, f"{_ANY_SIDE}|{_DATE}")):
+            yield other
         elif sides and _any("(?i)[sw].*", table.cells(other)):
-            raise InputError(f"{table.path}: {table.title(other)} may hold hemispheres. Rename or remove it.")
-        elif axis == "z" and not _axis(title)[0] and _SYSTEM.fullmatch(tables.plain(title)):
-            found += (
-                [] if _is_sides(table, other, r"[nsew]|north|south|east|west|\d+[-./]\d+[-./].*") else [other]
-            )
-    return found
+            raise table.refusal(None, f"{table.title(other)} may hold hemispheres. Rename or remove it.")
 
 
 def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.ndarray, list[set[str]]]:
     """(N, 3) with their signs, and the words that go with each column."""
     parts, signs, said = [], np.ones((len(table.rows), 3)), []
-    for place, (column, axis) in enumerate(
-        zip(columns, (*_SIDES, "z") if geographic else "xyz", strict=True)
-    ):
+    for place, column in enumerate(columns):
+        axis = ((*_SIDES, "z") if geographic else "xyz")[place]
         split = [_parts(cell, angle=place < 2) for cell in table.cells(column)]
         parts += [[cell[part] for cell in split] for part in range(3)]
-        title = words("".join(table.header[column : column + 1]))
+        title = words(table.name(column))
         # Words before the axis's own say whose it is, as in drone_latitude.
         lead = next((i for i, word in enumerate(title) if _axis(word)[0]), 0)
         sources = [(column, [[*title[lead:], *words(cell[3])] for cell in split])]
         sources += [(c, list(map(words, table.cells(c)))) for c in _qualifiers(table, column, axis)]
         for source, rows in sources:
+            if place == 2 and "ref" in words(table.name(source)):  # EXIF's numbers
+                rows[:] = [[_ALTITUDE_REFS.get(word, word) for word in row] for row in rows]
             if geographic or source == column:
                 _check_understood(table, source, {word for row in rows for word in row})
             elif len({tuple(row) for row in rows if row}) > 1:
-                raise InputError(
-                    f"{table.path}: {table.title(source)} varies. Convert the rows to one system."
-                )
-            negative = "[sw]|south|west" if place < 2 else "below" if source == column else "below|1|3"
+                raise table.refusal(None, f"{table.title(source)} varies. Convert the rows to one system.")
+            negative = "[sw]|south|west" if place < 2 else "below"
             signs[[_any(negative, row) and geographic for row in rows], place] = -1
         said.append({*title, *(word for _, rows in sources for row in rows for word in row)})
     numbers = table.numbers(np.repeat(columns, 3).tolist(), parts).reshape(-1, 3, 3)

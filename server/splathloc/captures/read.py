@@ -5,28 +5,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from splathloc.captures.archive import is_archive, unpack
 from splathloc.captures.calibration import CameraFile
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import ControlPoints, Distance, Positions, is_geographic
 from splathloc.captures.files import files_below, some
-from splathloc.captures.gps import Fixes, read_fixes
 from splathloc.captures.images.depth import with_depth_unit, with_usable_depth
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video
-from splathloc.captures.inventory import with_files
-from splathloc.captures.leftovers import unlisted_photos, unused_files
+from splathloc.captures.other_files import unlisted_photos, unused_files
 from splathloc.captures.panorama_views import as_views
-from splathloc.captures.placement import east_north_up, linked, with_up
+from splathloc.captures.placement import Fixes, east_north_up, linked, read_fixes, with_up
 from splathloc.captures.readers import colmap, tum
+from splathloc.captures.readers.datasets import one_side
 from splathloc.captures.readers.reader import Listing, Reader, Request, Split, Unposed
 from splathloc.captures.readers.table import BAG, find_sources
+from splathloc.captures.screening import with_files
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
-from splathloc.captures.splits import one_side
 from splathloc.captures.tables import UNITS
 from splathloc.captures.verification.verify import verified
-from splathloc.captures.workspace import Workspace
+from splathloc.captures.workspace import Workspace, is_archive, unpack
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.earth_fit import NoFit
@@ -65,25 +64,9 @@ class Opened:
         return capture if capture.unit else replace(capture, unit=self.unit).noted(ARBITRARY_FRAME)
 
 
-def read_capture(
-    folder: Path,
-    *,
-    split: Split = "mapping",
-    camera: Camera | None = None,
-    depth_scale: float | None = None,
-    control_points: ControlPoints | None = None,
-    scratch: Path | None = None,
-    seed: int = 0,
-) -> Capture:
-    """Takes the poses on trust, and so decodes no photo that has one. SfM runs only if given `scratch`."""
-    opened = open_capture(
-        folder,
-        split=split,
-        camera=camera,
-        depth_scale=depth_scale,
-        control_points=control_points,
-        scratch=scratch,
-    )
+def read_capture(folder: Path, *, scratch: Path | None = None, seed: int = 0, **options: Any) -> Capture:
+    """`open_capture`, with poses. Those given are taken on trust, and SfM runs only with a `scratch`."""
+    opened = open_capture(folder, scratch=scratch, **options)
     if scratch is None and isinstance(opened.content, Pictures):
         raise InputError(f"{folder} holds no poses: no COLMAP model, transforms.json or trajectory.")
     return opened.with_poses(seed)

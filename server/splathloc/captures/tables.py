@@ -65,12 +65,29 @@ class Table:
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
-    def title(self, column: int) -> str:
-        named = column < len(self.header) and self.header[column]
-        return f'"{self.header[column][:60]}"' if named else f"column {column + 1}"
+    @property
+    def width(self) -> int:
+        return max(map(len, self.rows), default=0)
 
-    def refusal(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        sample = self.cells(column)[:: 1 + len(self.rows) // _SAMPLE]
+        return 2 * sum(bool(test(cell)) for cell in sample) > len(sample)
+
+    def name(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
+
+    def title(self, column: int) -> str:
+        return f'"{self.name(column)[:60]}"' if self.name(column) else f"column {column + 1}"
+
+    def refusal(self, row: int | None, cause: str) -> InputError:
+        return InputError(f"{self.path}{'' if row is None else f', line {self.lines[row]}'}: {cause}")
+
+    def only(self, columns: Sequence[int]) -> int:
+        """Of those that give one coordinate. They must not disagree."""
+        for other in (column for column in columns if self.cells(column) != self.cells(columns[0])):
+            both = f"{self.title(columns[0])} and {self.title(other)}"
+            raise self.refusal(None, f"it has both {both} for one coordinate. Keep the one to use.")
+        return columns[0]
 
     def note(self, columns: Iterable[int]) -> str:
         return f"Of {self.path.name}, these columns are used: {', '.join(map(self.title, columns))}."
@@ -103,10 +120,8 @@ class Table:
             if re.fullmatch("((length|linear|distance|position)_)?units?", plain(name)):
                 general = [word for cell in set(self.cells(index)) for word in words(cell)]
                 if not set(general) <= UNITS.keys() | {"us", "survey"}:
-                    raise InputError(
-                        f"{self.path}: {self.title(index)} holds no known unit, such as m or ft."
-                    )
-        own = [*words(self.header[column] if self.header else ""), *said]
+                    raise self.refusal(None, f"{self.title(index)} holds no known unit, such as m or ft.")
+        own = [*words(self.name(column)), *said]
         units = {UNITS[w] for w in own if w in UNITS} or {UNITS[w] for w in general if w in UNITS}
         if len(units) > 1:
             raise InputError(f"{self.path}: {self.title(column)} has several units. Convert it to one.")
@@ -177,6 +192,10 @@ def parse_numbers(cells: Sequence[Sequence[str]], mark: str) -> np.ndarray:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def is_text(cell: str) -> bool:
+    return not (is_number(cell) or is_blank(cell))
 
 
 def is_blank(cell: str) -> bool:

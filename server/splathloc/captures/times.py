@@ -50,10 +50,3 @@ def numbers_in(names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
         for path, each in zip(paths, found, strict=True)
     ]
     return np.array(column(place), float), [pattern.removeprefix("./") for pattern in patterns]
-
-
-def timestamps(names: Sequence[str]) -> list[float]:
-    """For writing a trajectory: the numbers in the names if they rise, and otherwise 0, 1, 2 and so on."""
-    values, _ = numbers_in(names)
-    rising = np.isfinite(values).all() and (np.diff(values) > 0).all()
-    return list((in_seconds(values) if rising else np.arange(len(names), dtype=float)).tolist())

@@ -10,7 +10,7 @@ import numpy as np
 
 from splathloc.captures import tables
 from splathloc.captures.files import some
-from splathloc.captures.tables import METRES, Table, is_blank, is_number, plain, words
+from splathloc.captures.tables import METRES, Table, is_text, plain, words
 from splathloc.captures.times import in_seconds
 from splathloc.captures.trajectory import Trajectory, matrices
 from splathloc.captures.verification.conventions import Convention, Order
@@ -36,6 +36,7 @@ _NAMES = {
 }
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
 _TICKS = {"ms": 1e3, "msec": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
+_FRACTIONS = {"nanoseconds": 1e-9, "microseconds": 1e-6}
 _VINS_FILE = re.compile(r"(?i)vins_result.*|vio(_.*)?\.csv")
 _VINS_WIDTHS = (9, 12)  # with a velocity or without, and a comma after the last number
 
@@ -89,19 +90,17 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
     # VINS writes its IMU's poses, with qw first. Forks that write TUM's order drop the commas too.
     untouched = not (table.titles or table.header or table.rows[0][-1]) and len(table.rows[0]) in _VINS_WIDTHS
     vins = untouched and bool(_VINS_FILE.fullmatch(path.name))
-    roles, texts = _roles(table.header), _text_columns(table)
+    # Columns that name a file or a frame. Without a header, they come before the pose.
+    texts = [c for c in range(len(table.header) or min(4, table.width - 7)) if table.mostly(c, is_text)]
+    roles = _roles(table.header)
     for column in roles.get("body", []):
         if column in texts and len(bodies := set(table.cells(column)) - {""}) > 1:
-            raise InputError(
-                f"{path} has poses of {some(sorted(bodies))} in {table.title(column)}. Keep one's."
-            )
+            raise table.refusal(None, f"{table.title(column)} mixes the poses of {some(sorted(bodies))}.")
     named = [c for c in texts if any(map(tables.IMAGE_NAME.fullmatch, table.cells(c)))]
     named += [c for c in texts if c in roles.get("name", []) or not (c or table.header)]
     layout = _Layout({0: 1.0}, (1, 2, 3, 5, 6, 7, 4)) if vins else _layout(table, texts, bool(named))
     columns = [*layout.time, *layout.pose]
-    whole = [
-        row if len(row) > max(columns) else [] for row in table.rows
-    ]  # a tracker that is lost stops short
+    whole = [row if len(row) > max(columns) else [] for row in table.rows]  # a lost tracker's stop short
     numbers = replace(table, rows=whole).numbers(columns)
     clock, values = np.split(numbers, [len(layout.time)], axis=1)
     rotation = values[:, 3:] if layout.order else values
@@ -124,9 +123,7 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
     if len(trajectory.times) < least:
         raise too_few
     notes += [] if posed.all() else [f"{path.name} has no pose on line {some(lines[~posed])}."]
-    notes += (
-        [f"The positions in {path.name} are converted from {unit} to m."] if unit not in (None, "m") else []
-    )
+    notes += [f"{path.name} is converted from {unit} to metres."] if unit not in (None, "m") else []
     frames = [cell for column in roles.get("frame", [])[:1] for cell in table.cells(column)]
     return TrajectoryFile(
         trajectory,
@@ -151,17 +148,6 @@ def _roles(header: Sequence[str]) -> dict[str, list[int]]:
     return found
 
 
-def _text_columns(table: Table) -> list[int]:
-    """Those that name a file or a frame. Without a header, they come before the pose."""
-    sample = replace(table, rows=table.rows[:: max(1, len(table.rows) // _SAMPLE)])
-    return [
-        column
-        for column in range(len(table.header) or min(4, max(map(len, sample.rows)) - 7))
-        if 2 * sum(not (is_number(cell) or is_blank(cell)) for cell in sample.cells(column))
-        > len(sample.rows)
-    ]
-
-
 def _unit(table: Table, columns: Sequence[int]) -> str | None:
     for column in columns if table.header else ():
         said = re.search(r"(?i)[(\[](.*)|[xyz][\W_]+([a-z]+)$", table.header[column])
@@ -178,8 +164,7 @@ def _layout(table: Table, texts: Sequence[int], has_names: bool) -> _Layout:
     if not (absent := [role for role in _POSE if role not in roles]):
         return _named(table, roles, texts if has_names else ())
     sample = replace(table, rows=table.rows[:: max(1, len(table.rows) // _SAMPLE)])
-    widest = max(map(len, sample.rows))
-    kept = [column for column in range(max(12 + 5, widest) + len(texts)) if column not in texts]
+    kept = [column for column in range(max(12 + 5, sample.width) + len(texts)) if column not in texts]
     cells = [sample.cells(column) for column in kept]
     numbers = max((tables.parse_numbers(cells, mark) for mark in ".,"), key=lambda n: np.isfinite(n).sum())
     numbers[np.isinf(numbers)] = np.nan
@@ -189,13 +174,13 @@ def _layout(table: Table, texts: Sequence[int], has_names: bool) -> _Layout:
         filled = np.isfinite(values).all(1) & values[:, 3:].any(1)
         return layout.fits(values[filled]).sum() > 0.9 * filled.sum()
 
-    usual = [*_usual(numbers, widest - len(texts)), *([_Layout({}, range(7))] if has_names else [])]
+    usual = [*_usual(numbers, sample.width - len(texts)), *([_Layout({}, range(7))] if has_names else [])]
     best = next(filter(fits, usual), usual[0])
     if best.order:  # a matrix shows itself, whatever its columns are called
-        if {"roll", "pitch", "yaw"} <= set(words(" ".join([*table.header, *table.titles]))) and widest < 11:
-            raise InputError(
-                f"{table.path} holds Euler angles, whose order it does not give. Write `{_TUM}`."
-            )
+        if {"roll", "pitch", "yaw"} <= set(
+            words(" ".join([*table.header, *table.titles]))
+        ) and sample.width < 11:
+            raise table.refusal(None, f"it holds Euler angles, and not their order. Write `{_TUM}`.")
         if table.header:
             raise InputError(
                 f"{table.path} has no column named {some(absent, 7)} among {some(table.header, 12)}. "
@@ -205,21 +190,14 @@ def _layout(table: Table, texts: Sequence[int], has_names: bool) -> _Layout:
 
 
 def _named(table: Table, roles: dict[str, list[int]], texts: Sequence[int]) -> _Layout:
-    for first, second, *_ in (roles[role] for role in _POSE if len(roles[role]) > 1):
-        both = f"{table.title(first)} and {table.title(second)}"
-        raise InputError(f"{table.path} has both {both} for one coordinate. Keep the one to use.")
     named = {role: columns[0] for role, columns in roles.items() if columns[0] not in texts}
     whole = next((named[role] for role in ("stamp", "seconds", "time") if role in named), None)
-    parts = {
-        named[role]: 1 / ticks
-        for role, ticks in (("nanoseconds", 1e9), ("microseconds", 1e6))
-        if role in named
-    }
+    parts = {named[role]: weight for role, weight in _FRACTIONS.items() if role in named}
     if whole is not None:
         time = {named.get("seconds", whole): 1.0} | parts if parts else {whole: 1.0}
     else:
         time = {min(parts, default=named.get("frame", 0)): 1.0}
-    pose = [roles[role][0] for role in _POSE]
+    pose = [table.only(roles[role]) for role in _POSE]
     return _Layout({} if time.keys() & {*pose, *texts} else time, pose)
 
 

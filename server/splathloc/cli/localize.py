@@ -114,13 +114,12 @@ def localize(
         raise InputError("--timeout must be a positive number of seconds.")
 
     from splathloc.captures.calibration import files_of_camera, parse_camera
-    from splathloc.captures.odometry_files import Odometry
-    from splathloc.captures.rigs.files import files_of_rig
     from splathloc.cli.answers import report
     from splathloc.cli.hints import Hints, parse_near
-    from splathloc.cli.odometry_shots import with_odometry
-    from splathloc.cli.rig_recordings import rig_takes
-    from splathloc.cli.rig_shots import RigFile
+    from splathloc.cli.odometry import Odometry, with_odometry
+    from splathloc.cli.rigs.files import files_of_rig
+    from splathloc.cli.rigs.recordings import rig_takes
+    from splathloc.cli.rigs.shots import RigFile
     from splathloc.cli.shots import bag_files, image_files, list_takes
 
     hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps))

@@ -15,7 +15,7 @@ from splathloc.captures.images.photos import Photo, fit_grid, oriented
 from splathloc.captures.images.video import is_video, read_frames, video_camera, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
 from splathloc.captures.readers import stray
-from splathloc.captures.times import timestamps
+from splathloc.captures.times import in_seconds, numbers_in
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -117,6 +117,13 @@ def sort_inputs(
         shots = [Shot(distinct(path, name), time, path, camera) for (path, name), time in timed]
         takes.append(Take(shots, tracked=track_loose or index > 0 or not loose, notes=notes))
     return takes, [(path, distinct(path, path.name)) for path in recordings]
+
+
+def timestamps(names: Sequence[str]) -> list[float]:
+    """For writing a trajectory: the numbers in the names if they rise, and otherwise 0, 1, 2 and so on."""
+    values, _ = numbers_in(names)
+    rising = np.isfinite(values).all() and (np.diff(values) > 0).all()
+    return list((in_seconds(values) if rising else np.arange(len(names), dtype=float)).tolist())
 
 
 def image_files(takes: Iterable[Take]) -> Iterator[Path]:

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
-from splathloc.captures.text_model import write_text_model
+from splathloc.captures.pose_files import write_text_model
 from splathloc.demo.furniture import Workshop
 from splathloc.demo.lighting import DAY, Light, lit
 from splathloc.demo.raycast import Face, cast

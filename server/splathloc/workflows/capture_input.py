@@ -12,9 +12,9 @@ import torch
 from splathloc.captures.calibration import camera_file, parse_camera
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import Distance, Positions, is_geographic
+from splathloc.captures.other_files import find_splats
 from splathloc.captures.read import Opened, open_capture
 from splathloc.captures.sfm.pictures import check_enough
-from splathloc.captures.splat_files import find_splats
 from splathloc.errors import InputError
 from splathloc.mapping.block import in_map_frame
 from splathloc.mapping.depth.sparse_depth import camera_frame

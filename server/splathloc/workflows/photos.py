@@ -12,7 +12,7 @@ from splathloc.captures.calibration import parse_camera
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import plain_name, spelling
 from splathloc.captures.images import photos as files
-from splathloc.captures.text_model import write_text_model
+from splathloc.captures.pose_files import write_text_model
 from splathloc.captures.workspace import write_whole
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera, CameraLike

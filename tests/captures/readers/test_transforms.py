@@ -161,7 +161,7 @@ def test_train_and_test_files_are_the_two_splits(tmp_path, photos):
         ({"fl_x": None, "fl_y": None}, "no fl_x or camera_angle_x"),
         ({"fl_x": "50,5"}, "fl_x is '50,5'"),
         ({"fl_x": None, "camera_angle_x": 60}, "radians"),
-        ({"camera_model": "EQUIRECTANGULAR"}, "EQUIRECTANGULAR is not supported"),
+        ({"camera_model": "ORTHOPHOTO"}, "ORTHOPHOTO is not supported"),
         ({"k4": 0.1}, "k4 means"),
         ({"is_fisheye": "False"}, "true or false"),
         ({"saved_from_world": np.diag([1.0, 1, -1, 1])}, "frame 0: a pose matrix is not rigid"),

@@ -6,7 +6,7 @@ import pytest
 
 from splathloc.captures.calibration import camera_file, parse_camera
 from splathloc.captures.read import open_capture, read_capture
-from splathloc.captures.times import timestamps
+from splathloc.cli.shots import timestamps
 from splathloc.demo.room import query_poses, room_camera
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step, separation

@@ -10,7 +10,7 @@ from splathloc.captures.images.photos import fit_camera, read_photo
 from splathloc.captures.read import read_capture
 from splathloc.captures.readers.reader import Unposed
 from splathloc.captures.readers.table import find_sources
-from splathloc.captures.sfm import mappers, pictures, reconstruction, sift, unposed
+from splathloc.captures.sfm import mappers, pictures, sift, unposed
 from splathloc.captures.sfm.pieces import cut_to
 from splathloc.captures.sfm.staging import stage_photos
 from splathloc.errors import InputError
@@ -103,10 +103,8 @@ def test_learned_matches_hold_photos_that_sift_cannot(tmp_path, room, monkeypatc
 
 @pytest.mark.parametrize("kept", [0, 3])
 def test_what_the_global_mapper_leaves_out_is_registered_incrementally(tmp_path, room, monkeypatch, kept):
-    photos, pieces = copied(room.mapping_photos[8:13], tmp_path), reconstruction.rigid_pieces
-    monkeypatch.setattr(
-        reconstruction, "rigid_pieces", lambda m: [set(sorted(p)[:kept]) for p in pieces(m) if kept]
-    )
+    photos, pieces = copied(room.mapping_photos[8:13], tmp_path), unposed.rigid_pieces
+    monkeypatch.setattr(unposed, "rigid_pieces", lambda m: [set(sorted(p)[:kept]) for p in pieces(m) if kept])
     if kept:
         monkeypatch.delattr(mappers.Mappers, "incrementally")  # the piece must grow, and not start afresh
     assert_true_shape(read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera), photos, 0.02)

@@ -48,9 +48,8 @@ def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
         child = link.child
         # Not, say, a marker's pose in the camera's frame, or a tool's in the base's.
         of_body = _ancestry(links, child)[-1] == chain[-1] and child not in _ancestry(links, link.parent)
-        if not tf_moves or (
-            of_body and _travel(_in_root(links, child)) < min(_MAX_SWAY, _travel([link]) / 10)
-        ):
+        missed = of_body and _travel(_in_root(links, child)) < min(_MAX_SWAY, _travel([link]) / 10)
+        if missed or not tf_moves:
             break
     else:
         if chosen:
@@ -121,9 +120,8 @@ def _link(parent: str, child: str, rows: Sequence[Sequence[float]]) -> _Link | N
     if not len(table):
         return None
     gap = _MAX_GAP if np.ptp(table[:, 1:], axis=0).max() > 1e-9 else np.inf  # a mounting may repeat slowly
-    return _Link(
-        parent, child, Trajectory.from_samples(table[:, 0], matrices(table[:, 1:4], table[:, 4:]), gap)
-    )
+    motion = Trajectory.from_samples(table[:, 0], matrices(table[:, 1:4], table[:, 4:]), gap)
+    return _Link(parent, child, motion)
 
 
 def _ancestry(links: dict[str, _Link], frame: str) -> list[str]:

@@ -9,8 +9,7 @@ import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import natural_order
-from splathloc.captures.images.masks import check_overlay
-from splathloc.captures.images.photos import decode_header, read_file, read_header, read_mode
+from splathloc.captures.images.photos import check_overlay, decode_header, read_file, read_header, read_mode
 from splathloc.errors import InputError
 from splathloc.geometry.camera import resized, to_colmap
 

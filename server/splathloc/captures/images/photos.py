@@ -190,6 +190,16 @@ def fit_grid(photo: Photo | Header, camera: Camera, name: str = "image") -> tupl
     )
 
 
+def check_overlay(path: Path, name: str, width: int, height: int) -> None:
+    """A mask or a depth image may have any size, but must have the shape of its photo's stored pixels."""
+    header = read_header(path)
+    if not same_shape(header.width, header.height, width, height):
+        raise InputError(
+            f"{path} is {header.width}x{header.height} but its photo {name} is {width}x{height}, "
+            "another aspect ratio. It must cover the same view."
+        )
+
+
 def same_shape(width: int, height: int, other_width: int, other_height: int) -> bool:
     """Whether one size can be the other one resized, with the smaller one's sides rounded either way."""
     mismatch = abs(width * other_height - height * other_width)

@@ -1,6 +1,7 @@
 """A ROS bag as a capture."""
 
 from collections.abc import Collection, Iterator
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,10 @@ from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on
 from splathloc.captures.bags.poses import POSE_KINDS, TF_KINDS, find_path
 from splathloc.captures.files import list_files, list_images
 from splathloc.captures.images.photos import shrunk
-from splathloc.captures.readers.reader import Listing, Request, Unposed
-from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.readers.timed import TimedPhoto, along
+from splathloc.captures.readers.reader import Listing, Request, Unposed, along, with_depth
 from splathloc.captures.sfm.selection import MAX_UNTHINNED, PREVIEW_SIDE, pick_frames
 from splathloc.captures.trajectory import spaced, spacing_notes
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
 from splathloc.progress import track
@@ -54,13 +53,9 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         notes = (*images.notes(depth), *found.notes, *depth_notes)
         frames = track(images_on(bag, images.topic), "Reading the bag", bag.count(images.topic))
         times = {_name(time): time for time, _ in frames}
-        timed = [
-            TimedPhoto(name, time, images.camera) for name, time in sorted(times.items(), key=lambda i: i[1])
-        ]
-        posed = along(trajectory, timed, path)
-        photos = [
-            posed.photos[i] for i in spaced([photo.camera_from_world.inverse() for photo in posed.photos])
-        ]
+        posed = along(trajectory, dict(sorted(times.items(), key=itemgetter(1))), images.camera, path)
+        moved = spaced([photo.camera_from_world.inverse() for photo in posed.photos])
+        photos = [posed.photos[index] for index in moved]
         notes += _extract(bag, images.topic, {photo.name for photo in photos}, root)
         if repeats := bag.count(images.topic) - len(times):
             notes += (f"Left out, because they repeat a stamp or lack their keyframe: {repeats} images.",)
@@ -94,8 +89,7 @@ def _sharp_frames(bag: Bag, topic: str) -> set[str] | None:
             except InputError:  # `_extract` will meet it again, and say why
                 damaged.add(_name(time))
 
-    picked = pick_frames(previews())
-    return damaged | {names[index] for index in picked}
+    return {names[index] for index in pick_frames(previews())} | damaged
 
 
 def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) -> tuple[str, ...]:

@@ -21,8 +21,7 @@ from splathloc.captures.images.panorama import MODEL, PANORAMA, parse_lens
 from splathloc.captures.readers.datasets import is_dataset
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.text import coordinates, numbers, read_lines, unit_pose
-from splathloc.captures.verification.conventions import Convention
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Convention, Origin
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -30,6 +29,7 @@ from splathloc.geometry.pose import Pose
 _PLACES = ("sparse/0", "sparse", "sfm_gt", ".", "sparse/*")
 _CONVENTION = Convention(inverted=True, order="wxyz")
 _ONLY_NUMBERS = re.compile(r"[-+.\deE\s]+")
+_Point = tuple[tuple[float, ...], tuple[int, ...]]  # its position, and the ids of the images that see it
 
 
 class _Image(NamedTuple):
@@ -37,11 +37,6 @@ class _Image(NamedTuple):
     camera_from_world: Pose
     camera_id: int
     name: str
-
-
-class _Point(NamedTuple):
-    position: tuple[float, ...]
-    image_ids: tuple[int, ...]
 
 
 def find(path: Path) -> list[Path]:
@@ -112,9 +107,9 @@ def read_model(folder: Path, *, with_points: bool = True) -> Capture:
     positions: list[tuple[float, ...]] = []
     seen: dict[int, list[int]] = {image_id: [] for image_id in photos}
     try:
-        for row, point in enumerate((_binary_points if binary else _text_points)(points_file)):
-            positions.append(point.position)
-            for image_id in seen.keys() & point.image_ids:
+        for row, (position, ids) in enumerate((_binary_points if binary else _text_points)(points_file)):
+            positions.append(position)
+            for image_id in seen.keys() & ids:
                 seen[image_id].append(row)
     except InputError as error:
         return Capture(tuple(photos.values())).noted(f"The model's points are not used: {error}")
@@ -162,7 +157,7 @@ def _text_points(path: Path) -> Iterator[_Point]:
             fields = line.text.partition("#")[0].split()
             if len(fields) < 8 or len(fields) % 2:
                 raise ValueError
-            yield _Point(coordinates(numbers(fields[1:4], 3)), tuple(map(int, fields[8::2])))
+            yield coordinates(numbers(fields[1:4], 3)), tuple(map(int, fields[8::2]))
 
 
 class _Cursor:
@@ -202,13 +197,11 @@ def _binary(path: Path) -> Iterator[tuple[_Cursor, range]]:
 def _binary_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
     import pycolmap
 
-    names = {
-        int(model): name for name, model in pycolmap.CameraModelId.__members__.items() if int(model) >= 0
-    }
+    names = {int(model): name for name, model in pycolmap.CameraModelId.__members__.items()}
     with _binary(path) as (cursor, records):
         for _ in records:
             camera_id, model, width, height = cursor.take("IiQQ")
-            if model not in names:
+            if model < 0 or model not in names:
                 raise InputError(f"camera {camera_id} has the unknown model number {model}.")
             count = len(pycolmap.Camera.create_from_model_name(0, names[model], 1.0, 1, 1).params)
             lens = names[model], width, height, cursor.take(f"{count}d")
@@ -227,4 +220,4 @@ def _binary_points(path: Path) -> Iterator[_Point]:
     with _binary(path) as (cursor, records):
         for _ in records:
             *position, length = cursor.take("8x3d11xQ")
-            yield _Point(coordinates(numbers(position, 3)), cursor.take(f"{2 * length}I")[::2])
+            yield coordinates(numbers(position, 3)), cursor.take(f"{2 * length}I")[::2]

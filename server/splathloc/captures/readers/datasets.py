@@ -1,4 +1,4 @@
-"""7-Scenes, 12-Scenes and Cambridge Landmarks as published: their poses, and their test splits."""
+"""7-Scenes, 12-Scenes and Cambridge Landmarks as published, and the test splits that any capture may have."""
 
 import re
 from collections.abc import Container, Iterator, Sequence
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
-from splathloc.captures.files import list_images, some
+from splathloc.captures.files import left_out, list_images, some, spelling
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.text import coordinates, numbers, read_lines, read_text, unit_pose
@@ -154,13 +154,11 @@ def _read_pose_files(folder: Path, camera: Camera) -> Capture:
         except ValueError:
             raise InputError(f"{path} does not hold a rigid 4x4 matrix.") from None
         photos.append(PosedPhoto(name, Path(name), camera, world_from_camera.inverse()))
-    notes = [
+    return Capture(tuple(photos)).noted(
         "These are the data set's depth-SLAM poses. The paper's figures are against the SfM poses: "
-        "copy the scene's sfm_gt folder into the capture to use those."
-    ]
-    if lost:
-        notes.append(f"Left out, because the data set has no pose for them: {some(lost)}.")
-    return Capture(tuple(photos), notes=tuple(notes))
+        "copy the scene's sfm_gt folder into the capture to use those.",
+        *left_out("the data set has no pose for them", lost),
+    )
 
 
 def _read_nvm(path: Path) -> Capture:
@@ -184,5 +182,39 @@ def _read_nvm(path: Path) -> Capture:
             photos.append(PosedPhoto(name, Path(name), camera, camera_from_world))
     if len(photos) + len(lost) < int(start[1]):
         raise InputError(f"{path} is cut short: it has fewer than its {start[1]} cameras.")
-    notes = [f"Left out, because their poses are kilometres away: {some(lost)}."] if lost else []
-    return Capture(tuple(photos), notes=tuple(notes))
+    return Capture(tuple(photos)).noted(*left_out("their poses are kilometres away", lost))
+
+
+def one_side(listing: Listing, source: Path, request: Request) -> Capture:
+    """The photos of the split asked for, which is all of them if no test images are listed."""
+    capture = listing.capture
+    names = [photo.name for photo in capture.photos]
+    listed = held_out_names(request.folder, source if source.is_dir() else None, names)
+    testing = request.split == "queries"
+    if listing.held_out or listed is not None:
+        capture = _part(capture, [*listing.held_out, *(listed or [])], testing, source)
+    if not capture.photos:
+        raise InputError(f"{source} gives no photo with a pose{' to test with' if testing else ''}.")
+    return capture
+
+
+def _part(capture: Capture, held_out: list[str], testing: bool, source: Path) -> Capture:
+    """Without the points: test images had a part in triangulating those."""
+    tests = {spelling(name).removeprefix("images/") for name in held_out}
+    names = [spelling(photo.name).removeprefix("images/") for photo in capture.photos]
+    if tests and tests.isdisjoint(names):
+        raise InputError(
+            f"none of the test images ({some(held_out)}) is among the photos of {source} "
+            f"({some(photo.name for photo in capture.photos)}), so they cannot be told apart."
+        )
+    photos = tuple(
+        replace(photo, seen_points=photo.seen_points[:0])
+        for photo, name in zip(capture.photos, names, strict=True)
+        if (name in tests) == testing
+    )
+    part = Capture(photos, unit=capture.unit, notes=capture.notes)
+    if not testing:
+        part = part.noted(f"{len(names) - len(photos)} test images are kept out of the map.")
+    if unposed := sorted(tests.difference(names)):
+        part = part.noted(f"Listed as test images, but without a pose: {some(unposed)}.")
+    return part

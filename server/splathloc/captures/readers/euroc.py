@@ -4,13 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from splathloc.captures.calibration import read_camera, read_mounting
-from splathloc.captures.files import list_images
+from splathloc.captures.files import photos_of
 from splathloc.captures.photo_folders import camera_notes
-from splathloc.captures.readers.reader import Listing, Request, Unposed
-from splathloc.captures.readers.timed import TimedPhoto, along
+from splathloc.captures.readers.reader import Listing, Request, Unposed, along
 from splathloc.captures.times import in_seconds, numbers_in
 from splathloc.captures.trajectory_files import read_trajectory
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 
@@ -35,16 +34,14 @@ def read(folder: Path, request: Request) -> Listing | Unposed:
     camera = request.camera or read_camera(calibration, note=notes.append)
     if path is None:
         return Unposed(root, camera, tuple(notes))
-    file, names = read_trajectory(path), list_images(root)
-    if not names:
-        raise InputError(f"{root} holds no photos.")
+    file, names = read_trajectory(path), photos_of(root)
     body_from_camera = request.body_from_camera or read_mounting(calibration)
     if body_from_camera is None:
         notes.append("No calibration gives the camera's T_BS, so the poses are taken to be the camera's own.")
     body_from_sensor = read_mounting(path.with_name("sensor.yaml")) or Pose.identity()
     trajectory = file.trajectory.mounted(body_from_sensor.inverse() @ (body_from_camera or Pose.identity()))
     times = in_seconds(numbers_in(names)[0]).tolist()
-    capture = along(trajectory, [TimedPhoto(*each, camera) for each in zip(names, times, strict=True)], path)
+    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, path)
     return Listing(replace(capture, unit="m").noted(*file.notes, *notes), Origin(trajectory=trajectory), root)
 
 

@@ -1,28 +1,33 @@
-"""A sequence of the KITTI odometry benchmark: rectified cameras, and the poses of camera 0."""
+"""KITTI: an odometry sequence with the poses of its rectified camera 0, or a drive of the raw recordings."""
 
 import math
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
-from splathloc.captures.files import list_images
+from splathloc.captures.files import list_files, photos_of
 from splathloc.captures.images.photos import first_size
 from splathloc.captures.photo_folders import camera_notes
+from splathloc.captures.placement import Fixes
 from splathloc.captures.readers import tum
-from splathloc.captures.readers.reader import Listing, Request, Unposed
-from splathloc.captures.readers.timed import TimedPhoto, along
-from splathloc.captures.text import numbers, read_lines
+from splathloc.captures.readers.reader import Listing, Request, Unposed, along
+from splathloc.captures.text import naming, numbers, read_lines
 from splathloc.captures.times import numbers_in
+from splathloc.captures.trajectory import Trajectory
 from splathloc.captures.trajectory_files import read_trajectory
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
+from splathloc.geometry.earth import ecef_from_enu, from_ecef
 from splathloc.geometry.pose import Pose
 from splathloc_client.calibration import from_opencv
 
-CAMERAS = (2, 0, 3, 1)  # colour before grey, and left before right
+_CAMERAS = (2, 0, 3, 1)  # colour before grey, and left before right
+_LENSES = "calib_cam_to_cam.txt"
 
 
 def find(path: Path) -> list[Path]:
@@ -39,11 +44,9 @@ def find(path: Path) -> list[Path]:
 
 def read(path: Path, request: Request) -> Listing | Unposed:
     root, *others = _image_folders(request.folder)
-    names = list_images(root)
-    if not names:
-        raise InputError(f"{root} holds no photos.")
+    names = photos_of(root)
     size = first_size(root / name for name in names)
-    camera, first_from_camera = projection(request.folder / "calib.txt", f"P{root.name[-1]}", size)
+    camera, first_from_camera = _projection(request.folder / "calib.txt", f"P{root.name[-1]}", size)
     notes = camera_notes(root, others)
     if path.is_dir():
         return Unposed(root, camera, tuple(notes))
@@ -55,32 +58,30 @@ def read(path: Path, request: Request) -> Listing | Unposed:
             raise InputError(f"{path} has timestamps, so times.txt must give one for each photo in {root}.")
         times = listed
     trajectory = file.trajectory.mounted(first_from_camera)
-    capture = along(
-        trajectory, [TimedPhoto(*each, camera) for each in zip(names, times.tolist(), strict=True)], path
-    )
+    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, path)
     capture = replace(capture, unit=None if file.timed else "m").noted(*file.notes, *notes)
     return Listing(capture, Origin(trajectory=trajectory), root)
 
 
 def _image_folders(folder: Path) -> list[Path]:
-    return [path for number in CAMERAS if (path := folder / f"image_{number}").is_dir()]
+    return [path for number in _CAMERAS if (path := folder / f"image_{number}").is_dir()]
 
 
-def projection(path: Path, key: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
+def _projection(path: Path, key: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
     """The camera, and camera0_from_camera. P = K [I | t] projects a point in camera 0's frame."""
-    p = entry(path, key, 3, 4)
-    camera = pinhole(path, key, p, size)
+    p = _entry(path, key, 3, 4)
+    camera = _pinhole(path, key, p, size)
     return camera, Pose(np.eye(3), -np.linalg.solve(p[:, :3], p[:, 3]))
 
 
-def pinhole(path: Path, key: str, k: np.ndarray, size: tuple[int, int], distortion: ArrayLike = ()) -> Camera:
-    try:
+def _pinhole(
+    path: Path, key: str, k: np.ndarray, size: tuple[int, int], distortion: ArrayLike = ()
+) -> Camera:
+    with naming(f"{path}, {key}"):
         return Camera(*from_opencv(k[:, :3], distortion, *size, fisheye=False))
-    except ValueError as error:
-        raise InputError(f"{path}, {key}: {error}") from None
 
 
-def entry(path: Path, key: str, *shape: int) -> np.ndarray:
+def _entry(path: Path, key: str, *shape: int) -> np.ndarray:
     """The numbers on the line that starts with `key` and a colon."""
     for line in read_lines(path):
         name, _, values = line.text.partition(":")
@@ -88,3 +89,93 @@ def entry(path: Path, key: str, *shape: int) -> np.ndarray:
             with line.expecting(f"{key}: and {math.prod(shape)} numbers"):
                 return np.reshape(numbers(values.split(), math.prod(shape)), shape)
     raise InputError(f"{path} has no line {key}.")
+
+
+def find_drives(path: Path) -> list[Path]:
+    """A drive, or those of a day's folder. Other data sets name their cameras alike."""
+    drives = [each for each in (path, *sorted(path.glob("*_drive_*"))) if _drive_cameras(each)]
+    return [drive for drive in drives if _calibration_folder(drive) or (drive / "oxts").is_dir()]
+
+
+def read_drive(drive: Path, request: Request) -> Listing | Unposed:
+    """Each pose has a file from the GPS and IMU. They become metres east, north and up from the first fix."""
+    used, *others = _drive_cameras(drive)
+    root, notes, day = used / "data", camera_notes(used, others), _calibration_folder(drive)
+    if day is None:
+        raise InputError(f"{drive} has no {_LENSES}. Unpack its day's calibration into it or beside it.")
+    names = photos_of(root)
+    size = first_size(root / name for name in names)
+    camera, first_from_camera = _camera(day / _LENSES, used.name[-2:], size)
+    packets = list_files(drive / "oxts/data", {".txt"}) if (drive / "oxts/data").is_dir() else []
+    if not packets:
+        return Unposed(root, camera, tuple(notes))
+
+    first_from_imu = _rigid(day / "calib_velo_to_cam.txt") @ _rigid(day / "calib_imu_to_velo.txt")
+    ecef_from_world, world_from_imu = _poses(packets)
+    times, packet_times = numbers_in(names)[0], numbers_in([packet.name for packet in packets])[0]
+    timed = (used / "timestamps.txt").is_file() and (drive / "oxts/timestamps.txt").is_file()
+    if timed:
+        times, packet_times = _stamps(used, times), _stamps(drive / "oxts", packet_times)
+    trajectory = replace(Trajectory.from_samples(packet_times, world_from_imu), timed=timed)
+    trajectory = trajectory.mounted(first_from_imu.inverse() @ first_from_camera)
+    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, drive / "oxts")
+    capture = replace(capture, unit="m").noted(*notes)
+    fixes = {
+        photo.name: from_ecef((ecef_from_world @ photo.camera_from_world.inverse()).translation).tolist()
+        for photo in capture.photos
+    }
+    return Listing(capture, Origin(trajectory=trajectory), root, fixes=Fixes(fixes, "unknown"))
+
+
+def _drive_cameras(drive: Path) -> list[Path]:
+    return [path for number in _CAMERAS if ((path := drive / f"image_0{number}") / "data").is_dir()]
+
+
+def _calibration_folder(drive: Path) -> Path | None:
+    return next((each for each in (drive, drive.resolve().parent) if (each / _LENSES).is_file()), None)
+
+
+def _camera(path: Path, number: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
+    """With unrectified camera 0 from this camera. A drive's images are rectified if it is a "sync" one."""
+    if tuple(_entry(path, f"S_{number}", 2)) == size:
+        key, terms = f"K_{number}", _entry(path, f"D_{number}", 5)
+        return _pinhole(path, key, _entry(path, key, 3, 3), size, terms), _rigid(path, f"_{number}").inverse()
+    width, height = _entry(path, f"S_rect_{number}", 2)
+    camera, rectified_from_camera = _projection(path, f"P_rect_{number}", (round(width), round(height)))
+    return camera, _pose(path, _entry(path, "R_rect_00", 3, 3), np.zeros(3)).inverse() @ rectified_from_camera
+
+
+def _rigid(path: Path, suffix: str = "") -> Pose:
+    return _pose(path, _entry(path, f"R{suffix}", 3, 3), _entry(path, f"T{suffix}", 3))
+
+
+def _pose(path: Path, rotation: np.ndarray, translation: np.ndarray) -> Pose:
+    with naming(path):
+        return Pose.from_matrix(np.c_[rotation, translation])
+
+
+def _poses(packets: list[Path]) -> tuple[Pose, np.ndarray]:
+    """ecef_from_world, and (N, 4, 4) world_from_imu. The angles are from the level, facing east."""
+    places, poses = [], []
+    for packet in packets:
+        if (line := next(read_lines(packet), None)) is None:
+            raise InputError(f"{packet} is empty. Unpack the drive again.")
+        with line.expecting("lat lon alt roll pitch yaw ..."):
+            *fix, roll, pitch, yaw = numbers(line.text.split()[:6], 6)
+            if (np.abs([*fix, roll, pitch, yaw]) > (90, 180, 1e5, 7, 7, 7)).any():
+                raise ValueError
+        places.append(ecef_from_enu(fix))
+        level_from_imu = Pose(Rotation.from_euler("xyz", [roll, pitch, yaw]).as_matrix(), np.zeros(3))
+        poses.append((places[0].inverse() @ places[-1] @ level_from_imu).matrix)
+    return places[0], np.array(poses)
+
+
+def _stamps(sensor: Path, frames: np.ndarray) -> np.ndarray:
+    """Seconds for each frame's number, from a file that has a date and a time on each line."""
+    path, stamps = sensor / "timestamps.txt", []
+    for line in read_lines(path):
+        with line.expecting("2011-09-26 13:02:25.964389445"):
+            stamps.append(datetime.fromisoformat(line.text).replace(tzinfo=UTC).timestamp())
+    if not (frames < len(stamps)).all():
+        raise InputError(f"{path} has {len(stamps)} lines, so not one for each file in {sensor / 'data'}.")
+    return np.array(stamps)[frames.astype(int)]

@@ -7,13 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
-from splathloc.captures.files import Finder, list_files, list_images, some
+from splathloc.captures.files import Finder, left_out, list_files, list_images
 from splathloc.captures.images.photos import first_size
-from splathloc.captures.readers.reader import TRIED, Listing, Request, read_each
-from splathloc.captures.readers.sensor_depth import with_depth
+from splathloc.captures.readers.reader import TRIED, Listing, Request, read_each, with_depth
 from splathloc.captures.text import mentions, naming, read_json
-from splathloc.captures.verification.conventions import OPENGL, Convention
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import OPENGL, Convention, Origin
 from splathloc.captures.workspace import write_image
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -47,8 +45,8 @@ def read(keyframes: Path, request: Request) -> Listing:
         *notes,
     )
     posed = {path.stem for path in files}
-    if unposed := [name for name in list_images(keyframes / "images") if Path(name).stem not in posed]:
-        capture = capture.noted(f"Left out, because {prefix}cameras has no pose for them: {some(unposed)}.")
+    unposed = [name for name in list_images(keyframes / "images") if Path(name).stem not in posed]
+    capture = capture.noted(*left_out(f"{prefix}cameras has no pose for them", unposed))
     return Listing(capture, Origin(_CONVENTION), root)
 
 

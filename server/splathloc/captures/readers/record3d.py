@@ -1,5 +1,6 @@
 """Record3D's .r3d files, and its export as EXR and JPG."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,13 +9,12 @@ import numpy as np
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import Finder
 from splathloc.captures.images.depth import millimetres
-from splathloc.captures.images.float_images import read_exr, read_lzfse
-from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera, read_each
-from splathloc.captures.readers.sensor_depth import with_depth
+from splathloc.captures.images.photos import MAX_PIXELS, read_file
+from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera, read_each, with_depth
 from splathloc.captures.text import mentions, naming, read_json, unit_pose
 from splathloc.captures.trajectory import spaced, spacing_notes
-from splathloc.captures.verification.conventions import OPENGL, Convention
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import OPENGL, Convention, Origin
+from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 
 _CONVENTION = Convention(OPENGL, order="xyzw")
@@ -69,13 +69,13 @@ def read(path: Path, request: Request) -> Listing | Unposed:
             photos,
             files,
             request,
-            lambda file: millimetres(read_lzfse(file, "<f4", aspect)),
-            lambda file: read_lzfse(file, "u1", aspect),
+            lambda file: millimetres(_read_lzfse(file, "<f4", aspect)),
+            lambda file: _read_lzfse(file, "u1", aspect),
         )
     else:
         depth = Finder(path.with_name("depth"))
         files = [(depth.find(f"{stem}.exr"), None) for stem in stems]
-        capture = with_depth(photos, files, request, lambda file: millimetres(read_exr(file)))
+        capture = with_depth(photos, files, request, lambda file: millimetres(_read_exr(file)))
     return Listing(capture.noted(*notes, *spacing_notes(len(photos), len(poses))), Origin(_CONVENTION), root)
 
 
@@ -83,3 +83,39 @@ def _pose(row: Sequence[float], path: Path) -> Pose:
     with naming(path):
         x, y, z, w, tx, ty, tz = row
         return unit_pose((w, x, y, z), (tx, ty, tz))
+
+
+def _read_exr(path: Path) -> np.ndarray:
+    """(H, W) from the red channel, or the only one."""
+    import OpenEXR
+
+    try:
+        low, high = OpenEXR.File(str(path), header_only=True).header()["dataWindow"]
+        if np.prod(high - low + 1.0) > MAX_PIXELS:
+            raise ValueError
+        channels = OpenEXR.File(str(path), separate_channels=True).channels()
+        (channel,) = [channels["R"]] if "R" in channels else channels.values()
+    except (RuntimeError, ValueError, IndexError):
+        raise InputError(f"{path} cannot be decoded as an RGB or grey EXR image.") from None
+    if channel.pixels.dtype.kind != "f":
+        raise InputError(f"{path} holds no floating-point distances.")
+    return np.asarray(channel.pixels)
+
+
+def _read_lzfse(path: Path, dtype: str, aspect: float) -> np.ndarray:
+    """(H, W) values that are stored row by row. The file has no size, so `aspect` gives W / H."""
+    try:
+        import lzfse
+    except ImportError:
+        raise InputError(f"{path} is packed with LZFSE. Run `pip install 'splathloc[record3d]'`.") from None
+    content = read_file(path)
+    try:
+        if not content.endswith(b"bvx$"):  # without this mark, the library asks for ever more memory
+            raise ValueError
+        values = np.frombuffer(lzfse.decompress(content), dtype)
+    except (lzfse.error, ValueError, MemoryError):
+        raise InputError(f"{path} cannot be unpacked: it is damaged or cut short.") from None
+    height = round(math.sqrt(len(values) / aspect))
+    if not height or len(values) > MAX_PIXELS or len(values) % height:
+        raise InputError(f"{path} holds {len(values)} values, which make no image of its photo's shape.")
+    return values.reshape(height, -1)

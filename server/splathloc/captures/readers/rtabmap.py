@@ -7,12 +7,10 @@ import numpy as np
 
 from splathloc.captures.calibration import find_camera_file, read_mounting, read_rectified_camera
 from splathloc.captures.files import Finder, list_images
-from splathloc.captures.readers.reader import Listing, Request, read_each
-from splathloc.captures.readers.sensor_depth import with_depth
-from splathloc.captures.readers.timed import TimedPhoto, along
+from splathloc.captures.readers.reader import Listing, Request, along, read_each, with_depth
 from splathloc.captures.times import numbers_in
 from splathloc.captures.trajectory_files import TrajectoryFile, read_trajectory
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
 
 _CAMERA_POSES, _ROBOT_POSES = "_camera_poses.txt", "_poses.txt"
@@ -44,8 +42,7 @@ def read(path: Path, request: Request) -> Listing:
             trajectory = trajectory.mounted(mounting)
             notes.append(f"{path.name} holds the robot's poses, so the camera's local_transform is applied.")
     times = dict(zip(names, _times(names, file, path), strict=True))
-    timed = [TimedPhoto(name, times[name], camera) for name, camera in cameras.items()]
-    posed = along(trajectory, timed, path)
+    posed = along(trajectory, {name: times[name] for name in cameras}, cameras, path)
     depth, confidence = Finder(_beside(path, "depth")), Finder(_beside(path, "confidence"))
     capture = with_depth(
         posed.photos, [(depth.find(p.name), confidence.find(p.name)) for p in posed.photos], request

@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from splathloc.captures.capture import PosedPhoto
-from splathloc.captures.files import Finder, image_folders, list_files, some
+from splathloc.captures.files import Finder, image_folders, left_out, list_files
 from splathloc.captures.images.photos import SUFFIXES, first_size
-from splathloc.captures.readers.reader import TRIED, Listing, Request, arkit_camera, read_each
-from splathloc.captures.readers.sensor_depth import with_depth
+from splathloc.captures.readers.reader import TRIED, Listing, Request, arkit_camera, read_each, with_depth
 from splathloc.captures.text import mentions, naming, read_json
-from splathloc.captures.verification.conventions import OPENGL, Convention
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import OPENGL, Convention, Origin
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 
@@ -47,10 +45,10 @@ def read(folder: Path, request: Request) -> Listing:
     capture = with_depth(
         photos, [(finder.find(f"depth_{n}.png"), finder.find(f"conf_{n}.png")) for n in numbers], request
     )
-    if optimised:
-        capture = capture.noted("The poses are the app's optimised ones.")
-    if unposed := [image.name for image, file in files.items() if not file.is_file()]:
-        capture = capture.noted(f"Left out, because {poses} has no pose for them: {some(unposed)}.")
+    notes += ["The poses are the app's optimised ones."] if optimised else []
+    notes += left_out(
+        f"{poses} has no pose for them", [i.name for i, file in files.items() if not file.is_file()]
+    )
     return Listing(capture.noted(*notes), Origin(_CONVENTION), root)
 
 

@@ -10,13 +10,12 @@ from splathloc.captures.files import Finder
 from splathloc.captures.images.depth import millimetres
 from splathloc.captures.images.photos import MAX_PIXELS
 from splathloc.captures.images.video import read_frames, video_length
-from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera
-from splathloc.captures.readers.sensor_depth import with_depth
+from splathloc.captures.readers.reader import Listing, Request, Unposed, arkit_camera, with_depth
 from splathloc.captures.tables import Table, is_blank, plain, read_table
 from splathloc.captures.text import naming
 from splathloc.captures.trajectory import spaced, spacing_notes
 from splathloc.captures.trajectory_files import read_poses_table, read_trajectory
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera

@@ -9,14 +9,19 @@ from typing import Any
 import numpy as np
 
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
-from splathloc.captures.files import Finder, plain_name, prefix_notes, some, without_prefix
+from splathloc.captures.files import (
+    Finder,
+    left_out,
+    plain_name,
+    prefix_notes,
+    without_prefix,
+)
 from splathloc.captures.images.panorama import MODEL, PANORAMA
 from splathloc.captures.images.photos import read_header
 from splathloc.captures.placement import ARKIT_UP
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.text import naming, read_json
-from splathloc.captures.verification.conventions import OPENGL, Convention
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import OPENGL, Convention, Origin
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -59,9 +64,7 @@ def read(path: Path, request: Request) -> Listing:
                 photos.append(_photo(own, finder, world_from_saved, scale, request.depth_scale))
             else:  # how a tracker marks a frame that it lost
                 lost.append(_name(frame["file_path"]))
-    notes = prefix_notes(prefix, path.parent)
-    if lost:
-        notes.append(f"Left out, because their transform_matrix is not finite: {some(lost)}.")
+    notes = prefix_notes(prefix, path.parent) + left_out("their transform_matrix is not finite", lost)
     if scale != 1 or not np.allclose(world_from_saved.matrix, np.eye(4)):
         notes.append(f"Poses are in the source data's frame: the applied_transform of {path.name} is undone.")
     return Listing(
@@ -170,9 +173,7 @@ def _focal(frame: Mapping[str, Any], axis: str, side: int) -> float | None:
 
 def _positive(fields: Mapping[str, Any], key: str, default: float | None = None) -> float:
     value = fields[key] if default is None else fields.get(key, default)
-    try:
+    with suppress(ValueError, TypeError):
         if 0 < float(value) < math.inf:
             return float(value)
-    except (ValueError, TypeError):
-        pass
     raise ValueError(f"{key} is {value!r}, where a positive number belongs")

@@ -18,13 +18,12 @@ from splathloc.captures.calibration import (
 from splathloc.captures.capture import DepthImage
 from splathloc.captures.files import Finder, image_folders, list_files, list_images
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
-from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.readers.timed import TimedPhoto, along
+from splathloc.captures.readers.reader import Listing, Request, along
 from splathloc.captures.tables import read_table
 from splathloc.captures.text import numbers, read_lines
 from splathloc.captures.times import TICKS, in_seconds, numbers_in
 from splathloc.captures.trajectory_files import TrajectoryFile, read_trajectory
-from splathloc.captures.verification.origin import Origin
+from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
 
 _SUFFIXES = frozenset({".txt", ".tum", ".csv"})
@@ -91,20 +90,18 @@ def read(path: Path, request: Request) -> Listing:
             origin = Origin(trajectory=file.trajectory.mounted(turn))
             notes.append(f"{path.name} is taken for ORB-SLAM's stereo run, whose rectification is undone.")
     assert origin.trajectory
-    depths = _depths(folder, photos.names, times, notes)
-    timed = [
-        TimedPhoto(name, time, camera, DepthImage(depth, 1.0) if depth else None)
-        for name, time, depth in zip(photos.names, times.tolist(), depths, strict=True)
-    ]
-    capture = replace(along(origin.trajectory, timed, path), unit=file.unit).noted(*notes)
-    return Listing(capture, origin, measure_depth=True)
+    depths = dict(zip(photos.names, _depths(folder, photos.names, times, notes), strict=True))
+    capture = along(origin.trajectory, dict(zip(photos.names, times, strict=True)), camera, path)
+    posed = (replace(p, depth=DepthImage(d, 1.0) if (d := depths[p.name]) else None) for p in capture.photos)
+    capture = replace(capture, photos=tuple(posed), unit=file.unit)
+    return Listing(capture.noted(*notes), origin, measure_depth=True)
 
 
 def _read_list(path: Path) -> tuple[list[str], np.ndarray]:
     table = read_table(path)
     times, names = table.numbers([0])[:, 0], table.cells(1)
-    if not (names and all(names) and np.isfinite(times).all()):
-        raise InputError(f"{path} must have rows of `timestamp filename`.")
+    if not (names and all(names) and len(set(names)) == len(names) and np.isfinite(times).all()):
+        raise InputError(f"{path} must have rows of `timestamp filename`, one for each image.")
     return names, in_seconds(times)
 
 

@@ -3,16 +3,16 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from splathloc.captures.control_points import ControlPoints, check_left_out
 from splathloc.captures.files import list_files, plain_name, some
-from splathloc.captures.gps import Fixes, read_fixes
 from splathloc.captures.images.panorama import PANORAMA, is_panorama
 from splathloc.captures.images.photos import Header, fit_grid, read_photo
 from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video, read_frames, video_camera, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
+from splathloc.captures.placement import Fixes, read_fixes
 from splathloc.captures.readers.datasets import held_out_names
 from splathloc.captures.readers.reader import Unposed
 from splathloc.captures.screening import PhotoFiles, screen
@@ -92,19 +92,8 @@ def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None
     panoramas = [] if unposed.camera else _panoramas(root, {name: screened.headers[name] for name in names})
     notes += [f"{len(panoramas)} photos are taken for 360-degree panoramas."] if panoramas else []
     fixes = read_fixes((plain_name(name), root / name) for name in names)
-    return Pictures(
-        folder,
-        root,
-        names,
-        len(names),
-        size,
-        unposed.camera,
-        tuple(notes),
-        thin,
-        screened.photos,
-        fixes,
-        panoramas,
-    )
+    pictures = Pictures(folder, root, names, len(names), size, unposed.camera, tuple(notes), thin)
+    return replace(pictures, files=screened.photos, fixes=fixes, panoramas=panoramas)
 
 
 def _panoramas(root: Path, headers: Mapping[str, Header]) -> list[str]:

@@ -1,13 +1,14 @@
 """The ways in which tools write a camera's pose."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations, product
 from typing import Literal
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from splathloc.captures.trajectory import Trajectory
 from splathloc.geometry.pose import Pose
 
 Order = Literal["xyzw", "wxyz"]
@@ -82,3 +83,12 @@ class Convention:
         if self.order != expected.order:
             found.append(f"quaternions with qw {'first' if self.order == 'wxyz' else 'last'}")
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How a capture's files gave its poses, and so in which other ways they could be meant."""
+
+    convention: Convention = field(default_factory=Convention)
+    body_from_camera: Pose | None = None  # that the calibration gives, and that was not applied
+    trajectory: Trajectory | None = None

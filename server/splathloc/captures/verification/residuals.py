@@ -1,8 +1,14 @@
-"""How far matches lie from where two poses allow them."""
+"""How far matches lie from where two poses allow them, and which single photos' poses that contradicts."""
 
 import numpy as np
 
 from splathloc.captures.verification.matches import Pairs
+
+_MIN_RESIDUAL = 0.7  # degrees
+_NOISE = 10.0  # median residuals
+_MIN_WITNESSES = 2
+# Of a photo's matches. Repeats in a scene give false pairs too, but with fewer matches than the true ones.
+_MIN_SHARE = 0.5
 
 
 def residuals(pairs: Pairs, world_from_camera: np.ndarray) -> np.ndarray:
@@ -30,3 +36,22 @@ def motion(pairs: Pairs) -> np.ndarray:
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i", first, second)
+
+
+def find_strays(pairs: Pairs, misses: np.ndarray) -> list[int]:
+    """The worst goes first and takes its pairs along, which clears the photos that it was matched with."""
+    counted = np.isfinite(misses)
+    wrong = misses > max(_MIN_RESIDUAL, _NOISE * np.nanmedian(misses))
+
+    def per_photo(values: np.ndarray) -> np.ndarray:
+        return np.bincount(pairs.photos.ravel(), np.repeat(values * counted, 2))
+
+    strays: list[int] = []
+    while True:
+        witnesses = per_photo(wrong)
+        share = per_photo(wrong * pairs.inliers) / per_photo(pairs.inliers).clip(1)
+        blame = np.where((witnesses >= _MIN_WITNESSES) & (share > _MIN_SHARE), share * witnesses, 0)
+        if not blame.any():
+            return sorted(strays)
+        strays.append(int(blame.argmax()))
+        counted &= (pairs.photos != strays[-1]).all(1)

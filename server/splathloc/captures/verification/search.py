@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from splathloc.captures.verification.conventions import Convention
+from splathloc.captures.verification.conventions import Convention, Origin
 from splathloc.captures.verification.matches import Pairs
-from splathloc.captures.verification.origin import Origin
 from splathloc.captures.verification.residuals import motion, residuals
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step

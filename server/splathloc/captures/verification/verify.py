@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
-from splathloc.captures.files import natural_order, some
+from splathloc.captures.files import left_out, natural_order
 from splathloc.captures.trajectory import as_pose
-from splathloc.captures.verification.conventions import OPENGL, OPTICAL
+from splathloc.captures.verification.conventions import OPENGL, OPTICAL, Origin
 from splathloc.captures.verification.matches import match_photos
-from splathloc.captures.verification.origin import Origin
-from splathloc.captures.verification.residuals import motion, residuals
+from splathloc.captures.verification.residuals import find_strays, motion, residuals
 from splathloc.captures.verification.search import MIN_PAIRS, Given, best_reading
-from splathloc.captures.verification.strays import find_strays
+from splathloc.errors import InputError
 
 _MAX_PHOTOS = 300
 _RUN = 10  # photos in a row, in a larger capture
@@ -39,7 +38,10 @@ def verified(capture: Capture, origin: Origin) -> Capture:
     among_tested = replace(
         given, world_from_camera=given.world_from_camera[tested], times=given.times[tested]
     )
-    reading = best_reading(among_tested, telling)
+    try:
+        reading = best_reading(among_tested, telling)
+    except InputError as error:  # a bag's notes say which topics were taken, and how to choose others
+        raise InputError(" ".join([str(error), *(n for n in capture.notes if "--topic" in n)])) from None
     poses = given.read(reading.convention, reading.offset)
     strays = tested[find_strays(pairs, residuals(pairs, poses[tested]))]
     notes = [
@@ -48,6 +50,7 @@ def verified(capture: Capture, origin: Origin) -> Capture:
     ]
     if reading.median > _LOOSE:
         notes[0] += " That is loose, and the map will be less accurate. Check the calibration and the poses."
+    unposed: list[str] = []
     if difference := reading.describe(origin):
         notes.insert(0, f"The poses fit the photos only with {difference}, so they are read that way.")
         if isinstance(axes := reading.convention.axes, tuple) and axes not in (OPTICAL, OPENGL):
@@ -55,17 +58,14 @@ def verified(capture: Capture, origin: Origin) -> Capture:
                 " If they are a body's, the camera's offset from it is still missing: apply it to them."
             )
         photos, unposed = _moved(photos, poses)
-        if unposed:
-            notes.append(f"Left out, because the offset leaves them without a pose: {some(unposed)}.")
+        notes += left_out("the offset leaves them without a pose", unposed)
         if len(capture.points):
             notes.append("The capture's 3D points go with the poses as they were written, and are not used.")
         capture = replace(capture, points=np.zeros((0, 3)))
-    else:
-        unposed = []
-    if wrong := [photos[index].name for index in strays]:
-        notes.append(f"Left out, because the other photos contradict their poses: {some(wrong, 20)}.")
-    left_out = {*wrong, *unposed}
-    kept = sorted((photo for photo in photos if photo.name not in left_out), key=lambda photo: photo.name)
+    wrong = [photos[index].name for index in strays]
+    notes += left_out("the other photos contradict their poses", wrong, 20)
+    dropped = {*wrong, *unposed}
+    kept = sorted((photo for photo in photos if photo.name not in dropped), key=lambda photo: photo.name)
     return replace(capture, photos=tuple(kept)).noted(*notes)
 
 

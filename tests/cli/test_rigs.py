@@ -8,8 +8,8 @@ import yaml
 from hypothesis import given
 
 from splathloc.captures.calibration import read_mounting
-from splathloc.captures.rigs.files import RigCamera, read_rigs
-from splathloc.captures.rigs.instants import group
+from splathloc.cli.rigs.files import RigCamera, read_rigs
+from splathloc.cli.rigs.instants import group
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step
 from tests.captures.damage import SEEDED, assert_read_or_refused, damaged

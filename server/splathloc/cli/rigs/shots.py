@@ -7,10 +7,9 @@ from typing import Self, TypeVar
 
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import Photo
-from splathloc.captures.rigs.files import Rig, RigCamera, read_rigs
-from splathloc.captures.rigs.instants import Grouping, group, naming_advice
-from splathloc.captures.times import timestamps
-from splathloc.cli.shots import Shot, Take
+from splathloc.cli.rigs.files import Rig, RigCamera, read_rigs
+from splathloc.cli.rigs.instants import Grouping, group, naming_advice
+from splathloc.cli.shots import Shot, Take, timestamps
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 

@@ -1,4 +1,4 @@
-"""Finds from their names which images a rig took at one instant, and with which camera."""
+"""Finds from their names which images or topics are of which camera of a rig, and of which instant."""
 
 import os
 import re
@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from splathloc.captures.bags.bag import frame_name
 from splathloc.captures.files import natural_order, some
-from splathloc.captures.rigs.files import Rig, RigCamera
+from splathloc.cli.rigs.files import Rig, RigCamera
 
 # The part of a name, without its suffix, that says which camera it is. The last match counts.
 _LABELS = [
@@ -96,3 +97,25 @@ def _cameras(labels: set[str], rig: Rig) -> dict[str, RigCamera]:
         return {}
     in_order = (numbered[number] for number in sorted(numbered))
     return dict(zip(sorted(labels, key=numbers.__getitem__), in_order, strict=True))
+
+
+def topics_of(rig: Rig, topics: Sequence[str]) -> dict[RigCamera, str]:
+    """By the topics that the rig's file names, or else as for folders: cam0 and cam1, or left and right.
+
+    It is empty unless two cameras or more are found.
+    """
+    by_name = {frame_name(topic): topic for topic in topics}
+    named = {
+        camera: by_name[name]
+        for camera in rig
+        for name in (f"{frame_name(camera.topic)}/compressed", frame_name(camera.topic))  # the last wins
+        if name in by_name
+    }
+    if named:
+        return named if len(named) > 1 else {}
+    as_files = {Path("/", frame_name(topic), "image.png"): topic for topic in topics}
+    grouping = group(list(as_files), rig) if as_files else None
+    if grouping is None or len(grouping.instants) > 1:
+        return {}
+    (instant,) = grouping.instants.values()
+    return {camera: as_files[file] for camera, file in instant.items()}

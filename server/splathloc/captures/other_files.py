@@ -1,4 +1,4 @@
-"""Notes on what a capture holds and its reader does not use."""
+"""What a capture holds besides the files that its reader uses."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,12 +6,20 @@ from pathlib import Path
 from splathloc.captures.bags.bag import BAG_SUFFIXES
 from splathloc.captures.calibration import camera_files
 from splathloc.captures.capture import Capture
-from splathloc.captures.files import image_folders, list_files, some, spelling
+from splathloc.captures.files import (
+    image_folders,
+    left_out,
+    list_files,
+    natural_order,
+    some,
+    spelling,
+)
 from splathloc.captures.photo_folders import photos_in
 from splathloc.captures.readers.reader import Listing, Request
 from splathloc.captures.readers.table import find_sources
 from splathloc.captures.trajectory_files import read_trajectory
 from splathloc.errors import InputError
+from splathloc.splats.ply import holds_splats
 
 _MAX_TRIED = 20  # files or subfolders
 _MAX_BYTES = 20_000_000
@@ -27,7 +35,7 @@ def unlisted_photos(capture: Capture, listing: Listing, source: Path) -> list[st
         for name in photos_in(folder, by_content=False).names
         if "/" not in name and spelling(name) not in known
     ]
-    return [f"Left out, because {source} has no pose for them: {some(unlisted)}."] if unlisted else []
+    return left_out(f"{source} has no pose for them", unlisted)
 
 
 def unused_files(folder: Path, request: Request) -> tuple[str, ...]:
@@ -54,3 +62,12 @@ def _holds_poses(path: Path) -> bool:
             return bool(find_sources(path))
         return path.stat().st_size <= _MAX_BYTES and bool(read_trajectory(path))
     return False
+
+
+def find_splats(folder: Path) -> Path | None:
+    """A 3DGS PLY in the folder itself, or else the last one that the reference trainer saved there."""
+    beside = [path for path in list_files(folder, {".ply"}) if holds_splats(path)]
+    if len(beside) > 1:
+        raise InputError(f"{folder} holds several splat files ({some(beside)}). To use one, pass --splats.")
+    saved = folder.glob("point_cloud/iteration_*/point_cloud.ply")
+    return max(beside or saved, key=lambda path: natural_order(str(path)), default=None)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from splathloc.captures.odometry_files import Odometry
+from splathloc.cli.odometry import Odometry
 from splathloc.errors import InputError
 from tests.captures.damage import SEEDED, assert_read_or_refused, damaged
 

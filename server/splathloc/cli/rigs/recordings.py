@@ -12,10 +12,9 @@ from splathloc.captures.calibration import to_stderr
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import Photo
 from splathloc.captures.images.video import is_video, read_frames
-from splathloc.captures.rigs.files import Rig, RigCamera
-from splathloc.captures.rigs.instants import group
-from splathloc.captures.rigs.topics import topics_of
-from splathloc.cli.rig_shots import RigFile, as_one_shot, with_rig
+from splathloc.cli.rigs.files import Rig, RigCamera
+from splathloc.cli.rigs.instants import group, topics_of
+from splathloc.cli.rigs.shots import RigFile, as_one_shot, with_rig
 from splathloc.cli.shots import Recording, Shot, Take, bag_shots, sort_inputs, video_shots
 from splathloc.errors import InputError
 
