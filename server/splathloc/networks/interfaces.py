@@ -41,6 +41,12 @@ class Matches:
     in_query: np.ndarray  # (M, 2) xy
     in_render: np.ndarray  # (M, 2) xy
 
+    @classmethod
+    def of_pairs(cls, query: Keypoints, render: Keypoints, pairs: np.ndarray) -> "Matches":
+        """`pairs` are (M, 2) indices."""
+        in_query, in_render = (each.pixels.double().cpu().numpy() for each in (query, render))
+        return cls(in_query[pairs[:, 0]], in_render[pairs[:, 1]])
+
     def __len__(self) -> int:
         return len(self.in_query)
 

@@ -62,11 +62,7 @@ class LightGlueMatcher:
         return found
 
     def match(self, query: Keypoints, render: Keypoints) -> Matches:
-        pairs = self.pairs(query, render)
-        return Matches(
-            query.pixels.double().cpu().numpy()[pairs[:, 0]],
-            render.pixels.double().cpu().numpy()[pairs[:, 1]],
-        )
+        return Matches.of_pairs(query, render, self.pairs(query, render))
 
 
 def _as_input(batch: Sequence[Keypoints]) -> dict[str, Tensor]:

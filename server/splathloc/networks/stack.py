@@ -11,7 +11,8 @@ from splathloc.errors import InputError, MapError
 from splathloc.kernels import loader as kernels
 from splathloc.networks import weights as files
 from splathloc.networks.interfaces import Encoder, FineMatcher, PlaceDescriptor, SparseMatcher
-from splathloc.networks.settings import EncoderName, NetworkRecord, PlaceName
+from splathloc.networks.plugins import load_plugin
+from splathloc.networks.settings import OWN, EncoderName, Kind, NetworkRecord, PlaceName
 from splathloc.networks.vlad import Vlad
 
 CHECKPOINTS = {
@@ -40,8 +41,10 @@ class Networks:
 def load_networks(
     encoder: EncoderName, place: PlaceName, device: torch.device, folder: Path | None
 ) -> Networks:
-    encoding, digests = load_role(encoder, device, folder)
-    describing, more = (Vlad(), {}) if place == "vlad" else load_role(place, device, folder)
+    encoding, digests = _load_named("encoders", encoder, encoder, device, folder)
+    describing, more = (
+        (Vlad(), {}) if place == "vlad" else _load_named("place_descriptors", place, place, device, folder)
+    )
     return Networks(encoding, describing, NetworkRecord(encoder=encoder, place=place, weights=digests | more))
 
 
@@ -59,19 +62,31 @@ def networks_of_map(record: NetworkRecord, device: torch.device, folder: Path | 
 
 
 def load_sparse_matcher(encoder: EncoderName, device: torch.device, folder: Path | None) -> SparseMatcher:
-    return load_role(f"{encoder} matcher", device, folder)[0]
+    return _load_named("encoders", encoder, f"{encoder} matcher", device, folder)[0]
 
 
 def load_fine_matcher(
     name: str, encoder: EncoderName, device: torch.device, folder: Path | None
 ) -> FineMatcher:
-    """The learned fine stages, `xfeat`, `jamma` and `efficientloftr`."""
+    """Any fine stage but `alignment`."""
     if name == "xfeat" and encoder != "xfeat":
         raise InputError(
             f"the fine stage xfeat reads XFeat's features, but the map was built with {encoder}. "
             'Set fine to "alignment", "jamma" or "efficientloftr".'
         )
-    return load_role(f"{name} refiner", device, folder)[0]
+    return _load_named("fine_matchers", name, f"{name} refiner", device, folder)[0]
+
+
+def _load_named(
+    kind: Kind, name: str, role: str, device: torch.device, folder: Path | None
+) -> tuple[Any, dict[str, str]]:
+    """Our own network in `role`, or else another package's."""
+    if name in OWN[kind]:
+        return load_role(role, device, folder)
+    with _loading:
+        if (key := (kind, name, device, folder)) not in _loaded:
+            _loaded[key] = load_plugin(kind, name, device, folder)
+        return _loaded[key]
 
 
 def load_role(role: str, device: torch.device, folder: Path | None) -> tuple[Any, dict[str, str]]:

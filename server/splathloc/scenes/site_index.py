@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from splathloc.networks.settings import ENCODER_CHANNELS, NetworkRecord
 from splathloc.scenes.manifest import Manifest
 from splathloc.scenes.scene_map import Twins, Views
 from splathloc.scenes.tensors import Layout, as_stored, check_indices, sizes_of
@@ -35,10 +34,10 @@ class SiteIndex:
     twins: Twins  # of these views, in any block
 
 
-def pack_index(index: SiteIndex, networks: NetworkRecord) -> dict[str, Tensor]:
+def pack_index(index: SiteIndex) -> dict[str, Tensor]:
     views = index.views
     tensors = {
-        "vocabulary": index.vocabulary.reshape(-1, ENCODER_CHANNELS[networks.encoder]),
+        "vocabulary": index.vocabulary,
         "views.camera_from_map": views.camera_from_map,
         "views.depths": views.depths,
         "views.descriptors": views.descriptors,

@@ -68,7 +68,7 @@ def publish_site(
     records = [block for block, _ in blocks]
     photos = dict.fromkeys((block.capture, name) for block in records for name in block.views)
     gaussians, names = sum(block.gaussians for block in records), tuple(name for _, name in photos)
-    return _publish(folder, info, gaussians, names, pack_index(index, info.networks), blocks)
+    return _publish(folder, info, gaussians, names, pack_index(index), blocks)
 
 
 def _publish(

@@ -162,7 +162,7 @@ def sizes_of(
     """The letters' values, after the checks that a block and a site's index have in common."""
     if tensors.keys() != layout.keys():
         raise ValueError(f"tensors {sorted(tensors.keys() ^ layout.keys())} are missing or unknown")
-    sizes = known | {"C": ENCODER_CHANNELS[networks.encoder]}
+    sizes = dict(known)
     for name, (dtype, shape) in layout.items():
         tensor = tensors[name]
         expected = [
@@ -177,8 +177,10 @@ def sizes_of(
             rotations = tensor[..., :3].numpy()
             if not np.allclose(rotations @ rotations.transpose(0, 2, 1), np.eye(3), atol=1e-3):
                 raise ValueError(f"{name} holds a pose that is not rigid")
-    described = sizes["W"] * sizes["C"] if networks.place == "vlad" else MIXVPR_SIZE
-    if sizes["D"] != described or not all(sizes[axis] for axis in "VD"):
+    # Another package's network may have any size.
+    channels = ENCODER_CHANNELS.get(networks.encoder, sizes["C"])
+    described = {"vlad": sizes["W"] * channels, "mixvpr": MIXVPR_SIZE}.get(networks.place, sizes["D"])
+    if (sizes["C"], sizes["D"]) != (channels, described) or not all(sizes[axis] for axis in "CVD"):
         raise ValueError(f"its sizes are impossible: {sizes}")
     if (tensors["views.depths"] <= 0).any():
         raise ValueError("views.depths holds a depth that is not positive")

@@ -23,7 +23,7 @@ from splathloc.localization.results import Stage
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.networks.interfaces import Encoder, Encoding, Keypoints, halved, zoomed_keypoints
 from splathloc.networks.neighbours import ready_to_match
-from splathloc.networks.settings import NEED_COLOUR
+from splathloc.networks.settings import TAKE_GREY
 from splathloc.networks.stack import Networks
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.splats.renderer import CELL
@@ -53,7 +53,7 @@ class QueryEncoder:
     @classmethod
     def of(cls, networks: Networks, settings: LocalizationSettings, device: torch.device) -> "QueryEncoder":
         record = networks.record
-        colour = (record.encoder, record.place) != ("xfeat", "vlad") or settings.fine in NEED_COLOUR
+        colour = (record.encoder, record.place) != ("xfeat", "vlad") or settings.fine not in TAKE_GREY
         return cls(networks.encoder, device, colour, max(_KEYPOINTS, settings.keypoints))
 
 
