@@ -1,10 +1,10 @@
 """The library's front door."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,8 @@ from splathloc.captures.images.photos import Photo, decode_photo, read_photo
 from splathloc.config import explain
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
-from splathloc.geometry.camera import Camera
-from splathloc.geometry.pose import Pose
+from splathloc.geometry.camera import Camera, CameraLike
+from splathloc.geometry.pose import Pose, PoseLike
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.near import Near
 from splathloc.localization.query.request import Query, RigView
@@ -26,6 +26,9 @@ from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.store import open_map
 
+if TYPE_CHECKING:
+    import splathloc_client
+
 Image = str | PathLike[str] | bytes | np.ndarray
 
 
@@ -34,8 +37,8 @@ class View:
     """A further image of a query: from another camera of a rig, or a frame with its tracking pose."""
 
     image: Image
-    camera: Camera | str
-    rig_from_camera: Pose  # in the map's unit
+    camera: CameraLike
+    rig_from_camera: PoseLike  # in the map's unit
 
 
 class Localizer:
@@ -69,17 +72,17 @@ class Localizer:
     def localize(
         self,
         image: Image,
-        camera: Camera | str | None = None,
+        camera: CameraLike | None = None,
         *,
-        prior: Pose | None = None,
+        prior: PoseLike | None = None,
         gravity: ArrayLike | None = None,
         refine_focal: bool = False,
         focal_sigma: float | None = None,
         gravity_sigma_deg: float | None = None,
-        near: Near | None = None,
-        rig_from_camera: Pose | None = None,
-        other_views: Sequence[View] = (),
-        odometry_from_camera: Pose | None = None,
+        near: "Near | splathloc_client.Near | None" = None,
+        rig_from_camera: PoseLike | None = None,
+        other_views: Sequence["View | splathloc_client.View"] = (),
+        odometry_from_camera: PoseLike | None = None,
         stream: "Stream | None" = None,
         time: float | None = None,
     ) -> Localized | NotLocalized:
@@ -93,30 +96,35 @@ class Localizer:
         `other_views` are solved together with the image, whose own place among them is `rig_from_camera`.
         The frames of a `stream` are tracked, at `time` in seconds if they are not evenly spaced. With
         `odometry_from_camera`, the result has `world_from_odometry`.
+
+        A camera may be text, a pose a 4x4 matrix, and any value the client's own.
         """
         photo, name = _read(image, "image")
-        camera_from_rig, others = (rig_from_camera or Pose.identity()).inverse(), []
+        camera_from_rig, others = (_pose(rig_from_camera, "rig_from_camera") or Pose.identity()).inverse(), []
         for index, view in enumerate(other_views):
             pixels, label = _read(view.image, f"other_views[{index}]")
-            others.append(
-                RigView(pixels, _camera(view.camera), camera_from_rig @ view.rig_from_camera, label)
-            )
+            if (
+                rig_from_view := _pose(view.rig_from_camera, f"other_views[{index}].rig_from_camera")
+            ) is None:
+                raise InputError(f"other_views[{index}] needs its pose in the rig.")
+            others.append(RigView(pixels, Camera.of(view.camera), camera_from_rig @ rig_from_view, label))
         query = Query(
             photo,
-            None if camera is None else _camera(camera),
-            prior,
+            None if camera is None else Camera.of(camera),
+            _pose(prior, "prior"),
             None if gravity is None else np.asarray(gravity, float),
             refine_focal,
             name,
             gravity_sigma_deg=gravity_sigma_deg,
             focal_sigma=focal_sigma,
-            near=near,
+            near=None if near is None else _near(near),
             other_views=tuple(others),
-            odometry_from_camera=odometry_from_camera,
+            odometry_from_camera=_pose(odometry_from_camera, "odometry_from_camera"),
         )
         scene = self._pipeline.scene
         track = (stream or Stream())._track_in(scene.info)
-        return track.update(query, self._pipeline.localize(track.predicted(query, time)), time, scene)
+        result = track.update(query, self._pipeline.localize(track.predicted(query, time)), time, scene)
+        return replace(result, map_version=scene.version, map_frame_id=scene.info.frame_id)
 
 
 class Stream:
@@ -132,14 +140,24 @@ class Stream:
         return self._track
 
 
-def _read(image: Image, name: str) -> tuple[Photo, str]:
+def _read(image: object, name: str) -> tuple[Photo, str]:
     """The photo, and what to call it in an error."""
     if isinstance(image, np.ndarray):
         return Photo.from_array(image), name
-    if isinstance(image, bytes):
-        return decode_photo(image, name), name
-    return read_photo(Path(image)), str(image)
+    if isinstance(image, bytes | bytearray | memoryview):
+        return decode_photo(bytes(image), name), name
+    if isinstance(image, str | PathLike):
+        return read_photo(Path(image)), str(image)
+    raise InputError(f"{name} is a {type(image).__name__}. Pass a path, bytes or an array.")
 
 
-def _camera(camera: Camera | str) -> Camera:
-    return Camera.from_string(camera) if isinstance(camera, str) else camera
+def _pose(given: PoseLike | None, name: str) -> Pose | None:
+    try:
+        return None if given is None else Pose.of(given)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _near(near: "Near | splathloc_client.Near") -> Near:
+    position = None if near.position is None else tuple(np.ravel(near.position).tolist())
+    return Near(radius=near.radius, position=position, lat=near.lat, lon=near.lon)

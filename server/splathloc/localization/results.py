@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from enum import StrEnum
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -75,6 +76,9 @@ class Stage(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Localized:
+    localized: ClassVar[Literal[True]] = True
+    reason: ClassVar[None] = None
+
     world_from_camera: Pose  # in the capture's own frame and unit
     covariance: np.ndarray  # (6, 6) x, y, z, then rotations about the world axes in radians
     inliers: int
@@ -92,10 +96,21 @@ class Localized:
     world_from_odometry: UncertainPose | None = None
     odometry_status: OdometryStatus | None = None  # set if the query had odometry
     odometry_scale: float | None = None  # with WRONG_UNIT: the map's units in one of the odometry's
+    map_version: str = ""
+    map_frame_id: str = ""  # poses are comparable only while it stays the same
+
+    @property
+    def position(self) -> np.ndarray:
+        """(3,) the camera's centre in the world."""
+        return self.world_from_camera.position
 
 
 @dataclass(frozen=True)
 class NotLocalized:
+    localized: ClassVar[Literal[False]] = False
+    world_from_camera: ClassVar[None] = None
+    position: ClassVar[None] = None
+
     reason: Reason
     seconds: Mapping[Stage, float] = field(default_factory=dict)  # of the stages that ran
     _: KW_ONLY
@@ -104,6 +119,8 @@ class NotLocalized:
     world_from_odometry: UncertainPose | None = None  # as in `Localized`
     odometry_status: OdometryStatus | None = None
     odometry_scale: float | None = None
+    map_version: str = ""
+    map_frame_id: str = ""
 
 
 Result = Localized | NotLocalized
