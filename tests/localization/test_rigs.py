@@ -7,7 +7,8 @@ from splathloc import InputError, Localized, Localizer, Reason, View
 from splathloc.captures.images.photos import Photo
 from splathloc.geometry.camera import Camera, zoomed
 from splathloc.geometry.pose import Pose, from_step, separation
-from splathloc.localization.query.request import MAX_VIEWS, Query, RigView
+from splathloc.localization.query.request import AT_ONCE, MAX_VIEWS, Query, RigView, by_direction
+from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Stage
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, next_door, shot
 
@@ -96,6 +97,35 @@ def test_a_second_view_tells_twin_rooms_apart(twins, both_rooms, room):
         assert_near(twins.localize(rig(both_rooms, pose, room.camera, down)), pose)
 
 
+def fan(count):
+    return [
+        from_step([0, 0, 0, 0.1 * (index % 3 - 1), 0.02 * (index - count / 2), 0]) for index in range(count)
+    ]
+
+
+def test_a_large_rig_costs_no_more_views_than_it_needs(pipeline, room, monkeypatch):
+    looked_at, made = set(), QueryView.__init__
+    monkeypatch.setattr(QueryView, "__init__", lambda view, *given: looked_at.add(view) or made(view, *given))
+    assert_near(pipeline.localize(rig(room.scenery, POSE, room.camera, *fan(MAX_VIEWS - 1))), POSE, 0.01)
+    assert len(looked_at) == AT_ONCE
+
+
+@pytest.mark.parametrize("seeing", [0, 9, 30])
+def test_any_one_view_of_a_large_rig_is_enough(pipeline, room, seeing):
+    views = [RigView(BLACK, room.camera, mount) for mount in fan(MAX_VIEWS - 1)]
+    (views[seeing],) = rig(room.scenery, POSE, room.camera, views[seeing].camera_from_view).other_views
+    for result in (
+        pipeline.localize(query := Query(BLACK, room.camera, other_views=tuple(views))),
+        *pipeline.localize_batch([query]),
+    ):
+        assert_near(result, POSE)
+
+
+def test_the_first_views_of_a_large_rig_look_all_round():
+    mounts = [from_step([0, 0, 0, 0, turn * np.pi / 16, 0]) for turn in range(1, 32)]
+    assert sorted(by_direction(mounts)[:7]) == list(range(3, 31, 4))
+
+
 def test_the_library_takes_the_poses_in_any_frame_of_the_rig(room_map, room, three, device):
     rig_from_camera = from_step([1, 2, 3, 0.3, 0.2, 1])
     views = [
@@ -125,7 +155,8 @@ def test_a_bad_rig_is_an_error(room, changes, message):
         Query(BLACK, other_views=views, **options)
 
 
-def test_an_image_that_is_not_its_cameras_is_an_error_that_names_it(pipeline, three):
+@pytest.mark.parametrize("before", [0, 10])
+def test_an_image_that_is_not_its_cameras_is_an_error_that_names_it(pipeline, three, before):
     view = RigView(BLACK, Camera("PINHOLE", 320, 100, (200, 200, 160, 50)), LEFT, "left.png")
     with pytest.raises(InputError, match=r"left\.png"):
-        pipeline.localize(replace(three, other_views=(view,)))
+        pipeline.localize(replace(three, other_views=(*three.other_views * before, view)))

@@ -155,7 +155,7 @@ GOOD = View(BLACK, CAMERA, EYE)
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"other_views": [GOOD] * MAX_VIEWS}, f"other_views has 8 views.*limit is {MAX_VIEWS}"),
+        ({"other_views": [GOOD] * MAX_VIEWS}, f"other_views has 32 views.*limit is {MAX_VIEWS}"),
         ({"other_views": [GOOD, View(b"", CAMERA, EYE)]}, r"other_views\[1\]\.image\.encoded"),
         ({"other_views": [View(BLACK, None, EYE)]}, r"other_views\[0\]\.camera is missing"),
         ({"other_views": [View(BLACK, "PINHOLE 320 240 1", EYE)]}, r"other_views\[0\]: .*camera"),

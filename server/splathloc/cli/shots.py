@@ -19,7 +19,7 @@ from splathloc.captures.times import in_seconds, numbers_in
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
-from splathloc.localization.query.request import MAX_VIEWS
+from splathloc.localization.query.request import MAX_VIEWS, by_direction
 
 _MAX_VIDEO_SIDE = 2048
 
@@ -40,14 +40,9 @@ class Shot:
 
     @property
     def others_to_send(self) -> list["Shot"]:
-        """As many as a query takes. Of a larger rig, each in turn looks furthest away from those before."""
-        axes = np.array([view.rig_from_camera.rotation[:, 2] for view in (self, *self.others)])
-        chosen = [0]
-        while len(chosen) < min(MAX_VIEWS, len(axes)):
-            likeness = (axes @ axes[chosen].T).max(1)
-            likeness[chosen] = np.inf
-            chosen.append(int(likeness.argmin()))
-        return [self.others[index - 1] for index in sorted(chosen[1:])]
+        """As many as a query takes."""
+        chosen = by_direction([self.camera_from(other) for other in self.others])[: MAX_VIEWS - 1]
+        return [self.others[index] for index in sorted(chosen)]
 
 
 @dataclass(frozen=True)

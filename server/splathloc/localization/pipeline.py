@@ -14,10 +14,10 @@ from splathloc.geometry.camera import Pinhole, from_pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.localization.block import Block
 from splathloc.localization.propose.ranking import PlaceIndex
-from splathloc.localization.query.request import Deadline, Query
+from splathloc.localization.query.request import AT_ONCE, Deadline, Query
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.query.view import QueryEncoder, QueryView, encode_together
-from splathloc.localization.results import Result, Stage
+from splathloc.localization.results import Localized, Reason, Result, Stage
 from splathloc.localization.search import Search
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.site.layout import Layout
@@ -25,6 +25,12 @@ from splathloc.localization.site.map_search import MapSearch
 from splathloc.localization.site.open_blocks import DEFAULT_BUDGET, BlockBudget, OpenBlocks
 from splathloc.networks.stack import networks_of_map
 from splathloc.scenes.site_map import Map, SiteMap
+
+# Refusals that more of a rig's views may overturn, the most telling last.
+_FOR_OTHER_VIEWS = (
+    *(Reason.NO_TEXTURE, Reason.NO_SIMILAR_VIEW, Reason.WEAK_MATCHES),
+    *(Reason.UNSTABLE, Reason.RENDER_DISAGREES, Reason.AMBIGUOUS),
+)
 
 
 class Pipeline:
@@ -74,10 +80,13 @@ class Pipeline:
         self, queries: Sequence[Query], deadline: Deadline | None = None
     ) -> list[Result | InputError]:
         """In order. Images of one size go through the encoder together, and a bad one fails alone."""
-        searches: list[Search | InputError] = []
+        searches: list[Search | Result | InputError] = []
         by_size: dict[tuple[int, int], list[QueryView]] = defaultdict(list)
         for query in queries:
             try:
+                if len(query.other_views) >= AT_ONCE:
+                    searches.append(self.localize(query, deadline))
+                    continue
                 own = MapSearch(self, query, stopwatch := Stopwatch(deadline))
                 searches.append(Search([own], stopwatch))
                 if query.prior is None and not (view := own.query.own.upright).is_blank:
@@ -112,7 +121,11 @@ def localize_anywhere(
     pipelines: Mapping[str, Pipeline], query: Query, deadline: Deadline | None = None
 ) -> tuple[str | None, Result]:
     """The map's name and the pose in it, or None and why not. The time grows with the number of maps."""
-    stopwatch = Stopwatch(deadline)
-    return Search(
-        [MapSearch(each, query, stopwatch, name) for name, each in pipelines.items()], stopwatch
-    ).result()
+    stopwatch, refusals = Stopwatch(deadline), []
+    for group in query.groups():
+        maps = [MapSearch(each, group, stopwatch, name) for name, each in pipelines.items()]
+        scene, result = Search(maps, stopwatch).result()
+        if isinstance(result, Localized) or result.reason not in _FOR_OTHER_VIEWS:
+            return scene, result
+        refusals.append(result)
+    return None, max(reversed(refusals), key=lambda each: _FOR_OTHER_VIEWS.index(each.reason))

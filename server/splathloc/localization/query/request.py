@@ -2,14 +2,15 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from splathloc.captures.images.panorama import query_views
-from splathloc.captures.images.photos import Photo
+from splathloc.captures.images.photos import Photo, fit_grid
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
@@ -19,7 +20,8 @@ from splathloc.localization.query.near import Near
 if TYPE_CHECKING:  # it imports torch, which asking a server must not
     from splathloc.localization.refine.last_renders import LastRenders
 
-MAX_VIEWS = 8  # images in one query
+MAX_VIEWS = 32  # images in one query
+AT_ONCE = 8  # that are searched and solved together. More add little but time
 
 
 class Tracking(Enum):
@@ -81,6 +83,27 @@ class Query:
             _check_rigid(view.camera_from_view, f"the pose of {view.name} in the rig")
         if self.odometry_from_camera:
             _check_rigid(self.odometry_from_camera, "odometry_from_camera")
+
+    def groups(self) -> list["Query"]:
+        """A large rig as small ones, each with the query's own image. The first looks in all directions."""
+        if len(self.other_views) < AT_ONCE:
+            return [self]
+        for view in self.other_views:  # a bad one is an error, whether or not its turn comes
+            fit_grid(view.photo.unmirrored(), view.camera, view.name)
+        order = by_direction([view.camera_from_view for view in self.other_views])
+        views, size = tuple(self.other_views[index] for index in order), AT_ONCE - 1
+        return [replace(self, other_views=views[at : at + size]) for at in range(0, len(views), size)]
+
+
+def by_direction(camera_from_views: Sequence[Pose]) -> list[int]:
+    """Their indices, so that each in turn looks furthest away from the camera and from those before."""
+    axes, order = np.reshape([pose.rotation[:, 2] for pose in camera_from_views], (-1, 3)), []
+    likeness = axes[:, 2]
+    for _ in axes:
+        order.append(index := int(likeness.argmin()))
+        likeness = np.maximum(likeness, axes @ axes[index])
+        likeness[index] = np.inf
+    return order
 
 
 def _check_rigid(pose: Pose, name: str) -> None:
