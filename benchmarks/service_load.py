@@ -5,14 +5,15 @@ python benchmarks/service_load.py MAP QUERIES
 
 import asyncio
 import itertools
+import math
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
-import threading
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +25,6 @@ import grpc
 import numpy as np
 import psutil
 import typer
-from grpc_health.v1 import health_pb2, health_pb2_grpc
 from rich.console import Console
 from rich.table import Table
 
@@ -81,15 +81,29 @@ async def answer_times(bench: Bench, indices: Iterator[int]) -> tuple[Counter[st
     return outcomes, times
 
 
-def health_latencies(address: str, stop: threading.Event) -> list[float]:
-    latencies = []
-    with grpc.insecure_channel(address) as channel:
-        check = health_pb2_grpc.HealthStub(channel).Check
-        while not stop.wait(0.1):
-            start = time.monotonic()
-            check(health_pb2.HealthCheckRequest(), timeout=10)
-            latencies.append(time.monotonic() - start)
-    return latencies
+_PROBE = """
+import select, sys, time, grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+check = health_pb2_grpc.HealthStub(grpc.insecure_channel(sys.argv[1])).Check
+print(check(health_pb2.HealthCheckRequest(), timeout=10).status, flush=True)
+while not select.select([sys.stdin], [], [], 0.1)[0]:
+    start = time.monotonic()
+    check(health_pb2.HealthCheckRequest(), timeout=10)
+    print(time.monotonic() - start)
+"""
+
+
+@contextmanager
+def health_checks(server: ServerProcess) -> Iterator[list[float]]:
+    """Their seconds, once the block has ended. From another process, so that they wait for no sender here."""
+    command, seconds = [sys.executable, "-c", _PROBE, server.address], list[float]()
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as probe:
+        probe.stdout.readline()
+        yield seconds
+        seconds += map(float, probe.communicate()[0].split())
+    if probe.returncode:
+        seconds.append(math.inf)
 
 
 async def capacity_over(bench: Bench, seconds: float) -> float:
@@ -100,17 +114,15 @@ async def capacity_over(bench: Bench, seconds: float) -> float:
 
 async def overload(bench: Bench, seconds: float) -> list[Row]:
     capacity = await capacity_over(bench, seconds / 3)
-    stop, calls, start = threading.Event(), [], time.monotonic()
-    probing = asyncio.create_task(asyncio.to_thread(health_latencies, bench.server.address, stop))
-    try:
+    with health_checks(bench.server) as checks:
+        calls, start = [], time.monotonic()
         for index in range(round(OVERLOAD * capacity * seconds)):
             await asyncio.sleep(start + index / (OVERLOAD * capacity) - time.monotonic())
             calls.append(asyncio.create_task(bench.outcome(index)))
         outcomes = Counter(await asyncio.gather(*calls))
-    finally:
-        stop.set()
+        elapsed = time.monotonic() - start
     answered = outcomes["localized"] + outcomes["not_localized"]
-    elapsed, slowest = time.monotonic() - start, max(await probing)
+    slowest = max(checks)
     capacity = (capacity + await capacity_over(bench, seconds / 3)) / 2  # a machine's speed drifts
     goodput = answered / elapsed / capacity
     label = f"goodput, of a capacity of {capacity:.1f}/s"
@@ -178,9 +190,8 @@ def raw_streams(bench: Bench, count: int, seconds: float) -> list[Row]:
     """4K frames are sent as fast as they are taken, and then every stream is cancelled in mid-frame."""
     request = write_request(foreign((3840, 2160)), None, None, refine_focal=False)
     frame = pb.LocalizeStreamRequest(request=request, latest_only=True).SerializeToString()
-    stop, before, samples = threading.Event(), resident_mb(bench.server), []
-    with ThreadPoolExecutor(1) as pool, grpc.insecure_channel(bench.server.address) as channel:
-        probing = pool.submit(health_latencies, bench.server.address, stop)
+    before, samples = resident_mb(bench.server), []
+    with health_checks(bench.server) as checks, grpc.insecure_channel(bench.server.address) as channel:
         stream = channel.stream_stream("/splathloc.v1.Localizer/LocalizeStream")
         calls = [stream(itertools.repeat(frame, 1000)) for _ in range(count)]
         for _ in range(round(4 * seconds)):
@@ -189,8 +200,7 @@ def raw_streams(bench: Bench, count: int, seconds: float) -> list[Row]:
         for call in calls:
             call.cancel()
         time.sleep(5)
-        stop.set()
-    peak, kept, slowest = max(samples) - before, resident_mb(bench.server) - before, max(probing.result())
+    peak, kept, slowest = max(samples) - before, resident_mb(bench.server) - before, max(checks)
     return [
         (f"{count} raw 4K streams: added memory", f"{peak:.0f} MB", "<= 1024 MB", peak <= 1024),
         ("of which stays once they are cancelled", f"{kept:.0f} MB", "<= 256 MB", kept <= 256),
