@@ -101,19 +101,19 @@ def test_messages_of_unknown_size_are_read_a_few_at_a_time_until_they_prove_smal
         counts = [await senders.open(40)] + [await senders.send(size) for _ in range(4)]
         return [len(each) for each in counts]
 
-    assert asyncio.run(main(24 * MB)) == [4, 5, 6, 8, 10]
-    assert asyncio.run(main(1000)) == [4, 5, 8, 15, 30]
+    assert asyncio.run(main(24 * MB)) == [2, 3, 4, 5, 5]
+    assert asyncio.run(main(1000)) == [2, 3, 6, 9, 16]
 
 
 def test_large_frames_wait_for_room_and_hold_up_neither_small_ones_nor_another_tenant(lease):
     async def main():
         senders = Senders()
         queued = take(senders.room, "a1", 200 * MB)
-        assert await senders.open(16, "a", 24 * MB) == "aa"
-        assert await senders.open(1, "a", 1000) == "aaa"
-        assert await senders.open(1, "b", 24 * MB) == "aaab"
+        assert await senders.open(16, "a", 24 * MB) == "a"
+        assert await senders.open(1, "a", 1000) == "aa"
+        assert await senders.open(1, "b", 24 * MB) == "aab"
         senders.room.release(queued)
-        assert (await senders.settled()).count("a") == 1 + 9
+        assert (await senders.settled()).count("a") == 1 + 4
 
     asyncio.run(main())
 

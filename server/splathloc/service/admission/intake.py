@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from splathloc.service.admission.quota import Quota
 
 WINDOW = 1 << 20  # bytes
+_COPIES = 2  # of a message, while it is joined and parsed
 _LEASE_SECONDS = 1.0  # after which a silent or slow sender no longer holds up the others
 
 
@@ -73,7 +74,7 @@ class Intake:
         opening = {read.tenant for read in self._reserved if read.size is None}
         for read, first in list(self._waiting.items()):
             tenant, limit = read.tenant, self._room.limit
-            size = read.size or self._guesses.get(tenant, self._largest)
+            size = _COPIES * (read.size or self._guesses.get(tenant, self._largest))
             within_share = tenant not in held or held[tenant] + size <= limit / len(held)
             if within_share or held.total() + size <= limit or (first and tenant not in opening):
                 del self._waiting[read]
