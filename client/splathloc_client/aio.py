@@ -51,6 +51,7 @@ class AsyncClient:
         gravity_sigma_deg: float | None = None,
         near: Near | None = None,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
         rig_from_camera: Pose | ArrayLike | None = None,
         other_views: Sequence[View] | None = None,
         odometry_from_camera: Pose | ArrayLike | None = None,
@@ -65,6 +66,7 @@ class AsyncClient:
             gravity_sigma_deg=gravity_sigma_deg,
             near=near,
             scenes=scenes,
+            focal_sigma=focal_sigma,
             rig_from_camera=rig_from_camera,
             other_views=other_views,
             odometry_from_camera=odometry_from_camera,
@@ -80,8 +82,12 @@ class AsyncClient:
         refine_focal: bool = False,
         timeout: float | None = None,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
     ) -> list[Result]:
-        requests = [write_request(frame, camera, scene, refine_focal, scenes=scenes) for frame in frames]
+        requests = [
+            write_request(frame, camera, scene, refine_focal, scenes=scenes, focal_sigma=focal_sigma)
+            for frame in frames
+        ]
         batch = pb.LocalizeBatchRequest(requests=requests)
         return read_batch(batch, await self._call("LocalizeBatch", batch, timeout))
 
@@ -95,9 +101,13 @@ class AsyncClient:
         latest_only: bool = False,
         reconnect_timeout: float = 60.0,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
     ) -> AsyncGenerator[Result, None]:
         source = _Source(frames)
-        requests = (write_request(frame, camera, scene, refine_focal, scenes=scenes) for frame in source)
+        requests = (
+            write_request(frame, camera, scene, refine_focal, scenes=scenes, focal_sigma=focal_sigma)
+            for frame in source
+        )
         stream = Stream(self._stream_servers, requests, latest_only, self._timeout)
         results, thread = stream.results(reconnect_timeout), ThreadPoolExecutor(1)
         try:

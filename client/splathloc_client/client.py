@@ -49,6 +49,7 @@ class Client(MapCalls):
         gravity_sigma_deg: float | None = None,
         near: Near | None = None,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
         rig_from_camera: Pose | ArrayLike | None = None,
         other_views: Sequence[View] | None = None,
         odometry_from_camera: Pose | ArrayLike | None = None,
@@ -67,6 +68,7 @@ class Client(MapCalls):
             gravity_sigma_deg=gravity_sigma_deg,
             near=near,
             scenes=scenes,
+            focal_sigma=focal_sigma,
             rig_from_camera=rig_from_camera,
             other_views=other_views,
             odometry_from_camera=odometry_from_camera,
@@ -82,9 +84,13 @@ class Client(MapCalls):
         refine_focal: bool = False,
         timeout: float | None = None,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
     ) -> list[Result]:
         """One result for each frame, in order. A bad frame has the status FAILED."""
-        requests = [write_request(frame, camera, scene, refine_focal, scenes=scenes) for frame in frames]
+        requests = [
+            write_request(frame, camera, scene, refine_focal, scenes=scenes, focal_sigma=focal_sigma)
+            for frame in frames
+        ]
         batch = pb.LocalizeBatchRequest(requests=requests)
         return read_batch(batch, self._call("LocalizeBatch", batch, timeout))
 
@@ -98,13 +104,17 @@ class Client(MapCalls):
         latest_only: bool = False,
         reconnect_timeout: float = 60.0,
         scenes: Sequence[str] | None = None,
+        focal_sigma: float | None = None,
     ) -> Generator[Result, None, None]:
         """Tracks one camera: one result for each frame, in order. Another thread reads `frames`.
 
         With `latest_only`, frames that the link or the server cannot keep up with are DROPPED. If the
         connection breaks, unanswered frames are sent again, for up to `reconnect_timeout` seconds.
         """
-        requests = (write_request(frame, camera, scene, refine_focal, scenes=scenes) for frame in frames)
+        requests = (
+            write_request(frame, camera, scene, refine_focal, scenes=scenes, focal_sigma=focal_sigma)
+            for frame in frames
+        )
         with closing(Stream(self._servers, requests, latest_only, self._timeout)) as stream:
             yield from stream.results(reconnect_timeout)
 

@@ -74,6 +74,7 @@ class Frame:
     gravity: ArrayLike | None = None  # the direction of down in the camera's frame
     _: KW_ONLY
     gravity_sigma_deg: float | None = None  # with it, gravity is a measurement and not only a hint
+    focal_sigma: float | None = None  # how well the focal length is known, as a share of it
     near: Near | None = None
     scenes: Sequence[str] | None = None  # to search, in place of `scene`
     rig_from_camera: Pose | ArrayLike | None = None  # the place of `image` among `other_views`
@@ -105,6 +106,7 @@ def write_request(
         near=None if frame.near is None else _near(frame.near),
         scenes=frame.scenes,
         gravity_sigma_deg=frame.gravity_sigma_deg,
+        focal_sigma=frame.focal_sigma,
     )
     _write_image(frame.image, request.image)
     for index, view in enumerate(frame.other_views or ()):

@@ -61,6 +61,8 @@ class Result:
     world_from_odometry: UncertainPose | None = None  # once it is known, whatever the status
     odometry_status: str | None = None  # such as "tracking" or "lost"; see docs/robots.md
     odometry_scale: float | None = None  # with "wrong_unit": the map's units in one of the odometry's
+    confidence: float | None = None  # the probability that the place is right
+    nearest_view: str | None = None  # with a `reason`: the mapping photo that matched best; see `inliers`
     advice: str | None = None  # with a `reason`: a sentence on what to try
 
     @property
@@ -115,7 +117,7 @@ def read_result(response: pb.LocalizeResponse) -> Result:
         error=from_status(code, error.message) if status is Status.FAILED else None,
         world_from_camera=read_pose(response.world_from_camera) if found else None,
         covariance=np.reshape(list(response.covariance), (6, 6)) if found else None,
-        inliers=response.inliers if found else None,
+        inliers=response.inliers if found or response.nearest_view else None,
         reprojection_error=response.reprojection_error if found else None,
         camera=Camera(camera.model, camera.width, camera.height, tuple(camera.params)) if found else None,
         route=_name(pb.Route, response.route) if found else None,
@@ -126,6 +128,8 @@ def read_result(response: pb.LocalizeResponse) -> Result:
         geopose_accuracy=read_accuracy(response.geopose_accuracy) if on_earth else None,
         world_from_odometry=_uncertain(transform) if response.HasField("world_from_odometry") else None,
         odometry_status=_name(pb.OdometryStatus, odometry, "ODOMETRY_STATUS_") if odometry else None,
+        confidence=response.confidence or None,
+        nearest_view=response.nearest_view or None,
         advice=response.advice or None,
         odometry_scale=response.odometry_scale if response.HasField("odometry_scale") else None,
     )

@@ -4,8 +4,8 @@ import grpc
 
 from splathloc_client.v1 import localizer_pb2 as pb
 
-REVISION = 1  # of the .proto
-_LAST_FIELDS = (8, 15)  # of a request, in each revision
+REVISION = 2  # of the .proto
+_LAST_FIELDS = (8, 15, 16)  # of a request, in each revision
 _UNIMPLEMENTED = grpc.StatusCode.UNIMPLEMENTED.value[0]
 
 

@@ -9,7 +9,15 @@ import pytest
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from splathloc.localization.results import Reason, Route
-from splathloc_client import AsyncClient, Frame, InvalidRequest, RawImage, SceneNotFound, Status
+from splathloc.service.rpc.advice import ADVICE
+from splathloc_client import (
+    AsyncClient,
+    Frame,
+    InvalidRequest,
+    RawImage,
+    SceneNotFound,
+    Status,
+)
 from splathloc_client.v1 import localizer_pb2 as pb
 from tests.service.support import assert_at, encode, is_serving, pixels
 
@@ -166,3 +174,27 @@ def test_health_and_reflection_know_the_service(server):
         listed, file = reflection_pb2_grpc.ServerReflectionStub(channel).ServerReflectionInfo(iter(requests))
     assert "splathloc.v1.Localizer" in [service.name for service in listed.list_services_response.service]
     assert b"LocalizeBatch" in file.file_descriptor_response.file_descriptor_proto[0]
+
+
+def test_focal_sigma_reaches_the_solver_and_a_pose_has_its_confidence(client, room):
+    photo, (fx, fy, cx, cy) = room.query_photos[5], room.camera.params
+    short = f"PINHOLE 320 240 {0.9 * fx} {0.9 * fy} {cx} {cy}"
+    (loose,) = client.localize_batch([photo.path], short, scene="room", focal_sigma=0.1)
+    (exact,) = client.stream([photo.path], short, scene="room", focal_sigma=0)
+    assert_at(loose, photo)
+    assert loose.camera.params[0] == pytest.approx(fx, rel=0.01)
+    assert 0.9 < loose.confidence <= 1
+    assert (exact.reason, exact.confidence, exact.world_from_camera) == ("focal_mismatch", None, None)
+    with pytest.raises(InvalidRequest, match="focal_sigma"):
+        client.localize(photo.path, short, scene="room", focal_sigma=float("nan"))
+
+
+def test_refusal_names_the_nearest_view_and_gives_advice_and_no_pose(client, room):
+    tilted = client.localize(
+        room.query_photos[5].path, room.camera, scene="room", gravity=(1, 1, 0), gravity_sigma_deg=1
+    )
+    assert (tilted.localized, tilted.world_from_camera, tilted.covariance) == (False, None, None)
+    assert tilted.nearest_view in [photo.name for photo in room.mapping_photos]
+    assert tilted.inliers > 20
+    assert tilted.advice == ADVICE[Reason(tilted.reason)]
+    assert ADVICE.keys() == set(Reason)

@@ -249,7 +249,7 @@ class Resume(_message.Message):
     def __init__(self, world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., map_frame_id: _Optional[str] = ..., distance: _Optional[float] = ..., angle: _Optional[float] = ..., seconds: _Optional[float] = ..., sudden_distance: _Optional[float] = ..., sudden_angle: _Optional[float] = ..., sudden_seconds: _Optional[float] = ...) -> None: ...
 
 class LocalizeRequest(_message.Message):
-    __slots__ = ["image", "camera", "scene", "id", "capture_time_ns", "prior", "gravity", "refine_focal", "other_views", "rig_from_camera", "odometry_from_camera", "near", "scenes", "gravity_sigma_deg", "resume"]
+    __slots__ = ["image", "camera", "scene", "id", "capture_time_ns", "prior", "gravity", "refine_focal", "other_views", "rig_from_camera", "odometry_from_camera", "near", "scenes", "gravity_sigma_deg", "resume", "focal_sigma"]
     IMAGE_FIELD_NUMBER: _ClassVar[int]
     CAMERA_FIELD_NUMBER: _ClassVar[int]
     SCENE_FIELD_NUMBER: _ClassVar[int]
@@ -265,6 +265,7 @@ class LocalizeRequest(_message.Message):
     SCENES_FIELD_NUMBER: _ClassVar[int]
     GRAVITY_SIGMA_DEG_FIELD_NUMBER: _ClassVar[int]
     RESUME_FIELD_NUMBER: _ClassVar[int]
+    FOCAL_SIGMA_FIELD_NUMBER: _ClassVar[int]
     image: Image
     camera: Camera
     scene: str
@@ -280,7 +281,8 @@ class LocalizeRequest(_message.Message):
     scenes: _containers.RepeatedScalarFieldContainer[str]
     gravity_sigma_deg: float
     resume: Resume
-    def __init__(self, image: _Optional[_Union[Image, _Mapping]] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., scene: _Optional[str] = ..., id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., prior: _Optional[_Union[Pose, _Mapping]] = ..., gravity: _Optional[_Union[Vector3, _Mapping]] = ..., refine_focal: bool = ..., other_views: _Optional[_Iterable[_Union[View, _Mapping]]] = ..., rig_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., odometry_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., near: _Optional[_Union[Near, _Mapping]] = ..., scenes: _Optional[_Iterable[str]] = ..., gravity_sigma_deg: _Optional[float] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ...) -> None: ...
+    focal_sigma: float
+    def __init__(self, image: _Optional[_Union[Image, _Mapping]] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., scene: _Optional[str] = ..., id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., prior: _Optional[_Union[Pose, _Mapping]] = ..., gravity: _Optional[_Union[Vector3, _Mapping]] = ..., refine_focal: bool = ..., other_views: _Optional[_Iterable[_Union[View, _Mapping]]] = ..., rig_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., odometry_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., near: _Optional[_Union[Near, _Mapping]] = ..., scenes: _Optional[_Iterable[str]] = ..., gravity_sigma_deg: _Optional[float] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., focal_sigma: _Optional[float] = ...) -> None: ...
 
 class Error(_message.Message):
     __slots__ = ["code", "message"]
@@ -291,7 +293,7 @@ class Error(_message.Message):
     def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
 
 class LocalizeResponse(_message.Message):
-    __slots__ = ["id", "capture_time_ns", "status", "reason", "error", "scene", "map_version", "world_from_camera", "covariance", "inliers", "reprojection_error", "camera", "route", "stage_seconds", "total_seconds", "evidence", "confirmed_share", "map_frame_id", "world_from_odometry", "odometry_status", "odometry_scale", "revision", "advice", "geopose", "geopose_accuracy"]
+    __slots__ = ["id", "capture_time_ns", "status", "reason", "error", "scene", "map_version", "world_from_camera", "covariance", "inliers", "reprojection_error", "camera", "route", "stage_seconds", "total_seconds", "evidence", "confirmed_share", "map_frame_id", "world_from_odometry", "odometry_status", "odometry_scale", "revision", "advice", "confidence", "nearest_view", "geopose", "geopose_accuracy"]
     class StageSecondsEntry(_message.Message):
         __slots__ = ["key", "value"]
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -322,6 +324,8 @@ class LocalizeResponse(_message.Message):
     ODOMETRY_SCALE_FIELD_NUMBER: _ClassVar[int]
     REVISION_FIELD_NUMBER: _ClassVar[int]
     ADVICE_FIELD_NUMBER: _ClassVar[int]
+    CONFIDENCE_FIELD_NUMBER: _ClassVar[int]
+    NEAREST_VIEW_FIELD_NUMBER: _ClassVar[int]
     GEOPOSE_FIELD_NUMBER: _ClassVar[int]
     GEOPOSE_ACCURACY_FIELD_NUMBER: _ClassVar[int]
     id: str
@@ -347,9 +351,11 @@ class LocalizeResponse(_message.Message):
     odometry_scale: float
     revision: int
     advice: str
+    confidence: float
+    nearest_view: str
     geopose: GeoPose
     geopose_accuracy: GeoAccuracy
-    def __init__(self, id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[_Union[Reason, str]] = ..., error: _Optional[_Union[Error, _Mapping]] = ..., scene: _Optional[str] = ..., map_version: _Optional[str] = ..., world_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., covariance: _Optional[_Iterable[float]] = ..., inliers: _Optional[int] = ..., reprojection_error: _Optional[float] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., route: _Optional[_Union[Route, str]] = ..., stage_seconds: _Optional[_Mapping[str, float]] = ..., total_seconds: _Optional[float] = ..., evidence: _Optional[_Union[Evidence, str]] = ..., confirmed_share: _Optional[float] = ..., map_frame_id: _Optional[str] = ..., world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., odometry_status: _Optional[_Union[OdometryStatus, str]] = ..., odometry_scale: _Optional[float] = ..., revision: _Optional[int] = ..., advice: _Optional[str] = ..., geopose: _Optional[_Union[GeoPose, _Mapping]] = ..., geopose_accuracy: _Optional[_Union[GeoAccuracy, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., capture_time_ns: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[_Union[Reason, str]] = ..., error: _Optional[_Union[Error, _Mapping]] = ..., scene: _Optional[str] = ..., map_version: _Optional[str] = ..., world_from_camera: _Optional[_Union[Pose, _Mapping]] = ..., covariance: _Optional[_Iterable[float]] = ..., inliers: _Optional[int] = ..., reprojection_error: _Optional[float] = ..., camera: _Optional[_Union[Camera, _Mapping]] = ..., route: _Optional[_Union[Route, str]] = ..., stage_seconds: _Optional[_Mapping[str, float]] = ..., total_seconds: _Optional[float] = ..., evidence: _Optional[_Union[Evidence, str]] = ..., confirmed_share: _Optional[float] = ..., map_frame_id: _Optional[str] = ..., world_from_odometry: _Optional[_Union[UncertainPose, _Mapping]] = ..., odometry_status: _Optional[_Union[OdometryStatus, str]] = ..., odometry_scale: _Optional[float] = ..., revision: _Optional[int] = ..., advice: _Optional[str] = ..., confidence: _Optional[float] = ..., nearest_view: _Optional[str] = ..., geopose: _Optional[_Union[GeoPose, _Mapping]] = ..., geopose_accuracy: _Optional[_Union[GeoAccuracy, _Mapping]] = ...) -> None: ...
 
 class LocalizeBatchRequest(_message.Message):
     __slots__ = ["requests"]

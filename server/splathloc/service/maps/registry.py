@@ -214,9 +214,7 @@ class Registry:
         self._blocks.resize(self._budget - sum(each.scene.nbytes for each in self.loaded().values()))
         if pipeline:
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
-            self._metrics.map_bytes.labels(name).set_function(
-                lambda: getattr(pipeline, "nbytes", None) or pipeline.nbytes
-            )
+            self._metrics.map_bytes.labels(name).set_function(lambda: pipeline.nbytes)
             log_loaded(name, pipeline, entry.manifest.scene.frame_id if entry.manifest else None)
 
     def _fit_budget(self, keep: str) -> None:

@@ -8,7 +8,7 @@ ADVICE = {
     Reason.WEAK_MATCHES: "Step back to show more of the mapped place, and hold the camera still.",
     Reason.RENDER_DISAGREES: "Check that the image is not mirrored, or extend the map if things changed.",
     Reason.UNSTABLE: "Hold the camera still, and show things at several distances.",
-    Reason.FOCAL_MISMATCH: "Check that the calibration is this image's, or send refine_focal.",
+    Reason.FOCAL_MISMATCH: "Check that the calibration is this image's, or send a larger focal_sigma.",
     Reason.OUT_OF_TIME: "Allow a longer deadline, or name the scene and send a prior.",
     Reason.AMBIGUOUS: "Show something that only this place has, or send a rough position in near.",
     Reason.OUTSIDE_RADIUS: "Check the rough position, or give it a larger radius.",

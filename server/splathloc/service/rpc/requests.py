@@ -62,6 +62,7 @@ def read_query(request: pb.LocalizeRequest, max_pixels: int) -> Query:
         gravity=_direction(request.gravity) if given("gravity") else None,
         refine_focal=request.refine_focal,
         gravity_sigma_deg=request.gravity_sigma_deg if given("gravity_sigma_deg") else None,
+        focal_sigma=request.focal_sigma if given("focal_sigma") else None,
         near=read_near(request),
         other_views=tuple(views),
         odometry_from_camera=odometry_from_camera,

@@ -44,10 +44,11 @@ def write_response(request: pb.LocalizeRequest, answer: Answer, total_seconds: f
         case Localized() as result:
             response.status = pb.STATUS_LOCALIZED
             _write_pose(result, response)
-        case NotLocalized(reason=reason):
+        case NotLocalized(reason=reason, nearest_view=view, inliers=inliers):
             response.status = pb.STATUS_NOT_LOCALIZED
             response.reason = getattr(pb, f"REASON_{reason.name}")
             response.advice = ADVICE[reason]
+            response.nearest_view, response.inliers = view or "", inliers
         case Refusal(code=code, message=message):
             response.status = pb.STATUS_FAILED
             response.error.code, response.error.message = code.value[0], message
@@ -84,7 +85,7 @@ def _write_pose(result: Localized, response: pb.LocalizeResponse) -> None:
     )
     response.route = getattr(pb, f"ROUTE_{result.route.name}")
     response.evidence = getattr(pb, f"EVIDENCE_{result.evidence.name}")
-    response.confirmed_share = result.confirmed_share
+    response.confirmed_share, response.confidence = result.confirmed_share, result.confidence
     if result.geopose and result.geopose_accuracy:
         response.geopose.CopyFrom(pb.GeoPose(**asdict(result.geopose)))
         response.geopose_accuracy.CopyFrom(pb.GeoAccuracy(**asdict(result.geopose_accuracy)))

@@ -117,8 +117,8 @@ def _describe(answer: Answer) -> tuple[str, str, dict[str, object]]:
     match answer.outcome:
         case Localized(inliers=inliers, route=route):
             return "localized", "", {"inliers": inliers, "route": route.value}
-        case NotLocalized(reason=reason):
-            return "not_localized", reason.value, {}
+        case NotLocalized(reason=reason, nearest_view=view, inliers=inliers):
+            return "not_localized", reason.value, {"nearest_view": view, "inliers": inliers}
         case Refusal(code=code, message=message):
             return "error", code.name.lower(), {"message": message}
     return "dropped", "", {}
