@@ -127,6 +127,7 @@ EXIFTOOL = "SourceFile,GPSLatitude,GPSLatitudeRef,GPSLongitude,GPSLongitudeRef,G
         ),
         ("photo;Lat;N/S;Lon;E/W;Alt\na.jpg;12,51;S;47,25;W;30,000", 30, "unknown"),
         ("photo\tlat\tlon\tnote\talt_ft\na.jpg\tS12°30.6'\tW47°15'\tpole 3\t100", 30.48, "unknown"),
+        ("file,lat,lon,AGL,MSL,heading\na.jpg,12:30:36 S,47 15 0 W,5,30,S", 30, "sea_level"),
         ("Sea wall orthophotos\na.jpg 12.51 S 47.25 W 30", 30, "unknown"),
         ("name,Latitude (S),Longitude (W),alt,alt_units\na.jpg,12.51,47.25,100,feet", 30.48, "unknown"),
         ("name,width,height,lat,lon,relative_altitude,altitude\na.jpg,9,9,-12.51,-47.25,5,30", 30, "unknown"),

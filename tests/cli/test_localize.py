@@ -14,11 +14,13 @@ from PIL import Image
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.pose_files import tum_line
 from splathloc.errors import InputError
+from splathloc.geometry.camera import zoomed
 from splathloc.geometry.pose import Pose, from_step, separation
 from splathloc.scenes.store import read_manifest
 from splathloc.service.process import running_server
 from tests.captures.bags import camera_info, image, write_bag
 from tests.captures.forms import camchain, write_image, write_video
+from tests.captures.panoramas import panorama, stations
 from tests.cli.commands import run, spawn
 from tests.localization.test_query_forms import encoded
 
@@ -301,6 +303,25 @@ def test_a_wrong_unit_or_wrong_axes_are_said_once(room, server_flags, tmp_path, 
     )
     result = run("localize", *(photo.path for photo in photos), *server_flags, *flags)
     assert len(re.findall(words, result.stderr)) == 1
+
+
+def test_a_360_photo_gets_the_pose_of_its_middle_whichever_way_that_looks(room, where, tmp_path):
+    pose = stations(3)[1]
+    pixels = panorama(room.scenery, pose)[..., ::-1]
+    for name, roll in (("ahead.png", 0), ("behind.png", 512)):
+        cv2.imwrite(str(tmp_path / name), np.roll(pixels, roll, 1))
+    found = lines(run("localize", *sorted(tmp_path.iterdir()), *where, "--json").stdout)
+    for line, turn in zip(found, (0, np.pi), strict=True):
+        assert_at(pose_in(line), SimpleNamespace(camera_from_world=from_step([0, 0, 0, 0, turn, 0]) @ pose))
+
+
+def test_focal_sigma_lets_a_wrong_focal_length_be_corrected_or_not(room, room_map):
+    photo, wrong = room.query_photos[9], zoomed(room.camera, 1.1)
+    arguments = "localize", photo.path, "--map", room_map, "--camera", wrong, "--json", "--focal-sigma"
+    (loose,), (exact,) = (lines(run(*arguments, share).stdout) for share in (0.1, 0))
+    assert_at(pose_in(loose), photo)
+    assert loose["confidence"] > 0.9
+    assert exact["nearest_view"] if not exact["localized"] else exact["camera"] == str(wrong)
 
 
 def test_a_rough_position_limits_the_pose(room, where):

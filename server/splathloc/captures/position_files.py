@@ -19,9 +19,9 @@ _AXES = [
     ("longitude", "lon|long|lng|longitude"),
     ("x", "east|easting"),
     ("y", "north|northing"),
-    ("z", "alt|altitude|elev|elevation|up"),
+    ("z", "alt|altitude|elev?|elevation|up"),
     *((axis, f"t?{axis}|pos{axis}") for axis in "xyz"),
-    ("z", "height|hgt|ht|hae"),
+    ("z", "height|hgt|ht|hae|a?msl"),
     *zip("xyz", "enh", strict=True),
 ]
 _DATUMS: dict[HeightDatum, str] = {

@@ -32,7 +32,7 @@ UNITS = {
 # A column with one of these in its name holds something other than where the camera is.
 OTHER_QUANTITY = re.compile(
     r"err(or)?s?|sigma|sd|std(d?ev)?|rmse?|acc(uracy)?|precision|cov(ariance)?|var(iance)?|residual|"
-    r"vel(ocity)?|speed|twist|offset|antenna|station|dest|target|home|take|takeoff|ground|terrain|agl|"
+    r"vel(ocity)?|speed|twist|heading|offset|antenna|station|dest|target|home|take|takeoff|ground|terrain|agl|"
     r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|px|bearing|track|gimbal|\ddop|[hvp]dop"
 )
 IMAGE_NAME = re.compile(rf"(?i).*({'|'.join(map(re.escape, SUFFIXES))})")
@@ -46,7 +46,7 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
-_MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|d ?\d)[^,;|]*|( ?[a-z]+)*)")
+_MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|[d:] ?\d)[^,;|]*|[ \d.]+[NSEW]|( ?[a-z]+)*)")
 _COMMENT = re.compile(r'["\t]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)')  # but not a spreadsheet's #DIV/0!
 _NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
 _SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
@@ -170,7 +170,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
 def words(title: str) -> list[str]:
     """`GPSAltitude (ft)` and `gpsaltitude_ft` both give gps, altitude and ft."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?i:(?<=^gps))", " ", title)
-    return re.findall(r"[^\W_]+", re.sub(r"[(\[]in[)\]]", " inch ", spaced.lower()))
+    return re.findall(r"[^\W_]+", re.sub(r"[(\[]in[)\]]", " inch ", spaced.lower().replace("a.s.l", "asl")))
 
 
 def plain(title: str) -> str:

@@ -38,6 +38,7 @@ class Fix:
     confirmed_share: float | None
     geopose: "GeoPose | remote.GeoPose | None"
     geopose_accuracy: "GeoAccuracy | remote.GeoAccuracy | None"
+    confidence: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class Answer:
     reason: str | None = None
     error: str | None = None
     odometry: OdometryState | None = None
+    nearest: tuple[str, int] | None = None  # with `reason`: the best mapping photo, and its inliers
 
 
 def report(
@@ -176,6 +178,7 @@ def _fields(answer: Answer) -> dict[str, object]:
     }
     if fix := answer.fix:
         fields |= _pose_fields(fix.world_from_camera, fix.covariance) | {
+            "confidence": fix.confidence,
             "inliers": fix.inliers,
             "reprojection_error": fix.reprojection_error,
             "camera": fix.camera,
@@ -187,6 +190,7 @@ def _fields(answer: Answer) -> dict[str, object]:
             fields |= {"geopose": asdict(fix.geopose), "geopose_accuracy": asdict(fix.geopose_accuracy)}
     else:
         fields |= {"error": answer.error} if answer.error else {"reason": answer.reason}
+        fields |= zip(("nearest_view", "inliers"), answer.nearest or (), strict=False)
     if state := answer.odometry:
         fields["odometry_status"] = state.status
         if transform := state.world_from_odometry:

@@ -66,6 +66,7 @@ class FromMap:
             shot.camera,
             gravity=self.hints.gravity_of(shot),
             refine_focal=self.hints.refine_focal,
+            focal_sigma=self.hints.focal_sigma,
             name=name,
             gravity_sigma_deg=self.hints.gravity_sigma_deg,
             near=self.hints.near,
@@ -84,7 +85,8 @@ class FromMap:
         )
         timed = shot, seconds, stages, self.scene, self.pipeline.scene.info.frame_id
         if isinstance(result, NotLocalized):
-            return Answer(*timed, reason=result.reason.value, odometry=state)
+            nearest = (result.nearest_view, result.inliers) if result.nearest_view else None
+            return Answer(*timed, reason=result.reason.value, odometry=state, nearest=nearest)
         fix = Fix(
             result.world_from_camera,
             result.covariance,
@@ -96,6 +98,7 @@ class FromMap:
             result.confirmed_share,
             result.geopose,
             result.geopose_accuracy,
+            result.confidence,
         )
         return Answer(*timed, fix, odometry=state)
 

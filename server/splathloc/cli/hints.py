@@ -12,12 +12,15 @@ from splathloc.localization.query.near import Near
 
 @dataclass(frozen=True)
 class Hints:
-    refine_focal: bool
-    gravity: tuple[float, float, float] | None  # in the frame of a rig's reference camera
-    gravity_sigma_deg: float | None
-    near: Near | None
+    refine_focal: bool = False
+    gravity: tuple[float, float, float] | None = None  # in the frame of a rig's reference camera
+    gravity_sigma_deg: float | None = None
+    near: Near | None = None
+    focal_sigma: float | None = None
 
     def __post_init__(self) -> None:
+        if self.focal_sigma is not None and (self.refine_focal or not 0 <= self.focal_sigma <= 1):
+            raise InputError("--focal-sigma is a share from 0 to 1, and excludes --refine-focal.")
         if self.gravity and not (any(self.gravity) and all(map(math.isfinite, self.gravity))):
             raise InputError("--gravity must be three finite numbers, not all zero.")
         if self.gravity_sigma_deg is not None and not (self.gravity and 0 < self.gravity_sigma_deg <= 90):

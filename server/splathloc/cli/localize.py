@@ -12,7 +12,7 @@ from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weig
 from splathloc.errors import InputError
 from splathloc.workflows.outputs import map_files, refuse_overwriting
 
-_MAP_ONLY = ("preset", "config", "device", "overlay")
+_MAP_ONLY = ("preset", "config", "device", "overlay", "focal_sigma")
 _SERVER_ONLY = ("scene", "token_file", "tls", "tls_ca", "tls_cert", "tls_key", "timeout")
 
 
@@ -41,6 +41,10 @@ def localize(
     refine_focal: Annotated[
         bool, typer.Option("--refine-focal", help="Correct the camera's focal length.")
     ] = False,
+    focal_sigma: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="How well the camera's focal length is known: 0.02 for 2%."),
+    ] = None,
     gravity: Annotated[
         tuple[float, float, float] | None,
         typer.Option(metavar="X Y Z", help="Down, in the camera's frame: 0 1 0 for upright images."),
@@ -122,7 +126,7 @@ def localize(
     from splathloc.cli.rigs.shots import RigFile
     from splathloc.cli.shots import bag_files, image_files, list_takes
 
-    hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps))
+    hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps), focal_sigma)
     calibration = None if camera is None else parse_camera(camera, images=images)
     if rig:
         takes = rig_takes(images, RigFile.read(rig, calibration), topic or (), track_loose=bool(odometry))

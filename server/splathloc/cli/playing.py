@@ -21,8 +21,7 @@ class ThroughServer:
     def play(self, path: Path, camera: Camera | None, frame_id: str) -> Generator[PlayedFrame, None, None]:
         (take,) = list_takes([path], camera)
         try:
-            hints = Hints(refine_focal=False, gravity=None, gravity_sigma_deg=None, near=None)
-            for answer in FromServer(self.client, [self._scene_in(frame_id)], hints).answers(take):
+            for answer in FromServer(self.client, [self._scene_in(frame_id)], Hints()).answers(take):
                 pose = answer.fix.world_from_camera if answer.fix else None
                 yield PlayedFrame(answer.shot.name, pose, answer.error)
         except remote.ServiceError as error:
