@@ -315,13 +315,15 @@ def test_a_360_photo_gets_the_pose_of_its_middle_whichever_way_that_looks(room, 
         assert_at(pose_in(line), SimpleNamespace(camera_from_world=from_step([0, 0, 0, 0, turn, 0]) @ pose))
 
 
-def test_focal_sigma_lets_a_wrong_focal_length_be_corrected_or_not(room, room_map):
+def test_focal_sigma_lets_a_wrong_focal_length_be_corrected_or_not(room, where):
     photo, wrong = room.query_photos[9], zoomed(room.camera, 1.1)
-    arguments = "localize", photo.path, "--map", room_map, "--camera", wrong, "--json", "--focal-sigma"
+    arguments = "localize", photo.path, *where, "--camera", wrong, "--json", "--focal-sigma"
     (loose,), (exact,) = (lines(run(*arguments, share).stdout) for share in (0.1, 0))
     assert_at(pose_in(loose), photo)
     assert loose["confidence"] > 0.9
-    assert exact["nearest_view"] if not exact["localized"] else exact["camera"] == str(wrong)
+    assert exact["reason"] == "focal_mismatch"
+    assert "focal_sigma" in exact["advice"]
+    assert exact["nearest_view"] in {each.name for each in room.mapping_photos}
 
 
 def test_a_rough_position_limits_the_pose(room, where):

@@ -38,7 +38,15 @@ class Fix:
     confirmed_share: float | None
     geopose: "GeoPose | remote.GeoPose | None"
     geopose_accuracy: "GeoAccuracy | remote.GeoAccuracy | None"
-    confidence: float | None = None
+    confidence: float | None
+
+
+@dataclass(frozen=True)
+class Refusal:
+    reason: str | None
+    advice: str | None
+    nearest_view: str | None  # the mapping photo that matched best
+    inliers: int | None  # of that match
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ class OdometryState:
 
 @dataclass(frozen=True)
 class Answer:
-    """One of `fix`, `reason` and `error` is set."""
+    """One of `fix`, `refusal` and `error` is set."""
 
     shot: Shot
     seconds: float = 0.0
@@ -58,10 +66,9 @@ class Answer:
     scene: str | None = None
     map_frame_id: str | None = None
     fix: Fix | None = None
-    reason: str | None = None
+    refusal: Refusal | None = None
     error: str | None = None
     odometry: OdometryState | None = None
-    nearest: tuple[str, int] | None = None  # with `reason`: the best mapping photo, and its inliers
 
 
 def report(
@@ -189,8 +196,7 @@ def _fields(answer: Answer) -> dict[str, object]:
         if fix.geopose and fix.geopose_accuracy:
             fields |= {"geopose": asdict(fix.geopose), "geopose_accuracy": asdict(fix.geopose_accuracy)}
     else:
-        fields |= {"error": answer.error} if answer.error else {"reason": answer.reason}
-        fields |= zip(("nearest_view", "inliers"), answer.nearest or (), strict=False)
+        fields |= asdict(answer.refusal) if answer.refusal else {"error": answer.error}
     if state := answer.odometry:
         fields["odometry_status"] = state.status
         if transform := state.world_from_odometry:
@@ -211,12 +217,10 @@ def _pose_fields(pose: Pose, covariance: np.ndarray) -> dict[str, object]:
 
 def _sentence(answer: Answer) -> str:
     name, time = answer.shot.name, f"{1000 * answer.seconds:.0f} ms"
+    if answer.refusal:
+        return f"{name}: not localized ({answer.refusal.reason}), {time}"
     if not answer.fix:
-        return (
-            f"{name}: failed: {answer.error}"
-            if answer.error
-            else f"{name}: not localized ({answer.reason}), {time}"
-        )
+        return f"{name}: failed: {answer.error}"
     pose = answer.fix.world_from_camera
     position, turn = (" ".join(f"{value:.4f}" for value in part) for part in (pose.translation, pose.wxyz))
     return f"{name}: in {answer.scene} at {position}, wxyz {turn}, {answer.fix.inliers} inliers, {time}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from splathloc import threads
 from splathloc.captures.calibration import to_stderr
 from splathloc.captures.images.photos import Photo, read_photo
-from splathloc.cli.answers import Answer, Fix, OdometryState
+from splathloc.cli.answers import Answer, Fix, OdometryState, Refusal
 from splathloc.cli.hints import Hints
 from splathloc.cli.overlays import Overlays
 from splathloc.cli.shots import Shot, Take
@@ -21,6 +21,7 @@ from splathloc.localization.results import NotLocalized, Stage
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.store import open_map
+from splathloc.service.rpc.advice import ADVICE
 
 
 def load_pipeline(
@@ -85,8 +86,8 @@ class FromMap:
         )
         timed = shot, seconds, stages, self.scene, self.pipeline.scene.info.frame_id
         if isinstance(result, NotLocalized):
-            nearest = (result.nearest_view, result.inliers) if result.nearest_view else None
-            return Answer(*timed, reason=result.reason.value, odometry=state, nearest=nearest)
+            refusal = Refusal(result.reason.value, ADVICE[result.reason], result.nearest_view, result.inliers)
+            return Answer(*timed, refusal=refusal, odometry=state)
         fix = Fix(
             result.world_from_camera,
             result.covariance,

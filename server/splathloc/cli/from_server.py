@@ -12,7 +12,7 @@ from PIL import ExifTags, Image
 import splathloc_client as remote
 from splathloc.captures.images.photos import Photo, read_file
 from splathloc.captures.text import read_text
-from splathloc.cli.answers import Answer, Fix, OdometryState
+from splathloc.cli.answers import Answer, Fix, OdometryState, Refusal
 from splathloc.cli.hints import Hints
 from splathloc.cli.shots import Shot, Take
 from splathloc.errors import InputError
@@ -97,6 +97,7 @@ class FromServer:
             remote.Camera(*astuple(shot.camera)) if shot.camera else None,
             self.scenes[0] if len(self.scenes) == 1 else None,
             capture_time_ns=time_ns,
+            focal_sigma=hints.focal_sigma,
             gravity=hints.gravity_of(shot),
             gravity_sigma_deg=hints.gravity_sigma_deg,
             near=remote.Near(**asdict(hints.near)) if hints.near else None,
@@ -131,7 +132,8 @@ def _answer(shot: Shot, result: remote.Result) -> Answer:
     scene, frame_id = result.scene or None, result.map_frame_id or None
     timed = shot, result.total_seconds, result.stage_seconds, scene, frame_id
     if result.world_from_camera is None or result.covariance is None:
-        return Answer(*timed, reason=result.reason, odometry=_odometry(result))
+        refusal = Refusal(result.reason, result.advice, result.nearest_view, result.inliers)
+        return Answer(*timed, refusal=refusal, odometry=_odometry(result))
     fix = Fix(
         Pose.from_matrix(result.world_from_camera.matrix),
         result.covariance,
@@ -143,6 +145,7 @@ def _answer(shot: Shot, result: remote.Result) -> Answer:
         result.confirmed_share,
         result.geopose,
         result.geopose_accuracy,
+        result.confidence,
     )
     return Answer(*timed, fix, odometry=_odometry(result))
 

@@ -12,7 +12,7 @@ from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weig
 from splathloc.errors import InputError
 from splathloc.workflows.outputs import map_files, refuse_overwriting
 
-_MAP_ONLY = ("preset", "config", "device", "overlay", "focal_sigma")
+_MAP_ONLY = ("preset", "config", "device", "overlay")
 _SERVER_ONLY = ("scene", "token_file", "tls", "tls_ca", "tls_cert", "tls_key", "timeout")
 
 
