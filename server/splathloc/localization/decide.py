@@ -20,6 +20,7 @@ class Decision:
     leader: Hypothesis | None = None
     confidence: float = 0.0  # that the leader's place is right
     final: bool = False  # whether searching on would not change it
+    shares: Sequence[tuple[float, Hypothesis]] = ()  # if it is ambiguous: each explanation's probability
 
 
 def decide(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> Decision:
@@ -71,9 +72,9 @@ def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
     if confidence < CONFIDENT:
         rival = rivals[0][1]
         tied = is_credible(rival, weights)
-        return Decision(
-            (rival.fault or Reason.AMBIGUOUS) if tied else Reason.WEAK_MATCHES, leader, confidence, tied
-        )
+        if tied and not rival.fault:
+            return Decision(Reason.AMBIGUOUS, leader, confidence, True, [(confidence, leader), *rivals])
+        return Decision(rival.fault if tied else Reason.WEAK_MATCHES, leader, confidence, tied)
     flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
     return Decision(
         flaw, leader, confidence, final=not flaw or bool(keypoints and keypoints.inliers >= _PLENTY)

@@ -12,7 +12,7 @@ from splathloc.localization.propose.candidate import SAME_PLACE
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.refine.evidence import CLOSE, Estimate, Evidence, inflation
 from splathloc.localization.render import is_smeared
-from splathloc.localization.results import Reason, Route
+from splathloc.localization.results import Place, Reason, Route
 from splathloc.scenes.manifest import PoseMisfit, SceneInfo
 
 if TYPE_CHECKING:
@@ -97,6 +97,15 @@ class Hypothesis:
         if self.evidence.keypoints:
             return patches.agreement >= _WITH_KEYPOINTS
         return patches.agreement >= CLOSE and not is_smeared(self.search.block.info)
+
+    def is_place(self, place: Place) -> bool:
+        return place.scene == self.scene and self.is_at(place.pose.pose, place.pose.covariance)
+
+    @property
+    def ruled_out(self) -> bool:
+        """By an earlier frame of its stream."""
+        known = [place.ruled_out for place in self.search.query.request.places if self.is_place(place)]
+        return bool(known) and all(known)
 
     def is_at(self, world_from_camera: Pose, covariance: np.ndarray | float = 0.0) -> bool:
         """Whether that pose, with that covariance, is this answer and not another explanation."""

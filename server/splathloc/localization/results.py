@@ -105,6 +105,16 @@ class Localized:
         return self.world_from_camera.position
 
 
+@dataclass(frozen=True, eq=False)
+class Place:
+    """One of those that an ambiguous image was compared with."""
+
+    scene: str
+    scale: float  # its scene depth
+    pose: UncertainPose  # world_from_camera
+    ruled_out: bool  # by that image or an earlier one
+
+
 @dataclass(frozen=True)
 class NotLocalized:
     localized: ClassVar[Literal[False]] = False
@@ -116,6 +126,7 @@ class NotLocalized:
     _: KW_ONLY
     nearest_view: str | None = None  # the mapping photo that matched best, which says nothing of a pose
     inliers: int = 0  # of that match
+    places: tuple[Place, ...] = field(default=(), repr=False)  # if ambiguous, for the stream's next frame
     world_from_odometry: UncertainPose | None = None  # as in `Localized`
     odometry_status: OdometryStatus | None = None
     odometry_scale: float | None = None

@@ -60,7 +60,7 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
     }
     # A track only settles a tie: it may have begun in the twin, or been carried there.
     tracked = own.tracked and max(leads, default=0.0) < SIGNIFICANT
-    return values, _FAULT * bool(own.fault) + _TRACK * tracked
+    return values, _FAULT * bool(own.fault) + _TRACK * (tracked - own.ruled_out)
 
 
 def log_odds(evidence: Evidence, weights: Weights = WEIGHTS) -> float:

@@ -10,7 +10,7 @@ from splathloc.localization.paper.algorithm_1 import algorithm_1, algorithm_1_ro
 from splathloc.localization.propose import rivals, sources
 from splathloc.localization.propose.block_search import BlockSearch, Source
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
-from splathloc.localization.results import NotLocalized, Reason, Result
+from splathloc.localization.results import NotLocalized, Place, Reason, Result
 from splathloc.localization.site.map_search import MapSearch
 
 _QUICK = sources.prior, sources.first_look
@@ -25,6 +25,7 @@ _IN_ORDER: tuple[Source, ...] = *_BY_LANDMARKS, algorithm_1, algorithm_1_rolled
 
 _SEARCHED = 3  # scenes or blocks, of those that give the best first impression
 _CONTENDS, _BEYOND_CHANCE = 0.4, 25  # of the best first impression; inliers
+_RULED_OUT, _KEPT_PLACES = 0.01, 32  # of the leader's probability; for a stream's next frame
 
 
 class Step(NamedTuple):
@@ -54,8 +55,13 @@ class Search:
             assert decision.leader
             return decision.leader.scene, answer(decision.leader, decision.confidence)
         inliers, view = max((each.nearest_view() for each in self._maps.values()), default=(0, ""))
+        places = self._places(decision) if decision.reason is Reason.AMBIGUOUS else ()
         return None, NotLocalized(
-            decision.reason, self._stopwatch.seconds, nearest_view=view or None, inliers=inliers
+            decision.reason,
+            self._stopwatch.seconds,
+            nearest_view=view or None,
+            inliers=inliers,
+            places=places,
         )
 
     def decision(self) -> Decision:
@@ -74,6 +80,20 @@ class Search:
                     if decision.final:
                         return decision
         return decision
+
+    def _places(self, decision: Decision) -> tuple[Place, ...]:
+        """One is ruled out only by losing a comparison, since a search may have missed it.
+
+        Odds are not summed from frame to frame, because frames share the flaws of the map.
+        """
+        places = [
+            Place(each.scene, each.scale, each.pose, share < _RULED_OUT * decision.confidence)
+            for share, each in decision.shares
+            if not each.fault
+        ]
+        earlier = decision.shares[0][1].search.query.request.places
+        unseen = [old for old in earlier if not any(each.is_place(old) for _, each in decision.shares)]
+        return (*places, *(old for old in unseen if old.ruled_out))[:_KEPT_PLACES]
 
     def _steps(self) -> Iterator[Step]:
         maps = _contending([each for each in self._maps.values() if not each.obstacle])
@@ -98,6 +118,7 @@ class Search:
             own = self._maps[leader.scene]
             kinds: list[Callable[[Hypothesis], list[Hypothesis]]] = [
                 *(rivals.with_keypoints, own.rectified_again, own.other_captures, own.look_alikes),
+                *(each.open_places for each in self._maps.values()),
                 *(rivals.mirror_images, rivals.single_views),
             ]
             met = [kind for kind, earlier in self._challenged if earlier.agrees_with(leader)]

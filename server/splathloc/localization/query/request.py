@@ -16,6 +16,7 @@ from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import MAX_LENGTH, Pose
 from splathloc.localization.query.camera_prior import LensSeen
 from splathloc.localization.query.near import Near
+from splathloc.localization.results import Place
 
 if TYPE_CHECKING:  # it imports torch, which asking a server must not
     from splathloc.localization.refine.last_renders import LastRenders
@@ -57,6 +58,7 @@ class Query:
     last_renders: "LastRenders | None" = None  # of its stream
     focal_sigma: float | None = None  # how well `camera`'s focal length is known, as a share of it
     lens_seen: LensSeen | None = None  # by the earlier frames of its stream
+    places: tuple[Place, ...] = ()  # that those frames were ambiguous among, carried to this one
 
     def __post_init__(self) -> None:
         if not self.other_views and (views := query_views(self.photo, self.camera, self.name)):

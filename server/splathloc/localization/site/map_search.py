@@ -133,6 +133,17 @@ class MapSearch:
                 break
         return found
 
+    def open_places(self, leader: Hypothesis) -> list[Hypothesis]:
+        """Those that the stream's earlier frames have left open in this map."""
+        places = (each for each in self._request.places if each.scene == self.scene)
+        poses = [each.pose.pose for each in places if not each.ruled_out]
+        return [
+            each
+            for pose in poses
+            for search in self._showing(pose, leader)
+            for each in rivals.at(search, pose, leader)
+        ]
+
     def current(self) -> list[Hypothesis]:
         return current(self.hypotheses, self._layout)
 
@@ -156,7 +167,7 @@ class MapSearch:
         region, frame = self.query.region, self._map.scene.info.frame
         if region and region.beyond(frame.points_to_map(world_from_camera.translation)) > 1:
             return []
-        camera = self._key(like)[1]
+        camera = self._key(like)[1] if like.scene == self.scene else None
         numbers = self._layout.showing(world_from_camera)
         return [
             self._in(each, camera)

@@ -10,7 +10,7 @@ from splathloc.localization.results import OdometryStatus
 from splathloc.localization.tracking.jumps import LONG_STEP, MIN_JUMP, START_SPEED, Pace, is_jump, is_too_fast
 from splathloc.localization.tracking.odometry_check import OdometryCheck, sigmas
 
-_DRIFT, _WORST_DRIFT = 0.015, 0.1  # of the way since the last pose
+DRIFT, _WORST_DRIFT = 0.015, 0.1  # of the way since the last pose
 _AT_REST = 2e-5  # scene depths and radians in each frame
 _FRAME_RATE = 30.0  # at which the time without a connection counts as frames
 _MEMORY = 0.08  # the weight of the newest innovation in their running mean and scatter
@@ -87,20 +87,20 @@ class OdometryFilter:
             covariance += self._of_last_pose.carried_to(pose).covariance
         return UncertainPose(pose, covariance)
 
-    def move(self, odometry_from_camera: Pose, time: float | None) -> None:
-        """At a jump the camera is taken to have stayed where it was, unless this frame shows otherwise."""
+    def move(self, odometry_from_camera: Pose, time: float | None) -> Pose:
+        """Returns the reported motion. At a jump the camera stays, unless this frame shows otherwise."""
         before, self._odometry = self._odometry, odometry_from_camera
         seconds = abs(time - self._time) if time is not None and self._time is not None else None
         self._time, self._followed = time, None
         if before is None:
-            return
+            return Pose.identity()
         motion = before.inverse() @ odometry_from_camera
         way = self._sizes(step := to_step(motion))
         sudden = self._pace.sudden(way, seconds)
         reset = np.array_equal(odometry_from_camera.matrix, np.eye(4)) and bool((way > MIN_JUMP).any())
         self.jumped = reset or is_jump(sudden, seconds)
         if self.camera is None:
-            return
+            return motion
         moved = self._widened(self.camera.carried_to(self.camera.pose @ motion), self._drift(way))
         self._unseen.reach += LONG_STEP[0] if seconds is None else START_SPEED[0] * seconds
         if self.jumped:
@@ -109,6 +109,7 @@ class OdometryFilter:
             self.camera = moved
             self._unseen.step += (step / self._units).reshape(2, 3)
             self._unseen.sudden += sudden * (sudden > MIN_JUMP)
+        return motion
 
     def see(self, camera: UncertainPose) -> None:
         """Takes in the pose of the frame that was last moved to."""
@@ -144,7 +145,7 @@ class OdometryFilter:
         # That stream may have seen nothing for a while. Drift is alike in all directions, which bounds it.
         scaled = camera.covariance / np.outer(self._units, self._units)
         least = np.linalg.eigvalsh([scaled[:3, :3], scaled[3:, 3:]])[:, 0]
-        self._unseen.way, self._unseen.sudden = np.sqrt(least.clip(0)) / _DRIFT, sudden * (sudden > MIN_JUMP)
+        self._unseen.way, self._unseen.sudden = np.sqrt(least.clip(0)) / DRIFT, sudden * (sudden > MIN_JUMP)
         variances = self._drift(way) + _AT_REST**2 * _FRAME_RATE * resumed.seconds
         variances[0] += variances[1] * way[0] ** 2 / 3  # a heading that drifts bends the rest of the path
         self.camera = self._widened(camera, variances)
@@ -192,7 +193,7 @@ class OdometryFilter:
         """(2,) variances. Drift is a bias more than a noise, so its deviation grows with the whole way."""
         before = self._unseen.way
         self._unseen.way = before + np.array([way[0], way.sum()])  # going straight turns the heading too
-        return _DRIFT**2 * (self._unseen.way**2 - before**2) + _AT_REST**2
+        return DRIFT**2 * (self._unseen.way**2 - before**2) + _AT_REST**2
 
 
 def _drawn_to(camera: UncertainPose, estimate: UncertainPose) -> UncertainPose:

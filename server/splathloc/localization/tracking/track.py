@@ -6,11 +6,12 @@ from splathloc.geometry.uncertainty import UncertainPose
 from splathloc.localization.query.camera_prior import LensSeen
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.refine.last_renders import LastRenders
-from splathloc.localization.results import Localized, Reason, Result, Route
+from splathloc.localization.results import Localized, Place, Reason, Result, Route
 from splathloc.localization.tracking.history import History
 from splathloc.localization.tracking.misses import Misses
 from splathloc.localization.tracking.motion import ConstantVelocity
 from splathloc.localization.tracking.odometry import OdometryFilter, Resumed
+from splathloc.localization.tracking.places import moved
 from splathloc.scenes.site_map import Map
 
 _RECHECK_EVERY = 30  # frames
@@ -23,6 +24,7 @@ class Track:
         self._motion, self._history = ConstantVelocity(), History(scene_depth)
         self._odometry, self._misses = OdometryFilter(scene_depth), Misses()
         self._renders = LastRenders()
+        self._places: tuple[Place, ...] = ()  # of the ambiguous frames since the last pose
         self._lens: LensSeen | None = None
         self._followed = 0  # frames since the last search
         self._lost: int | None = None  # frames since the last pose. The first frame gets the whole search
@@ -34,11 +36,13 @@ class Track:
             replace(query, frames_lost=self._lost, lens_seen=self._lens),
         )
         if odometry := query.odometry_from_camera:
-            self._odometry.move(odometry, time)
+            self._places = moved(self._places, self._odometry.move(odometry, time))
             if self._odometry.jumped or self._odometry.check.fault:
                 self._history.clear()
+                self._places = ()
             elif resumed:
                 self._odometry.resume(resumed)
+            query = replace(query, places=self._places)
             prior = self._odometry.camera.pose if self._odometry.camera else prior
             if self._odometry.is_vague and query.camera and not (query.other_views or query.refine_focal):
                 query = replace(query, other_views=self._history.seen_from(odometry))
@@ -61,6 +65,7 @@ class Track:
             self._followed = self._followed + 1 if result.route is Route.PRIOR else 0
             self._motion.update(result.world_from_camera, time)
             self._history.clear()
+            self._places = ()
             self._misses.clear(result, time)
             self._lost, self._lens = 0, result.lens_seen or self._lens
         else:
@@ -73,6 +78,8 @@ class Track:
         odometry = self._odometry
         if isinstance(result, Localized):
             odometry.see(UncertainPose(result.world_from_camera, result.covariance))
+        elif result.places:
+            self._places = result.places
         elif scene and odometry.camera:
             self._misses.add(query, result, odometry.camera, scene, time)
             odometry.lost |= self._misses.too_many
