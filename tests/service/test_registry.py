@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -233,7 +234,7 @@ def test_read_error_is_retried_with_backoff_and_damage_is_not(tmp_path, room_map
 
     monkeypatch.setattr(os, "open", unreliable)
     monkeypatch.setattr(retry, "time", SimpleNamespace(monotonic=lambda: now))
-    registry = Registry(tmp_path, lambda folder: SimpleNamespace(scene=load_map(folder)), metrics)
+    registry = Registry(tmp_path, lambda folder: Mock(scene=load_map(folder), nbytes=0), metrics)
     with closing(registry), asyncio.Runner() as runner:
         for now in range(20):
             runner.run(registry.refresh())

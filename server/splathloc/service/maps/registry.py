@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import math
+import weakref
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -214,7 +215,8 @@ class Registry:
         self._blocks.resize(self._budget - sum(each.scene.nbytes for each in self.loaded().values()))
         if pipeline:
             self._metrics.map_info.labels(name, pipeline.scene.version).set(1)
-            self._metrics.map_bytes.labels(name).set_function(lambda: pipeline.nbytes)
+            held = weakref.ref(pipeline)  # a gauge is in a cycle, and would keep the map until a collection
+            self._metrics.map_bytes.labels(name).set_function(lambda: getattr(held(), "nbytes", 0))
             log_loaded(name, pipeline, entry.manifest.scene.frame_id if entry.manifest else None)
 
     def _fit_budget(self, keep: str) -> None:
