@@ -35,6 +35,7 @@ class Bucket:
 class Loaded:
     def __init__(self, folder):
         self.scene = load_map(folder)
+        self.nbytes = self.scene.nbytes
 
 
 def holding_two(open_slot):
