@@ -59,8 +59,9 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
         "inliers_lost": math.tanh(max([0.0, *mirrored]) / 2),
     }
     # A track only settles a tie: it may have begun in the twin, or been carried there.
-    tracked = own.tracked and max(leads, default=0.0) < SIGNIFICANT
-    return values, _FAULT * bool(own.fault) + _TRACK * (tracked - own.ruled_out)
+    tracked = own.tracked and log_odds(own.evidence) > 0 and max(leads, default=0.0) < SIGNIFICANT
+    ruled_out = own.ruled_out and any(log_odds(each.evidence) > 0 and not each.ruled_out for each in rivals)
+    return values, _FAULT * bool(own.fault) + _TRACK * (tracked - ruled_out)
 
 
 def log_odds(evidence: Evidence, weights: Weights = WEIGHTS) -> float:

@@ -73,6 +73,12 @@ def test_a_robot_that_is_carried_into_the_twin_finds_out_at_the_table(twins, bot
     assert (first.odometry_status, second.odometry_status) == ("tracking", "jumped")
 
 
+def test_a_track_that_leads_out_of_the_map_does_not_cost_the_pose(pipeline, room):
+    far = from_step([300, 0, 0, 0, 0, 0]) @ POSES[1]
+    _, second = follow(pipeline, room.scenery, room.camera, POSES[:2], [POSES[0], far])
+    assert_near(second, POSES[1])
+
+
 def test_a_lost_stream_spreads_its_search_and_still_finds_a_camera_that_comes_back_turned(
     pipeline, room, other_room, monkeypatch
 ):
