@@ -13,6 +13,7 @@ from benchmarks.accuracy import accuracy, hard, refusals, worlds
 from benchmarks.bench import Bench
 from benchmarks.building import building
 from benchmarks.extension import extension
+from benchmarks.fresh import fresh
 from benchmarks.kernels import kernels
 from benchmarks.many_scenes import many_scenes
 from benchmarks.ratios import ratios
@@ -45,6 +46,7 @@ SECTIONS = {
         refusals,
         extension,
         refresh,
+        fresh,
         viewer,
         building,
         worlds,

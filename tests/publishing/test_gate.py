@@ -37,6 +37,12 @@ def test_wrong_poses_or_a_check_that_cannot_run_replace_no_working_map(folder, m
         assert (read_manifest(folder), read_manifest(candidate_of(folder))) == before
 
 
+def test_a_map_that_loses_queries_which_worked_is_not_published(folder, room, other_room, device):
+    worked = *room.query_photos[:3], other_room.query_photos[0]
+    with pytest.raises(Rejected, match="loses 1 of 4 queries"):
+        publish_checked(folder, room.mapping_photos[:2], partial(Pipeline, device=device), worked=worked)
+
+
 def test_failing_map_still_replaces_a_damaged_one(folder, misplaced, device):
     next(folder.glob("scene-*")).unlink()
     published = publish_checked(folder, misplaced, partial(Pipeline, device=device))

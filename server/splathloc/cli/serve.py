@@ -37,6 +37,7 @@ def serve(
     memory_budget_mb: Annotated[
         float | None, _option("MB", "Unload the least recently used maps beyond this.")
     ] = None,
+    keep_frames: Annotated[Path | None, _option("DIR", "Keep refused frames there, for `extend`.")] = None,
     tls_cert: Annotated[Path | None, _option("FILE", "Serve TLS with this certificate chain.")] = None,
     tls_key: Annotated[Path | None, _option("FILE", "The certificate's private key.")] = None,
     tls_client_ca: Annotated[

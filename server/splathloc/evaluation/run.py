@@ -14,7 +14,7 @@ from splathloc.progress import track
 
 
 def localize_all(pipeline: Pipeline, photos: Sequence[PosedPhoto]) -> list[Outcome]:
-    return [localize_one(pipeline, photo) for photo in track(photos, "Localizing")]
+    return [localize_one(pipeline, photo) for photo in track(photos, "Localizing" if photos else None)]
 
 
 def localize_one(pipeline: Pipeline, photo: PosedPhoto, tracked_to: Pose | None = None) -> Outcome:

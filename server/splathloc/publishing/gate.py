@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.files import some
 from splathloc.errors import DamagedMap, InputError
 from splathloc.evaluation.metrics import Outcome
 from splathloc.evaluation.run import localize_all, localize_one
@@ -17,6 +18,7 @@ from splathloc.scenes.store import move_map, open_map, read_manifest
 
 _CHECKED_PHOTOS = 20
 _PER_BLOCK = 3  # photos, at least
+_MAY_BE_LOST = 0.1  # of the queries that worked. A borderline one comes and goes with any change
 
 
 class Rejected(InputError):
@@ -62,12 +64,14 @@ def publish_checked(
     frame_id: str = "",
     force: bool = False,
     made_from: str | None = None,
+    worked: Sequence[PosedPhoto] = (),
 ) -> Published:
     """The candidate must load, run, and give most of `photos` their poses, if it replaces a working map.
 
     `photos` are in the candidate's world frame. `frame_id` is the id of a frame that it is known to share,
     and `made_from` the version that it replaces. A photo that is `ambiguous` is tried again with a track,
-    since a place that looks like another is no fault of the map's.
+    since a place that looks like another is no fault of the map's. `worked` are queries that the working map
+    localizes, nearly all of which the candidate must get right too.
     """
     candidate, outcomes, ambiguous, fault = candidate_of(folder), [], [], None
     scene = open_map(candidate)
@@ -79,6 +83,11 @@ def publish_checked(
             if outcomes[index].reason == Reason.AMBIGUOUS:
                 outcomes[index] = localize_one(pipeline, photo, photo.camera_from_world.inverse())
                 ambiguous.append(photo.name)
+        lost = [
+            each.photo.name for each in localize_all(pipeline, worked) if each.badness(scene.info.scale) > 1
+        ]
+        if len(lost) > _MAY_BE_LOST * len(worked):
+            fault = f"it loses {len(lost)} of {len(worked)} queries that the old one localizes ({some(lost)})"
     except InputError as error:
         fault = f"its check could not run ({str(error).rstrip('.')})"
     right = sum(outcome.badness(scene.info.scale) <= 1 for outcome in outcomes)

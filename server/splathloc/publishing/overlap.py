@@ -1,6 +1,8 @@
 """Finds the photos of a capture that a map can localize, with few tries where it localizes none."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +28,17 @@ class Overlap:
     covariances: np.ndarray  # (N, 6, 6) as `Localized` has them
     tried: np.ndarray  # indices of all the photos that were tried
 
+    @classmethod
+    def of(cls, outcomes: Mapping[int, Outcome]) -> Self:
+        """By the photos' indices."""
+        found = {index: each.world_from_camera for index, each in outcomes.items() if each.world_from_camera}
+        return cls(
+            np.array(list(found), int),
+            np.reshape([pose.matrix[:3] for pose in found.values()], (-1, 3, 4)),
+            np.array([outcomes[index].covariance for index in found], float).reshape(-1, 6, 6),
+            np.array(list(outcomes), int),
+        )
+
     @property
     def is_most(self) -> bool:
         return len(self.photos) >= max(MIN_INLIERS, len(self.tried) / 2)
@@ -40,7 +53,7 @@ def find_overlap(pipeline: Pipeline, capture: Capture, *, every_photo: bool = Fa
         with transient():
             for place in track(sorted(places - outcomes.keys()), "Finding the overlap"):
                 outcomes[place] = localize_one(pipeline, capture.photos[order[place]])
-        found = {place: pose for place in sorted(outcomes) if (pose := outcomes[place].world_from_camera)}
+        found = [place for place, outcome in outcomes.items() if outcome.world_from_camera]
         if step == 1 or len(found) >= max(_ENOUGH, _ENOUGH_SHARE * len(order)):
             break
         step //= 2
@@ -50,9 +63,4 @@ def find_overlap(pipeline: Pipeline, capture: Capture, *, every_photo: bool = Fa
             places = {
                 each for place in found for each in (place - step, place + step) if 0 <= each < len(order)
             }
-    return Overlap(
-        order[list(found)],
-        np.reshape([pose.matrix[:3] for pose in found.values()], (-1, 3, 4)),
-        np.array([outcomes[place].covariance for place in found], float).reshape(-1, 6, 6),
-        order[sorted(outcomes)],
-    )
+    return Overlap.of({int(order[place]): outcomes[place] for place in sorted(outcomes)})

@@ -22,6 +22,7 @@ from splathloc.localization.settings import LocalizationSettings
 from splathloc.service.admission.calls import Calls
 from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.compute.pool import ProcessPool, ThreadPool
+from splathloc.service.keeping.keeper import Keeper
 from splathloc.service.maps.loading import Loader
 from splathloc.service.maps.registry import Registry
 from splathloc.service.maps.service import MapService
@@ -58,7 +59,8 @@ async def _serve(settings: ServeSettings, loader: Loader, pool: ThreadPool, metr
     budget = (settings.memory_budget_mb or math.inf) * MEGABYTE
     registry = Registry(settings.maps, pool.load, metrics, budget, loader.blocks, pool.prove)
     backend = LocalBackend(settings, registry, pool.scheduler, device_lost.set)
-    service = Service(settings, backend, registry, metrics)
+    keeper = Keeper(settings.keep_frames, settings, registry) if settings.keep_frames else None
+    service = Service(settings, backend, registry, metrics, keeper)
     calls = Calls(settings, metrics)
     handlers = _handlers(_LOCALIZER, service) | _handlers(_MAPS, MapService(settings, registry, metrics))
     cert, key = settings.tls_cert, settings.tls_key
@@ -99,6 +101,8 @@ async def _serve(settings: ServeSettings, loader: Loader, pool: ThreadPool, metr
 
     async with AsyncExitStack() as stack:
         stack.enter_context(closing(registry))
+        if keeper:
+            stack.enter_context(closing(keeper))
         bound = {
             "address": address,
             "metrics_address": stack.enter_context(_exporting(metrics, settings.metrics_listen)),

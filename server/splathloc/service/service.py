@@ -19,6 +19,7 @@ from splathloc.service.admission.inbox import Arrival, Inbox
 from splathloc.service.compute.backend import Backend
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
+from splathloc.service.keeping.keeper import Keeper
 from splathloc.service.maps.choice import Choice
 from splathloc.service.rpc.auth import Access
 from splathloc.service.rpc.refusal import Aged, DeviceLost, Refusal, as_refusal
@@ -48,8 +49,14 @@ class Service:
     """All methods belong to one event loop."""
 
     def __init__(
-        self, settings: ServeSettings, backend: Backend, scenes: Directory, metrics: Metrics
+        self,
+        settings: ServeSettings,
+        backend: Backend,
+        scenes: Directory,
+        metrics: Metrics,
+        keeper: Keeper | None = None,
     ) -> None:
+        self._keeper = keeper
         self._settings, self._backend, self._scenes, self._metrics = settings, backend, scenes, metrics
 
     async def localize(self, call: Call) -> pb.LocalizeResponse:
@@ -75,6 +82,7 @@ class Service:
             answers = await self._backend.answer_many(requests, choice, ticket)
             for index, request, answer in zip(indices, requests, answers, strict=True):
                 responses[index] = self._respond(call, request, _unless_lost(answer), ticket.arrival)
+                self._keep(request, answer, call.access, ticket, None)
 
         groups = defaultdict(list)
         for index, request in enumerate(batch.requests):
@@ -155,7 +163,21 @@ class Service:
         choice = await self._choose(request, access, tracker.following if tracker else "")
         if isinstance(choice, Answer):
             return choice
-        return await self._backend.answer(request, choice, ticket, tracker)
+        answer = await self._backend.answer(request, choice, ticket, tracker)
+        self._keep(request, answer, access, ticket, tracker)
+        return answer
+
+    def _keep(
+        self,
+        request: pb.LocalizeRequest,
+        answer: Answer,
+        access: Access,
+        ticket: Ticket,
+        tracker: Tracker | None,
+    ) -> None:
+        """A stream counts as one walk, and so do all of a tenant's other calls."""
+        if self._keeper:
+            self._keeper.offer((ticket.caller.tenant, id(tracker)), access, request, answer)
 
     async def _choose(self, request: pb.LocalizeRequest, access: Access, following: str) -> Choice | Answer:
         """The scenes to try, or the answer if there are none."""

@@ -60,6 +60,9 @@ class ServeSettings(BaseModel):
     maps: Path = Path("maps")
     poll_seconds: float = Field(2.0, gt=0)
     memory_budget_mb: float | None = Field(None, gt=0)
+    keep_frames: Path | None = None
+    keep_frames_mb: float = Field(1024, gt=0)
+    keep_frames_days: float = Field(14, gt=0)
 
     device: str = "auto"
     weights: Path | None = None

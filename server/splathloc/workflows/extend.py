@@ -5,12 +5,14 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache, partial
+from os import PathLike
 from pathlib import Path
 
 import torch
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.images.photos import read_photo, same_shape
+from splathloc.captures.kept import kept_images
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.geometry.camera import CameraLike
@@ -37,6 +39,7 @@ from splathloc.scenes.store import open_map
 from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
+from splathloc.workflows.kept_frames import registered_frames
 from splathloc.workflows.photos import Source, name_of
 from splathloc.workflows.replacement import Replacement, replacing
 
@@ -67,7 +70,9 @@ def extend(
     With `replace`, what the capture has seen again is removed from the earlier ones.
     """
     started, folder, files, name = time.monotonic(), Path(map_folder), path_of(weights), name_of(capture)
-    options = CaptureOptions(text_of(camera), unit=unit, depth_scale=depth_scale, retrain=True, topics=topics)
+    options = CaptureOptions(
+        text_of(camera), unit=unit, depth_scale=depth_scale, retrain=True, topics=topics or None
+    )
     old = open_map(folder)
     own = {"preset": old.info.preset, "encoder": old.info.networks.encoder, "place": old.info.networks.place}
     how = settings_of(BuildSettings, "build", config, settings, inherited=own, preset=preset, seed=seed)
@@ -80,8 +85,20 @@ def extend(
 
     open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
     with replacing(folder, open_pipeline, old.version) as replacement, showing(progress):
-        found = read_input(capture, options, replacement.work.folder / "capture", where)
-        registered = registered_in(old, found, replacement, how, where, files)
+        scratch, worked = replacement.work.folder / "capture", list[PosedPhoto]()
+        try:
+            if isinstance(capture, str | PathLike) and kept_images(Path(capture)):
+                if options != CaptureOptions(retrain=True):
+                    raise InputError(f"{capture} holds kept frames, which take no option about the capture.")
+                registered, worked = registered_frames(Path(capture), open_pipeline(old), scratch, how.seed)
+            else:
+                found = read_input(capture, options, scratch, where)
+                registered = registered_in(old, found, replacement, how, where, files)
+        except NotRegistered as cause:
+            clear(replacement.work.folder)
+            raise InputError(
+                f"the capture cannot be added to {folder}: {cause}. The map is unchanged."
+            ) from None
         posed = registered.capture
         say(*posed.notes, registered.account)
 
@@ -103,7 +120,7 @@ def extend(
 
         replacement.make(fingerprint(posed, how, old.version, name, replace), write)
         succession = Succession(posed, old.info.frame_id, registered.account)
-        published = replacement.publish(succession, force)
+        published = replacement.publish(succession, force, worked=worked)
     return report_of("Extended", replacement, succession, published, time.monotonic() - started)
 
 
@@ -130,23 +147,17 @@ def registered_in(
     )
     overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
     try:
-        try:
-            registered = register_capture(capture, overlap, old.info)
-            # A contradiction may be a moved object, but SfM that has lost many photos is the likelier cause.
-            suspect = len(registered.anchors) < len(overlap.photos) and len(whole().photos) > enough
-            if not (suspect and len(overlap_of(whole(), every_photo=True).photos) > enough):
-                return registered
-        except NotRegistered:
-            if not overlap.is_most:
-                raise
-        adjust = partial(adjusted, info=old.info, device=device, weights=weights)
-        return posed_by_map(whole(), overlap_of(whole(), every_photo=True), old.info, adjust)
+        registered = register_capture(capture, overlap, old.info)
+        # A contradiction may be a moved object, but SfM that has lost many photos is the likelier cause.
+        suspect = len(registered.anchors) < len(overlap.photos) and len(whole().photos) > enough
+        if not (suspect and len(overlap_of(whole(), every_photo=True).photos) > enough):
+            return registered
     except NotRegistered as cause:
-        clear(work.folder)
-        raise InputError(
-            f"the capture cannot be added to {replacement.destination}: {cause}. It has to show some of the "
-            "mapped place, from a few different spots. The map is unchanged."
-        ) from None
+        if not overlap.is_most:
+            advice = "It has to show some of the mapped place, from a few different spots"
+            raise NotRegistered(f"{cause}. {advice}") from None
+    adjust = partial(adjusted, info=old.info, device=device, weights=weights)
+    return posed_by_map(whole(), overlap_of(whole(), every_photo=True), old.info, adjust)
 
 
 def _left_by_sfm(found: CaptureInput, capture: Capture) -> list[PosedPhoto]:

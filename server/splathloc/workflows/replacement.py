@@ -1,14 +1,14 @@
 """How `build`, `extend` and `import` replace a map."""
 
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.capture import Capture
+from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.errors import InputError
 from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch, claimed
@@ -56,7 +56,9 @@ class Replacement:
         else:
             self.work.save(f"built-{fingerprint}-{write(candidate).version}", {})
 
-    def publish(self, succession: Succession, force: bool, *, check: bool = True) -> Published:
+    def publish(
+        self, succession: Succession, force: bool, *, check: bool = True, worked: Sequence[PosedPhoto] = ()
+    ) -> Published:
         blocks = latest_blocks(read_manifest(candidate_of(self.destination)))
         photos = photos_to_check(succession.capture, blocks) if check else []
         try:
@@ -67,6 +69,7 @@ class Replacement:
                 frame_id=succession.frame_id,
                 force=force,
                 made_from=self.made_from,
+                worked=worked,
             )
         except Rejected as error:
             raise Rejected(

@@ -14,7 +14,7 @@ from splathloc.service.settings import ServeSettings
 _SINGLE_SERVER_ONLY = frozenset(
     {"maps", "memory_budget_mb", "listen", "metrics_listen", "max_message_mb", "drain_seconds"}
     | {"tls_cert", "tls_key", "tls_client_ca", "max_connection_age_seconds", "max_map_mb"}
-    | {"http_listen", "allow_origin"}
+    | {"http_listen", "allow_origin", "keep_frames", "keep_frames_mb", "keep_frames_days"}
 )
 
 

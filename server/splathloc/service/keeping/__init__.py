@@ -1,0 +1,1 @@
+"""Keeps refused frames on disk, for `extend` to add to their maps."""

@@ -1,0 +1,142 @@
+"""From the frames that a server has kept to a capture in their map's frame.
+
+Only what the map still refuses is worth adding. SfM joins such frames to the localized ones of their clip,
+and those place the whole in the map. What is not firmly joined to them, such as another place, stays out.
+"""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.files import some
+from splathloc.captures.images.photos import check_pixels
+from splathloc.captures.kept import KeptFrame, kept_images, record_of
+from splathloc.captures.readers.reader import Unposed
+from splathloc.captures.sfm.pictures import find_pictures
+from splathloc.captures.workspace import Workspace
+from splathloc.errors import InputError
+from splathloc.evaluation.metrics import Outcome
+from splathloc.evaluation.run import localize_one
+from splathloc.geometry.camera import Camera
+from splathloc.geometry.pose import Pose
+from splathloc.localization.pipeline import Pipeline
+from splathloc.progress import say, track, transient
+from splathloc.publishing.extension import Registered, register_capture
+from splathloc.publishing.overlap import Overlap
+from splathloc.publishing.registration import MIN_INLIERS, NotRegistered
+from splathloc.publishing.ties import tied_to
+
+_RECHECKED = 32  # frames that the old map localizes
+
+
+@dataclass(frozen=True, eq=False)
+class _Clip:
+    camera: Camera | None
+    outcomes: dict[str, Outcome]  # in the map as it is now, by name
+
+
+def registered_frames(
+    folder: Path, pipeline: Pipeline, scratch: Path, seed: int
+) -> tuple[Registered, list[PosedPhoto]]:
+    """Also some frames that the map localizes, with their poses. The next version must still do so."""
+    clips = list(_clips(folder, pipeline, scratch / "frames"))
+    outcomes = {name: outcome for clip in clips for name, outcome in clip.outcomes.items()}
+    refused = [name for name, outcome in outcomes.items() if outcome.world_from_camera is None]
+    if not refused:
+        raise NotRegistered(f"that map localizes all {len(outcomes)} kept frames, so they add nothing")
+    pieces = [
+        piece
+        for number, clip in enumerate(clips)
+        for piece in _pieces(clip, pipeline, scratch / f"clip-{number}", seed)
+    ]
+    if not pieces:
+        raise NotRegistered(f"none of the {len(refused)} refused frames is tied to it by localized ones")
+    capture = replace(_joined([piece.capture for piece in pieces]), brought=len(outcomes))
+    added = {photo.name: photo.camera_from_world for photo in capture.photos}
+    left_out = [name for name in refused if name not in added]
+    account = (
+        f"Of the {len(refused)} kept frames that the map refused, {len(refused) - len(left_out)} were added, "
+        f"with {len(added) - len(refused) + len(left_out)} localized ones that tie them to it."
+    )
+    if left_out:
+        account += f" Left out, because they show another place or nothing ties them: {some(left_out)}."
+    # Where SfM has posed a frame, that counts: the old map may have followed something that was moved.
+    worked = tuple(
+        replace(outcome.photo, camera_from_world=added.get(name) or outcome.world_from_camera.inverse())
+        for name, outcome in outcomes.items()
+        if outcome.world_from_camera
+    )
+    sigma = np.max([piece.sigma for piece in pieces], axis=0).tolist()
+    anchors = np.concatenate([piece.anchors for piece in pieces])
+    return Registered(capture, account, anchors, tuple(sigma)), Capture(worked).sample(_RECHECKED)
+
+
+def _clips(folder: Path, pipeline: Pipeline, copies: Path) -> Iterator[_Clip]:
+    """Of copies, since the server goes on. A frame that has gone, or is damaged, is passed over."""
+    images, frames = kept_images(folder), []
+    for image in track(images, "Localizing kept frames"):
+        name = f"{image.parent.name}/{image.name}"
+        with suppress(FileNotFoundError, ValidationError, InputError):
+            text = KeptFrame.model_validate_json(record_of(image).read_bytes()).camera
+            (copies / name).parent.mkdir(parents=True, exist_ok=True)
+            check_pixels(copy := Path(shutil.copy2(image, copies / name)))
+            camera = Camera.from_string(text) if text else None
+            photo = PosedPhoto(name, copy, camera, Pose.identity())  # type: ignore[arg-type]
+            frames.append(localize_one(pipeline, photo))
+    for _, members in groupby(frames, lambda outcome: outcome.photo.path.parent):
+        outcomes = {outcome.photo.name: outcome for outcome in members}
+        cameras = [outcome.photo.camera for outcome in outcomes.values()]
+        # A phone's calibration wavers with its focus.
+        typical = (
+            sorted(cameras, key=lambda each: each.pinhole.fx)[len(cameras) // 2] if all(cameras) else None
+        )
+        yield _Clip(typical, outcomes)
+
+
+def _pieces(clip: _Clip, pipeline: Pipeline, scratch: Path, seed: int) -> list[Registered]:
+    """SfM gives the largest piece, so it runs again on the rest while that may hold another."""
+    from splathloc.captures.sfm.unposed import read_unposed  # only SfM needs pycolmap
+
+    rest, pieces = dict(clip.outcomes), []
+    while MIN_INLIERS <= sum(bool(each.world_from_camera) for each in rest.values()) < len(rest):
+        work = scratch / str(len(rest))
+        shutil.rmtree(work / "photos", ignore_errors=True)
+        (work / "photos").mkdir(parents=True)
+        for each in rest.values():
+            shutil.copy2(each.photo.path, work / "photos")
+        try:
+            with transient():
+                pictures = find_pictures(Unposed(work / "photos", clip.camera), None)
+                piece = read_unposed(pictures, Workspace(work), (), seed)
+        except InputError as error:
+            say(str(error))
+            break
+        names = {Path(name).name: name for name in rest}
+        photos = [replace(photo, name=names[photo.name]) for photo in piece.photos]
+        outcomes = [rest.pop(photo.name) for photo in photos]
+        known = [index for index, each in enumerate(outcomes) if each.world_from_camera]
+        with transient(), suppress(NotRegistered):
+            tied = np.flatnonzero(tied_to(piece, known))
+            if len(tied) > len(known):
+                overlap = Overlap.of(dict(enumerate(outcomes[index] for index in tied)))
+                capture = Capture(tuple(photos[index] for index in tied), piece.points)
+                pieces.append(register_capture(capture, overlap, pipeline.scene.info))
+    return pieces
+
+
+def _joined(captures: Sequence[Capture]) -> Capture:
+    starts = np.cumsum([0, *(len(capture.points) for capture in captures)])
+    photos = [
+        replace(photo, seen_points=photo.seen_points + start)
+        for capture, start in zip(captures, starts, strict=False)
+        for photo in capture.photos
+    ]
+    points = np.concatenate([capture.points for capture in captures])
+    return Capture(tuple(sorted(photos, key=lambda photo: photo.name)), points, captures[0].unit)
