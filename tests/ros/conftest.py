@@ -81,11 +81,11 @@ def installed(ros, tmp_path_factory):
 @pytest.fixture
 def start(ros, installed, tmp_path):
     """Starts the node with some parameters, as `ros2 run` would, or else from its `script`."""
+    dds = "FASTDDS" if any(ros.glob("lib/*/site-packages/fastdds")) else "FASTRTPS"  # before Kilted
     environment = os.environ | {
         "ROS_DOMAIN_ID": str(next(_DOMAINS)),
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",  # which leaves discovery to the profile
-        "FASTDDS_DEFAULT_PROFILES_FILE": str(HERE / "loopback.xml"),
-        "FASTRTPS_DEFAULT_PROFILES_FILE": str(HERE / "loopback.xml"),  # its name before Kilted
+        f"{dds}_DEFAULT_PROFILES_FILE": str(HERE / "loopback.xml"),
         "ROS_LOG_DIR": str(tmp_path),
         "PYTHONPATH": str(HERE / "stand_ins"),
     }
