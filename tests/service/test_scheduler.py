@@ -128,15 +128,16 @@ def test_lone_job_gets_every_core_and_concurrent_ones_split_them():
 
 
 @pytest.mark.parametrize("polite", ["b1", "a2"], ids=["tenant", "connection"])
-def test_caller_with_nothing_running_does_not_wait_for_one_that_has_every_worker(polite):
+@pytest.mark.parametrize("first", ["A", "AB"])
+def test_caller_with_nothing_running_does_not_wait_for_one_that_has_every_worker(polite, first):
     async def main():
-        async with Pool(2) as pool:
+        async with Pool(len(first)) as pool:
             for name in "ABCD":
                 pool.submit(name)
-            await pool.expect("AB")
+            await pool.expect(first)
             for name in "xy":
                 pool.submit(name, who=polite)
-            await pool.expect("ABx")
+            await pool.expect(f"{first}x")
 
     asyncio.run(main())
 

@@ -111,7 +111,8 @@ class Scheduler:
         jobs = [next(iter(queue)) for queue in self._waiting.values()]
         if len(running) == self.count:
             lanes = {(job.ticket.caller.tenant, job.lane) for job in running}
-            greedy = {caller.tenant for caller, count in by_connection.items() if count > 1}
+            backlogged = {job.ticket.caller for job in jobs}
+            greedy = {each.tenant for each, count in by_connection.items() if count > 1 or each in backlogged}
             jobs = [
                 job
                 for job in jobs
