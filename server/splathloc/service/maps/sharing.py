@@ -3,6 +3,7 @@
 The files themselves are not mapped: their tensors are packed, and a truncated one would kill its readers.
 """
 
+import ctypes
 import io
 import itertools
 import mmap
@@ -22,6 +23,7 @@ from splathloc.scenes.site_map import Map, SiteMap
 
 _ALIGNMENT = 64  # bytes
 _TRAILER = struct.Struct("q")  # where the pickle starts
+_CLOSE_ON_EXEC = 1  # from memfd.h
 _keys = itertools.count()
 
 
@@ -30,7 +32,7 @@ class SharedScene:
 
     def __init__(self, scene: Map, records: tuple[Block, ...] = ()) -> None:
         """`records` are those of a site's blocks."""
-        self.descriptor = os.memfd_create("splathloc-map")
+        self.descriptor = _memory_file()
         weakref.finalize(self, os.close, self.descriptor)
         _write((scene, records), self.descriptor)
         self.scene, _ = map_scene(self.descriptor)
@@ -67,6 +69,14 @@ def map_scene(descriptor: int) -> Any:
     (start,) = _TRAILER.unpack(memory[-_TRAILER.size :])
     text, spans = pickle.loads(memory[start:])
     return pickle.loads(text, buffers=[memory[offset : offset + size] for offset, size in spans])
+
+
+def _memory_file() -> int:
+    """Through libc, since the Pythons of conda and uv are built without os.memfd_create."""
+    descriptor = ctypes.CDLL(None, use_errno=True).memfd_create(b"splathloc-map", _CLOSE_ON_EXEC)
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor
 
 
 class _Pickler(pickle.Pickler):
