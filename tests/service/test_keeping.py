@@ -170,6 +170,8 @@ def test_a_map_learns_from_its_traffic_and_not_from_another_place(
     )
     assert_near(result, unseen, 0.1, 2)
 
-    with pytest.raises(InputError, match="none of the 8 refused frames is tied"):
+    for image in frames[8:16]:
+        image.unlink()
+    with pytest.raises(InputError, match="localizes all 15 kept frames"):
         splathloc.extend(folder, tmp_path / "kept/room", **quick)
     assert read_manifest(folder).version == report.version
