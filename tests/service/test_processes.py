@@ -101,6 +101,12 @@ def test_signal_for_the_whole_group_leaves_the_workers_to_drain(server, client, 
     assert workers(server) == before
 
 
+def test_server_that_started_empty_warms_every_worker_on_its_first_map(tmp_path, room_map):
+    with running_server(tmp_path, "--device", "cpu", env=SETTINGS) as server:
+        publish_map(load_map(room_map), tmp_path / "room")
+        eventually(lambda: all(map(mapped, workers(server))))
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_no_worker_outlives_the_server(tmp_path, number):
     def runs(process):

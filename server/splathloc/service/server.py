@@ -86,6 +86,7 @@ async def _serve(settings: ServeSettings, loader: Loader, pool: ThreadPool, metr
             await asyncio.sleep(settings.poll_seconds)
             await registry.refresh()
             await report(registry.healthy)
+            await pool.warm_up(registry)
             await pool.tidy(trim=calls.burst_is_over())
 
     async def run() -> None:

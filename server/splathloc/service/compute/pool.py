@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from splathloc import heap, threads
+from splathloc.errors import InputError
 from splathloc.localization.query.request import Deadline
 from splathloc.service.admission.quota import Caller
 from splathloc.service.compute.child import BLOCKS
@@ -31,7 +32,7 @@ class ThreadPool:
     def __init__(self, settings: ServeSettings, loader: Loader, metrics: Metrics) -> None:
         self._loader, self._metrics, cores = loader, metrics, settings.threads or threads.available()
         self._workers = self._start(settings.workers, cores)
-        self.scheduler = Scheduler(self._workers, cores, metrics)
+        self.scheduler, self._warm = Scheduler(self._workers, cores, metrics), False
 
     def load(self, folder: Path) -> Any:
         """What a job names in order to use the map. It blocks."""
@@ -41,10 +42,13 @@ class ThreadPool:
         """Raises if what `load` gave cannot be localized in."""
 
     async def warm_up(self, scenes: Scenes) -> None:
-        """Before any request, since much of what torch caches belongs to one thread."""
-        workers, share = [each for each in self._workers if each.ready], self.scheduler.share
+        """Once, as soon as there is a map. Much of what torch caches belongs to one thread."""
+        if self._warm or not scenes.loaded():
+            return
+        self._warm = True
+        workers, share = list(filter(self.scheduler.is_idle, self._workers)), self.scheduler.share
         await asyncio.gather(*(self._warm_up(scenes, each, share(len(workers))) for each in workers[1:]))
-        for first in workers[:1]:
+        for first in filter(self.scheduler.is_idle, workers[:1]):
             await self._warm_up(scenes, first, share(1))
 
     async def keep_alive(self, scenes: Scenes) -> None:
@@ -66,7 +70,8 @@ class ThreadPool:
 
     async def _warm_up(self, scenes: Scenes, worker: Worker, cores: int = 1) -> None:
         if pipeline := next(iter(scenes.loaded().values()), None):
-            await worker.run(partial(_WARM_UP, pipeline), cores)
+            with suppress(InputError, Refusal):  # a request would meet it again, and report it
+                await worker.run(partial(_WARM_UP, pipeline), cores)
 
 
 class ProcessPool(ThreadPool):

@@ -100,8 +100,7 @@ class ProcessWorker(Worker):
             except (OSError, Refusal):
                 await asyncio.sleep(_RESTART_PAUSE)
                 continue
-            with suppress(Exception):  # a map that fails does so again in a request
-                await warm_up(self)
+            await warm_up(self)
             self._warm = True
             log("worker_replaced", pid=self._process.pid)
             back()
