@@ -2,7 +2,6 @@
 
 import os
 import queue
-import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -17,17 +16,12 @@ from splathloc.scenes.store import load_map, publish_map
 from splathloc.service.process import running_server
 from tests.service.support import assert_at, eventually, is_serving, metric
 
-SETTINGS = {"SPLATHLOC_WORKERS": "2", "SPLATHLOC_POLL_SECONDS": "0.05", "SPLATHLOC_MAX_IDLE_SECONDS": "300"}
+SETTINGS = {"SPLATHLOC_WORKERS": "2", "SPLATHLOC_POLL_SECONDS": "0.05"}
 
 
 @pytest.fixture(scope="module")
-def store(tmp_path_factory, room_map):
-    return shutil.copytree(room_map, tmp_path_factory.mktemp("store") / "room").parent
-
-
-@pytest.fixture(scope="module")
-def server(store, tight_flags):
-    with running_server(store, *tight_flags, "--device", "cpu", env=SETTINGS) as running:
+def server(maps, flags):
+    with running_server(maps, *flags, "--device", "cpu", env=SETTINGS) as running:
         yield running
         assert not running.events("fault")
 
@@ -48,32 +42,22 @@ def workers(server):
     )
 
 
-def test_every_worker_uses_the_one_copy_of_a_map_and_lets_a_replaced_one_go(server, client, store):
-    front = psutil.Process(server.process.pid)
-    (old,) = mapped(front)
-    assert [mapped(worker) for worker in workers(server)] == [{old}] * 3
-    for worker in workers(server):
-        (pages,) = (each for each in worker.memory_maps() if "splathloc-map" in each.path)
-        assert pages.rss > 0 == pages.anonymous, "it has written to the map"
-    assert metric(server, "splathloc_worker_memory_bytes") > metric(server, "splathloc_map_bytes")
-    scene = load_map(store / "room")
-    publish_map(replace(scene, decoder=1.01 * scene.decoder), store / "room")
-    eventually(lambda: not any(old in mapped(each) for each in (front, *workers(server))))
-
-
-def test_worker_that_is_killed_fails_its_own_request_and_is_replaced(server, client, room, other_room):
-    frames, photos, foreign = queue.Queue(), room.query_photos, other_room.query_photos[0].path
+def test_worker_that_is_killed_fails_its_own_request_and_is_replaced(server, client, room):
+    frames, photos = queue.Queue(), room.query_photos
     stream = client.stream(iter(frames.get, None), room.camera, scene="room")
     frames.put(photos[0].path)
     assert_at(next(stream), photos[0])
+    victim, bystander, _ = workers(server)  # the first has the stream
     with ThreadPoolExecutor(2) as pool:
         calls = []
-        for count, timeout in ((1, 120), (2, 6)):
-            calls.append(pool.submit(client.localize, foreign, room.camera, scene="room", timeout=timeout))
+        for count, worker in enumerate((victim, bystander), 1):
+            worker.suspend()  # so that it holds the next call
+            calls.append(pool.submit(client.localize, photos[5].path, room.camera, scene="room"))
             eventually(lambda count=count: metric(server, "splathloc_busy_workers") == count)
-        (victim := workers(server)[0]).kill()  # it had the stream, and has the first call
+        victim.kill()
+        bystander.resume()
         assert calls[0].exception().code == grpc.StatusCode.INTERNAL
-        assert not calls[1].result().localized
+        assert_at(calls[1].result(), photos[5])
     frames.put(photos[1].path)
     assert next(stream).route == "prior"
     assert is_serving(server)
@@ -101,10 +85,18 @@ def test_signal_for_the_whole_group_leaves_the_workers_to_drain(server, client, 
     assert workers(server) == before
 
 
-def test_server_that_started_empty_warms_every_worker_on_its_first_map(tmp_path, room_map):
+def test_every_worker_gets_the_one_copy_of_a_map_and_lets_a_replaced_one_go(tmp_path, room_map):
     with running_server(tmp_path, "--device", "cpu", env=SETTINGS) as server:
-        publish_map(load_map(room_map), tmp_path / "room")
-        eventually(lambda: all(map(mapped, workers(server))))
+        scene, everyone = load_map(room_map), [psutil.Process(server.process.pid), *workers(server)]
+        publish_map(scene, tmp_path / "room")
+        eventually(lambda: all(map(mapped, everyone)) and len(set.union(*map(mapped, everyone))) == 1)
+        for worker in everyone[1:]:
+            assert not any(each.anonymous for each in worker.memory_maps() if "splathloc-map" in each.path)
+        assert len(everyone) == 4
+        assert metric(server, "splathloc_worker_memory_bytes") > metric(server, "splathloc_map_bytes") > 0
+        old = mapped(everyone[0])
+        publish_map(replace(scene, decoder=1.01 * scene.decoder), tmp_path / "room")
+        eventually(lambda: not any(old & mapped(each) for each in everyone))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
