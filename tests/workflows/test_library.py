@@ -79,7 +79,7 @@ PIXELS, CAMERA = np.zeros((48, 64), np.uint8), "PINHOLE 64 48 50 50 32 24"
         ([Photo(cv2.UMat(PIXELS))], "its image is a UMat"),
         ([Photo("absent.jpg")], "absent.jpg"),
         ([Photo(PIXELS, None, np.eye(4))], "needs a camera"),
-        ([Photo(PIXELS, CAMERA, 2 * np.eye(4))], "not rigid"),
+        ([Photo(PIXELS, CAMERA, np.diag([2, 2, 2, 1]))], "not rigid"),
         ([Photo(PIXELS, CAMERA, np.eye(4)), Photo(PIXELS, CAMERA)], "000001.png has no pose"),
         ([Photo(PIXELS, CAMERA), Photo(PIXELS)], "the same camera"),
         ([Photo(PIXELS, name="a.jpg"), Photo(PIXELS, name="A.png")], "also called"),
