@@ -68,7 +68,7 @@ def test_a_distorted_lens_is_undistorted_again_about_its_true_centre(pipeline, r
     rays = to_colmap(camera).cam_from_img(np.indices((240, 320))[::-1].reshape(2, -1).T + 0.5)
     sources = (230 * rays + (159.5, 119.5)).reshape(240, 320, 2).astype(np.float32)
     photo = Photo.from_array(cv2.remap(room.scenery.look(POSE, wide)[0], sources, None, cv2.INTER_LINEAR))
-    result = pipeline.localize(Query(photo, replace(camera, params=(290, 178, 120, -0.2))))
+    result = pipeline.localize(Query(photo, replace(camera, params=(290, 190, 120, -0.2))))
     assert_near(result, POSE, 0.04, 1.0)
     assert deviations(result, POSE) < 3
 

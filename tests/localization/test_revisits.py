@@ -121,6 +121,17 @@ def test_across_scenes_the_best_wins_and_a_tie_is_ambiguous(pipeline, mapped, tw
         assert tie.reason is Reason.AMBIGUOUS
 
 
+def test_a_room_is_ambiguous_if_another_scene_has_it_beside_a_twin(twins, both_rooms, room, device):
+    scene = twins.scene
+    copy = Pipeline(
+        replace(scene, info=scene.info.model_copy(update={"origin": (50.0, 0, 0)})), device=device
+    )
+    for pose in (SEES_THE_TABLE, next_door(SEES_THE_TABLE)):
+        for prior in (None, next_door(SEES_THE_TABLE).inverse(), SEES_THE_TABLE.inverse()):
+            query = shot(both_rooms, pose, room.camera, prior=prior)
+            assert localize_anywhere({"a": twins, "b": copy}, query)[1].reason is Reason.AMBIGUOUS
+
+
 def test_two_maps_of_one_place_in_one_frame_are_no_tie(pipeline, room):
     _, result = localize_anywhere({"a": pipeline, "b": pipeline}, shot(room.scenery, POSES[1], room.camera))
     assert_near(result, POSES[1])

@@ -88,7 +88,7 @@ def test_a_map_whose_landmarks_are_cells_as_in_format_1_localizes(
         replace(paper_scene, landmarks=old), settings, device=device, weights=generated_weights
     )
     view = upright_view(pipeline, Query(read_photo(photo.path), photo.camera))
-    matcher = LandmarkMatcher(old, paper_scene.views, paper_scene.info.focal, None, device)
+    matcher = LandmarkMatcher(old, paper_scene.views, paper_scene.info.focal, device)
     assert len(matcher.nearest(view, [len(points) - 1])[0]) > 50
     assert np.less(error(pipeline, room.query_photos[0]), (0.05, 1)).all()
 

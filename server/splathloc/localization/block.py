@@ -44,9 +44,7 @@ class Block:
         self.refiner = Refiner(self.renderer, self.matcher, self.settings, info)
         self.layout, self.landmarks = Layout.of_block(scene), None
         if scene.landmarks and self.settings.landmarks and self.settings.verifier != "lightglue":
-            self.landmarks = LandmarkMatcher(
-                scene.landmarks, scene.views, info.focal, self.matcher.lightglue, device
-            )
+            self.landmarks = LandmarkMatcher(scene.landmarks, scene.views, info.focal, device)
 
     def render(self, world_from_camera: Pose, pinhole: Pinhole) -> np.ndarray:
         """(H, W, 3) uint8 RGB."""

@@ -9,8 +9,9 @@ from splathloc.localization.hypothesis import Hypothesis
 from splathloc.localization.results import Reason
 from splathloc.localization.score import WEIGHTS, Weights, log_odds, probabilities
 
-CONFIDENT = 0.9  # a pose is returned from this probability on
-_REMOTE = 0.02  # under this, nothing in the map looks like the image
+CONFIDENT = 0.75  # a pose is returned from this probability on
+_REMOTE = 0.1  # under this, nothing in the map looks like the image
+_NEAR_LIMIT = 1.5
 _PLENTY = 300  # keypoints, with which the place is known, and other sources would only find it again
 
 
@@ -51,11 +52,17 @@ def explanations(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -
             group.append(each)
         else:
             groups.append([each])
-    firsts = [min(group, key=hypotheses.index) for group in groups]
-    return [
-        replace(group[0], route=first.route, tracked=first.tracked)
-        for group, first in zip(groups, firsts, strict=True)
+    return [_of_group(sorted(group, key=hypotheses.index), group[0], weights) for group in groups]
+
+
+def _of_group(group: Sequence[Hypothesis], usable: Hypothesis, weights: Weights) -> Hypothesis:
+    """Of several solutions near the limit of uncertainty, the one that passes is no truer than the others."""
+    near = [
+        each for each in group if each.settled and not each.misrectified and max(each.sigmas) < _NEAR_LIMIT
     ]
+    best = max([usable, *near], key=lambda each: log_odds(each.evidence, weights))
+    sigmas = min(best.sigmas, usable.sigmas, key=max)
+    return replace(best, sigmas=sigmas, route=group[0].route, tracked=group[0].tracked)
 
 
 def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:

@@ -1,7 +1,7 @@
 """One explanation of a query, in terms that hold across blocks and scenes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -48,6 +48,7 @@ class Hypothesis:
     excluded: Reason | None  # the hint of the caller's that it contradicts
     estimate: Estimate
     search: "BlockSearch"
+    ruled_out: bool = False  # by an earlier frame of its stream
 
     @classmethod
     def of(cls, estimate: Estimate, search: "BlockSearch", fault: Reason | None) -> Self:
@@ -64,7 +65,7 @@ class Hypothesis:
         outside = (
             query.region and query.region.beyond(block.info.frame.points_to_map(pose.pose.translation)) > 0
         )
-        return cls(
+        made = cls(
             search.scene,
             block.info.scale,
             pose,
@@ -79,6 +80,8 @@ class Hypothesis:
             estimate,
             search,
         )
+        known = [place.ruled_out for place in query.request.places if made.is_place(place)]
+        return replace(made, ruled_out=True) if known and all(known) else made
 
     @property
     def is_precise(self) -> bool:
@@ -100,12 +103,6 @@ class Hypothesis:
 
     def is_place(self, place: Place) -> bool:
         return place.scene == self.scene and self.is_at(place.pose.pose, place.pose.covariance)
-
-    @property
-    def ruled_out(self) -> bool:
-        """By an earlier frame of its stream."""
-        known = [place.ruled_out for place in self.search.query.request.places if self.is_place(place)]
-        return bool(known) and all(known)
 
     def is_at(self, world_from_camera: Pose, covariance: np.ndarray | float = 0.0) -> bool:
         """Whether that pose, with that covariance, is this answer and not another explanation."""

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -123,9 +123,18 @@ def localize_anywhere(
     """The map's name and the pose in it, or None and why not. The time grows with the number of maps."""
     stopwatch, refusals = Stopwatch(deadline), []
     for group in query.groups():
-        maps = [MapSearch(each, group, stopwatch, name) for name, each in pipelines.items()]
-        scene, result = Search(maps, stopwatch).result()
+        scene, result = Search(_in_each(pipelines, group, stopwatch), stopwatch).result()
         if isinstance(result, Localized) or result.reason not in _FOR_OTHER_VIEWS:
             return scene, result
         refusals.append(result)
     return None, max(reversed(refusals), key=lambda each: _FOR_OTHER_VIEWS.index(each.reason))
+
+
+def _in_each(pipelines: Mapping[str, Pipeline], query: Query, stopwatch: Stopwatch) -> Iterator[MapSearch]:
+    """One at a time, so that those which do not contend are soon out of memory."""
+    last = None
+    for name, pipeline in pipelines.items():
+        search = MapSearch(pipeline, query, stopwatch, name)
+        if last:
+            search.query.share_pixels(last.query)
+        yield (last := search)

@@ -1,4 +1,4 @@
-"""How likely each explanation of an image is. `python -m benchmarks fit-score` fits the weights.
+"""How likely each explanation of an image is. `python -m benchmarks score` fits the weights.
 
 An explanation's own evidence says whether the image shows that place or one like it. That saturates, so a
 place that is mapped more densely gains nothing on its twin. Explanations then share that probability by
@@ -34,6 +34,7 @@ def features(evidence: Evidence) -> dict[str, float]:
         "bias": 1.0,
         "patches": patches.agreement * math.sqrt(patches.spread),
         "keypoints": math.log1p(inliers / 20),
+        "landmarks": math.log1p(evidence.recognised / 20),
         # Lowe's ratio test. Where keypoints fit several places a little, the true one may not be mapped.
         "runner_up": min(1.0, evidence.runner_up / inliers) if inliers else 0.0,
     }

@@ -1,6 +1,8 @@
 """The method from top to bottom: propose, refine, score and decide, by ever costlier steps."""
 
-from collections.abc import Callable, Iterator, Sequence
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
 from splathloc.localization.answer import answer
@@ -11,21 +13,24 @@ from splathloc.localization.propose import rivals, sources
 from splathloc.localization.propose.block_search import BlockSearch, Source
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.results import NotLocalized, Place, Reason, Result
+from splathloc.localization.score import WEIGHTS, Weights
 from splathloc.localization.site.map_search import MapSearch
 
 _QUICK = sources.prior, sources.first_look
 _BY_LANDMARKS = (
     *_QUICK,
     *(sources.keypoints, sources.all_images, sources.best_first_look),
-    *(sources.rolls, sources.scales, sources.weak_first_look, sources.lightglue, virtual_views),
+    *(sources.rolls, sources.scales, virtual_views),
 )
 _WITHOUT_LANDMARKS = *_QUICK, sources.weak_first_look, sources.rolls, algorithm_1
 _PAPER = sources.prior, algorithm_1, algorithm_1_rolled
-_IN_ORDER: tuple[Source, ...] = *_BY_LANDMARKS, algorithm_1, algorithm_1_rolled
+_IN_ORDER: tuple[Source, ...] = *_QUICK, sources.weak_first_look, *_BY_LANDMARKS[2:], *_PAPER[1:]
 
 _SEARCHED = 3  # scenes or blocks, of those that give the best first impression
 _CONTENDS, _BEYOND_CHANCE = 0.4, 25  # of the best first impression; inliers
 _RULED_OUT, _KEPT_PLACES = 0.01, 32  # of the leader's probability; for a stream's next frame
+
+Rivals = Callable[[Hypothesis], list[Hypothesis]]
 
 
 class Step(NamedTuple):
@@ -37,13 +42,12 @@ class Step(NamedTuple):
 class Search:
     """One query's search of one or more maps."""
 
-    def __init__(self, maps: Sequence[MapSearch], stopwatch: Stopwatch) -> None:
-        self._maps, self._stopwatch = {each.scene: each for each in maps}, stopwatch
+    def __init__(self, maps: Iterable[MapSearch], stopwatch: Stopwatch, weights: Weights = WEIGHTS) -> None:
+        self._given, self._stopwatch, self._weights = maps, stopwatch, weights
+        self._maps: dict[str, MapSearch] = {}  # those that contend
         self.hypotheses: list[Hypothesis] = []
-        self.log: list[
-            tuple[str, int]
-        ] = []  # each source or rival that gave some, and how many there were then
-        self._challenged: list[tuple[object, Hypothesis]] = []
+        self.log: list[tuple[str, int]] = []  # each step that gave some, and how many there then were
+        self._met: list[tuple[Rivals, Hypothesis]] = []
 
     def result(self) -> tuple[str | None, Result]:
         """With the scene, if there is a pose."""
@@ -65,17 +69,18 @@ class Search:
         )
 
     def decision(self) -> Decision:
-        obstacles = [each.obstacle for each in self._maps.values()]
-        if all(obstacles):
-            return Decision(obstacles[0] if obstacles else Reason.NO_SIMILAR_VIEW)
+        maps = _contending(self._given)
+        self._maps = {each.scene: each for each in maps if not each.obstacle}
+        if not self._maps:
+            return Decision(maps[0].obstacle if maps else Reason.NO_SIMILAR_VIEW)
         decision = decide([])
         for source, blocks, shortcut in self._steps():
             blocks = [block for block in blocks if source in _sources_of(block)]
             for index in dict.fromkeys(image.mount.index for block in blocks for image in block.tried):
-                decision = self._with(
-                    source, [each for block in blocks for each in block.hypotheses_of(source, index)]
-                )
-                if decision.leader and (decision.leader.needs_no_search or not shortcut):
+                if found := [each for block in blocks for each in block.hypotheses_of(source, index)]:
+                    decision = self._with(source, found)
+                may_skip = len(self._maps) == 1 and decision.leader and decision.leader.needs_no_search
+                if may_skip or not shortcut:
                     decision = self._challenge(decision)
                     if decision.final:
                         return decision
@@ -96,7 +101,7 @@ class Search:
         return (*places, *(old for old in unseen if old.ruled_out))[:_KEPT_PLACES]
 
     def _steps(self) -> Iterator[Step]:
-        maps = _contending([each for each in self._maps.values() if not each.obstacle])
+        maps = list(self._maps.values())
         if len(maps) == 1:
             yield Step(sources.prior, maps[0].at_prior(), shortcut=True)
             yield Step(sources.first_look, [maps[0].likeliest], shortcut=True)
@@ -104,42 +109,49 @@ class Search:
         blocks = _contending([block for each in maps for block in each.ranked()])
         for source in _IN_ORDER:
             if source is sources.rolls:
-                yield Step(
-                    sources.first_look,
-                    turned := [block for each in maps for block in each.when_turned(blocks)],
-                    True,
-                )
+                turned = [block for each in maps for block in each.when_turned(blocks)]
+                yield Step(sources.first_look, turned, shortcut=True)
                 blocks += turned
-            yield Step(source, blocks, shortcut=source in _QUICK and len(maps) == 1)
+            yield Step(source, blocks, shortcut=source in _QUICK)
 
     def _challenge(self, decision: Decision) -> Decision:
         """Holds each place that leads to each kind of rival, once."""
-        while (leader := decision.leader) and is_credible(leader) and not leader.fault:
+        while (leader := decision.leader) and is_credible(leader, self._weights) and not leader.fault:
             own = self._maps[leader.scene]
-            kinds: list[Callable[[Hypothesis], list[Hypothesis]]] = [
+            kinds: list[Rivals] = [
                 *(rivals.with_keypoints, own.rectified_again, own.other_captures, own.look_alikes),
+                self._look_alikes_elsewhere,
                 *(each.open_places for each in self._maps.values()),
                 *(rivals.mirror_images, rivals.single_views),
             ]
-            met = [kind for kind, earlier in self._challenged if earlier.agrees_with(leader)]
+            met = [kind for kind, earlier in self._met if earlier.agrees_with(leader)]
             for kind in (each for each in kinds if each not in met):
-                self._challenged.append((kind, leader))
-                if found := kind(leader):
-                    self._challenged += [
-                        (kind, each) for each in found
-                    ]  # whose rivals of that kind are these
+                found = kind(leader)
+                self._met += [(kind, each) for each in (leader, *found)]  # they have met one another
+                if found:
                     decision = self._with(kind, found)
                     break
             else:
                 break
         return decision
 
+    def _look_alikes_elsewhere(self, leader: Hypothesis) -> list[Hypothesis]:
+        """Another scene's best pose may be in the twin of a room that fits as well as the leader does."""
+        others = [each for each in self._maps.values() if each.scene != leader.scene]
+        best = [(each, decide(each.current(), self._weights).leader) for each in others]
+        return [
+            found
+            for each, own in best
+            if own and is_credible(own, self._weights)
+            for found in each.look_alikes(own)
+        ]
+
     def _with(self, origin: Callable[..., object], found: list[Hypothesis]) -> Decision:
         self.hypotheses += found
-        self.log += [(origin.__name__, len(self.hypotheses))] * bool(found)
+        self.log.append((origin.__name__, len(self.hypotheses)))
         for each in found:
             self._maps[each.scene].hypotheses.append(each)
-        return decide([each for own in self._maps.values() for each in own.current()])
+        return decide([each for own in self._maps.values() for each in own.current()], self._weights)
 
 
 def _sources_of(search: BlockSearch) -> Sequence[Source]:
@@ -151,9 +163,14 @@ def _sources_of(search: BlockSearch) -> Sequence[Source]:
 Searched = TypeVar("Searched", MapSearch, BlockSearch)
 
 
-def _contending(searches: list[Searched]) -> list[Searched]:
-    """Of those that match no better than chance, the order is kept."""
-    if len(searches) == 1:
-        return searches
-    ranked = sorted(searches, key=lambda each: -max(_BEYOND_CHANCE, each.first_impression))[:_SEARCHED]
+def _contending(searches: Iterable[Searched]) -> list[Searched]:
+    """The best few. Of those that match no better than chance, the order is kept."""
+    rest = iter(searches)
+    if len(first := list(islice(rest, 2))) < 2:
+        return first
+
+    def merit(each: Searched) -> int:
+        return each.first_impression and max(_BEYOND_CHANCE, each.first_impression)
+
+    ranked = heapq.nlargest(_SEARCHED, chain(first, rest), key=merit)
     return [each for each in ranked if each.first_impression >= _CONTENDS * ranked[0].first_impression]

@@ -30,7 +30,7 @@ class LocalizationSettings(BaseModel):
     )  # matched by their keypoints, if the first pose is in doubt
     ransac_threshold: float = Field(8.0, gt=0, le=100)  # pixels
     keypoints: int = Field(1024, ge=64, le=8192)  # of each image, for LightGlue
-    virtual_views: int = Field(40, ge=0, le=1000)  # k2
+    virtual_views: int = Field(0, ge=0, le=1000)  # k2
     virtual_candidates: int = Field(3, ge=1, le=100)  # k3
     perturbation_degrees: float = Field(15.0, ge=0, le=180)  # a
     perturbation_distance: float = Field(0.25, ge=0, le=10)  # b
@@ -54,7 +54,7 @@ class LocalizationSettings(BaseModel):
 
 
 _PRESETS: dict[Preset, dict[str, Any]] = {
-    "fast": {"candidates": 4, "compared_keyframes": 10, "keypoints": 512, "virtual_views": 0, "rounds": 4},
+    "fast": {"candidates": 4, "compared_keyframes": 10, "keypoints": 512, "rounds": 4},
     "default": {},
     "paper": {
         "verifier": "lightglue",

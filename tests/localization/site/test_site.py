@@ -97,14 +97,17 @@ def test_a_view_that_two_blocks_share_is_ambiguous_unless_a_track_or_a_position_
         assert_near(site.localize(replace(query, near=near)), pose)
 
 
-def test_look_alikes_are_tried_until_two_in_a_row_fall_short(site, room, monkeypatch):
+@pytest.mark.parametrize(("unlike", "tried"), [(2, 8), (3, 3)])
+def test_look_alikes_are_all_tried_unless_the_first_few_fall_short(site, room, monkeypatch, unlike, tried):
     look_alikes, other = site.layout.look_alikes, shifted(SEES_THE_TABLE, OTHER).inverse()
     monkeypatch.setattr(
-        site.layout, "look_alikes", lambda *given: [other, next(look_alikes(*given)), *[other] * 9]
+        site.layout,
+        "look_alikes",
+        lambda *given: [*[other] * unlike, next(look_alikes(*given)), *[other] * 5],
     )
     probes = spy(monkeypatch, rivals, "at")
-    assert_near(site.localize(shot(room.scenery, SEES_THE_TABLE, room.camera)), SEES_THE_TABLE)
-    assert [call.args[1] is other for call in probes.call_args_list] == [True, False, True, True]
+    site.localize(shot(room.scenery, MISSES_THE_TABLE, room.camera))
+    assert probes.call_count == tried
 
 
 def test_a_rig_and_an_image_on_its_side_find_their_block(site, other_room, of_other):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from splathloc.geometry.pose import Pose
 from splathloc.localization.propose.block_search import BlockSearch
 from splathloc.localization.propose.candidate import Candidate, strongest
-from splathloc.localization.propose.sources import best_of, is_worth_more
+from splathloc.localization.propose.sources import PROMISING, best_of
 from splathloc.localization.query.prepared import PreparedImage
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route, Stage
@@ -38,9 +38,14 @@ def algorithm_1_rolled(search: BlockSearch, image: PreparedImage) -> list[Candid
 
 def virtual_views(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
     """The second half alone, after cheaper sources. The views are verified by their rendered features."""
-    if not (search.settings.virtual_views and is_worth_more(search, image)):
-        return []
     best, matcher = strongest(search.tried[image]), search.block.matcher
+    # They improve a weak match. Where there is none, or a stream's next frame is on its way, they only delay.
+    if (
+        not search.settings.virtual_views
+        or best.inliers < PROMISING
+        or search.query.request.frames_lost is not None
+    ):
+        return []
     poses = search.block.virtual_views.nearest(
         search.ranking, best.view, best.viewpoint, matcher.canvas(best.view)
     )

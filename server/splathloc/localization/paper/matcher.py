@@ -36,7 +36,7 @@ class Matcher:
     ) -> None:
         self._renderer, self._encoder, self._settings = renderer, networks.encoder, settings
         self._field = np.array([mapping_lens.width / mapping_lens.fx, mapping_lens.height / mapping_lens.fy])
-        self.lightglue = load_sparse_matcher(networks.record.encoder, device, weights)
+        self._lightglue = load_sparse_matcher(networks.record.encoder, device, weights)
         self._fine: FineMatcher = (
             AlignmentRefiner()
             if settings.fine == "alignment"
@@ -70,7 +70,7 @@ class Matcher:
             longest = max(canvas.width, canvas.height, query.pinhole.width, query.pinhole.height)
             zoom = side / longest if side else 1.0  # the same for both, so that their scales still agree
             keypoints = zoomed_keypoints(view.render.colour.clamp(0, 1), self._encoder, zoom, count)
-            matches = self.lightglue.match(query.keypoints_at(zoom).strongest(count), keypoints)
+            matches = self._lightglue.match(query.keypoints_at(zoom).strongest(count), keypoints)
         return self._solved(query, pinhole or query.pinhole, view, matches, _SPARSE_SIGMA)
 
     def _encoded(self, view: MapView) -> Encoding:

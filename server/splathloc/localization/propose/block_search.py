@@ -47,7 +47,11 @@ class BlockSearch:
             if promising and not fault and (companions := self._companions(estimate)):
                 estimate = self.block.refiner.with_companions(estimate, companions)
             self.estimates.append(estimate)
-            evidence = replace(estimate.evidence, runner_up=self._runner_up(estimate))
+            evidence = estimate.evidence
+            if candidate.keypoints and (landmarks := self.block.landmarks):
+                with candidate.view.stopwatch.timing(Stage.VERIFY):
+                    recognised = landmarks.recognised(candidate.view, estimate.observation.at)
+                    evidence = replace(evidence, recognised=recognised, runner_up=self._runner_up(estimate))
             found.append(Hypothesis.of(replace(estimate, evidence=evidence), self, fault))
         return found
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
@@ -13,23 +14,22 @@ from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
 from splathloc.kernels.support import NEIGHBOURHOOD, supported
 from splathloc.localization.propose.keypoint_matches import KeypointMatches
 from splathloc.localization.query.view import QueryView
-from splathloc.networks.interfaces import Keypoints, SparseMatcher
 from splathloc.networks.neighbours import mutual_nearest
 from splathloc.scenes.keypoint_counts import POOLED, SYMMETRIC
-from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks, Views
+from splathloc.scenes.scene_map import GUESSED_SIGMA, Landmarks, Views
+from splathloc.splats.renderer import CELL
 
 _FIRST_LOOK = 640  # landmarks of a keyframe
 _CELL_SIGMA = 3.0  # pixels
+_RECOGNISED_KEYFRAMES = 3
+_ELSEWHERE, _BY_CHANCE = 128, 0.02  # places in the image, and the share of them that a landmark may prefer
 _SAMPLE = 32  # landmarks of a keyframe, to tell whether a camera sees what it saw
 _NEARBY = 64  # keyframes that are asked
 
 
 class LandmarkMatcher:
-    def __init__(
-        self, landmarks: Landmarks, views: Views, focal: float, lightglue: SparseMatcher, device: torch.device
-    ) -> None:
+    def __init__(self, landmarks: Landmarks, views: Views, focal: float, device: torch.device) -> None:
         self._landmarks, self._views, self._lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
-        self._lightglue, self._device = lightglue, device
         self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
         self._features = landmarks.features.to(device)
         self._counts = (landmarks.features != 0).any(2).sum(1).tolist()
@@ -89,14 +89,23 @@ class LandmarkMatcher:
             found.append(self._matches(view, own[kept], keyframe, stored[kept]))
         return found
 
-    def by_lightglue(self, view: QueryView, keyframes: Sequence[int], count: int) -> list[KeypointMatches]:
-        """Of the query's `count` strongest keypoints, with each keyframe."""
-        stored = list(map(self._as_keypoints, keyframes))
-        found = self._lightglue.pairs_with_each(view.keypoints.strongest(count), stored)
-        return [
-            self._matches(view, pairs[:, 0], keyframe, pairs[:, 1])
-            for keyframe, pairs in zip(keyframes, found, strict=True)
-        ]
+    def recognised(self, view: QueryView, camera: PosedCamera) -> float:
+        """How many more landmarks than by chance resemble the image's dense features just where they fall.
+
+        It needs no keypoint there, so it tells a true pose from a false one where few are detected twice.
+        """
+        keyframes, lens = self.seeing(camera, _RECOGNISED_KEYFRAMES), camera.pinhole
+        pixels = camera.project(np.concatenate([np.zeros((0, 3)), *map(self.points, keyframes)]))
+        inside = np.flatnonzero(((pixels > 0) & (pixels < (lens.width, lens.height))).all(1))
+        if len(inside) < 1 / _BY_CHANCE:
+            return 0.0
+        dense = view.encoding.features.permute(2, 0, 1)[None].float()
+        grid = torch.from_numpy(2 * pixels[inside] / (CELL * np.array(dense.shape[:1:-1])) - 1).to(dense)
+        seen = F.grid_sample(dense, grid[None, None], padding_mode="border", align_corners=False)[0, :, 0].T
+        seen, stored = F.normalize(seen), torch.cat(list(map(self.features, keyframes)))[inside].float()
+        elsewhere = stored @ seen[:: max(1, len(seen) // _ELSEWHERE)].T
+        ranks = (elsewhere > 1.0001 * (stored * seen).sum(1, keepdim=True)).float().mean(1)
+        return max(0.0, int((ranks <= _BY_CHANCE).sum()) - _BY_CHANCE * len(seen))
 
     def features(self, keyframe: int) -> Tensor:
         """(M, C) int8, as stored."""
@@ -110,13 +119,6 @@ class LandmarkMatcher:
         camera = PosedCamera(self.pose(keyframe), self._lens)
         points = self.points(keyframe) if chosen is None else self._landmarks.points[keyframe].take(chosen, 0)
         return camera.project(points)
-
-    def _as_keypoints(self, keyframe: int) -> Keypoints:
-        pixels = self.pixels(keyframe)
-        pixels = pixels - pixels.min(0, initial=np.inf) + 1
-        width, height = (np.ceil(pixels.max(0, initial=1)) + 1).astype(int).tolist()
-        descriptors = self.features(keyframe) / LANDMARK_STEPS
-        return Keypoints(torch.from_numpy(pixels).float().to(self._device), descriptors, (width, height))
 
     def _matches(
         self, view: QueryView, own: np.ndarray, keyframe: int, stored: np.ndarray

@@ -21,7 +21,6 @@ from splathloc.localization.results import Route, Stage
 from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, POOLED, RANSAC_THRESHOLD
 
 _WEAK = range(18, 120)  # inliers of the first keypoints, at which the rest join in, as they do at night
-_POOLED_BY_LIGHTGLUE = 3
 _PLACES = 3  # groups of keyframes that are solved
 _EXPLAINED = 12.0  # pixels from a pose, within which a match is no evidence for another
 _MIN_INLIERS = 14
@@ -45,11 +44,11 @@ class Places:
         match = self._nearest(view)
         counts = dict(zip(keyframes, map(len, match(keyframes)), strict=True))
         waiting = sorted(keyframes, key=lambda keyframe: -counts[keyframe])
-        found = [self._around(view, PosedCamera(pose, view.pinhole), match, POOLED) for pose in known]
+        found = [self._around(view, PosedCamera(pose, view.pinhole), match) for pose in known]
         for _ in range(_PLACES):
             if not waiting:
                 break
-            neighbours = self._seeing(PosedCamera(self._pose(waiting[0]), view.pinhole), POOLED)
+            neighbours = self._seeing(PosedCamera(self._pose(waiting[0]), view.pinhole))
             group = [keyframe for keyframe in waiting if keyframe in (waiting[0], *neighbours)]
             waiting = [keyframe for keyframe in waiting if keyframe not in group]
             matches = _unexplained(pooled(match(group[:3])), found)
@@ -57,7 +56,7 @@ class Places:
             with view.stopwatch.stage(Stage.VERIFY):
                 first = self._first_pose(view, matches, group[0], needed)
             if first and first.inliers > needed:
-                found.append(self._around(view, first.camera, match, POOLED))
+                found.append(self._around(view, first.camera, match))
         contenders = _contenders(found)
         if (
             not contenders
@@ -67,19 +66,8 @@ class Places:
             return contenders
         match = _once_each(view, partial(self._landmarks.nearest, view), {})
         cameras = (each.consensus.camera for each in contenders if each.consensus)
-        again = [self._around(view, camera, match, POOLED) for camera in cameras]
+        again = [self._around(view, camera, match) for camera in cameras]
         return _contenders(again)
-
-    def by_lightglue(self, view: QueryView, viewpoints: Sequence[Pose], count: int) -> list[Candidate]:
-        """The places that contend, around each viewpoint, with the query's `count` strongest keypoints."""
-        match = _once_each(view, partial(self._landmarks.by_lightglue, view, count=count), {})
-        cameras = (PosedCamera(viewpoint, view.pinhole) for viewpoint in viewpoints)
-        keyframes, found = [keyframe for camera in cameras for keyframe in self._seeing(camera, 1)], []
-        for keyframe, matches in zip(keyframes, match(keyframes), strict=True):
-            first = self._first_pose(view, matches, keyframe)
-            if first and first.inliers >= _MIN_INLIERS:
-                found.append(self._around(view, first.camera, match, _POOLED_BY_LIGHTGLUE))
-        return _contenders(found)
 
     def across(
         self, views: Sequence[QueryView], keyframes: Sequence[Sequence[int]], leads: Sequence[QueryView]
@@ -111,7 +99,7 @@ class Places:
 
     def matches_at(self, view: QueryView, camera_from_map: Pose) -> KeypointMatches | None:
         """With the keyframes that best see what the camera does, if any does."""
-        keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole), POOLED)
+        keyframes = self._seeing(PosedCamera(camera_from_map, view.pinhole))
         return pooled(self._nearest(view)(keyframes)) if keyframes else None
 
     def _first_pose(
@@ -136,9 +124,9 @@ class Places:
         match = partial(self._landmarks.nearest, view, count=FIRST_KEYPOINTS)
         return _once_each(view, match, self._matched.setdefault(view, {}))
 
-    def _around(self, view: QueryView, camera: PosedCamera, match: Match, count: int) -> Candidate | None:
+    def _around(self, view: QueryView, camera: PosedCamera, match: Match) -> Candidate | None:
         """Solved over the keyframes that best see what `camera` does."""
-        keyframes = self._seeing(camera, count)
+        keyframes = self._seeing(camera)
         if not keyframes:
             return None
         matches = pooled(match(keyframes))

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from splathloc.geometry.pose import Pose
 from splathloc.localization.propose.block_search import BlockSearch
-from splathloc.localization.propose.candidate import Candidate, same_place, strongest
+from splathloc.localization.propose.candidate import Candidate, strongest
 from splathloc.localization.query.prepared import PreparedImage
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route
@@ -20,7 +19,6 @@ _PLAIN = 0.55  # of the matches are inliers where the render alone will settle t
 _MAY_BE_PLAIN = 0.6  # an agreement from which more rounds may make keypoints needless
 _LIKELY_ROLLS, _TURNED_CANDIDATES = 3, 3
 _SCALES = 0.55, 1.7  # for a camera much nearer to things than the mapping one was, or much further
-_LIGHTGLUE_PLACES = 2
 _MAX_PRIOR_DISTANCE = 1e4  # scene depths from the map; a prior further off is not worth a render
 
 
@@ -106,25 +104,6 @@ def scales(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
     leading = strongest(search.tried[image]).view
     views = dict.fromkeys(image.view(leading.plan.roll, scale) for scale in _SCALES)
     return [found for view in views if view is not leading for found in keypoints(search, image, view)]
-
-
-def lightglue(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
-    if search.places is None or not is_worth_more(search, image):
-        return []
-    view, viewpoints = strongest(search.tried[image]).view, list[Pose]()
-    for each in sorted(
-        (each for each in search.tried[image] if each.view is view), key=lambda each: -each.inliers
-    ):
-        pose = each.camera_from_map if each.inliers >= _WORTH_REFINING_KEYPOINTS else each.viewpoint
-        if not any(same_place(pose, other) for other in viewpoints):
-            viewpoints.append(pose)
-    found = search.places.by_lightglue(view, viewpoints[:_LIGHTGLUE_PLACES], search.settings.keypoints)
-    return _noted(search, image, found)
-
-
-def is_worth_more(search: BlockSearch, image: PreparedImage) -> bool:
-    """The costly sources improve a weak match. Where there is none, they would only slow the refusal."""
-    return search.query.request.frames_lost is None and strongest(search.tried[image]).inliers >= PROMISING
 
 
 def keyframes(search: BlockSearch, view: QueryView, familiar: bool = False) -> list[int]:

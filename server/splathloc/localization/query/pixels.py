@@ -1,4 +1,6 @@
-"""A query's photo in grey, at each size that its views start from."""
+"""A query's photo in grey, at each size that its views start from, and its latest encodings."""
+
+from collections import deque
 
 import cv2
 import numpy as np
@@ -6,14 +8,18 @@ import numpy as np
 from splathloc.geometry.rectify import Rectification, resized
 from splathloc.kernels.pyramid import grey_bytes
 from splathloc.kernels.resampling import warped
+from splathloc.networks.interfaces import Encoding
+
+_KEPT = 16
 
 
 class Pixels:
-    """Views at several rolls share the work. The mirror image shares it too."""
+    """Views at several rolls, and for several blocks and maps, share the work."""
 
     def __init__(self, colour: np.ndarray, *, flipped: bool = False) -> None:
         self._colour, self._flipped = colour, flipped
         self._greys: dict[tuple[int, ...], np.ndarray] = {}
+        self.encodings = deque[tuple[object, Rectification, Encoding]](maxlen=_KEPT)  # each with its encoder
 
     def mirrored(self) -> "Pixels":
         other = Pixels(self._colour, flipped=not self._flipped)

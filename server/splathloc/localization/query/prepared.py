@@ -91,7 +91,7 @@ class PreparedImage:
         to_mapping = (
             None if focal is priors.MAPPING or query.focal_sigma is not None else _to_mapping(stated, info)
         )
-        prior = priors.camera_prior(stated.pinhole, focal, to_mapping)
+        prior = priors.camera_prior(stated, focal, to_mapping)
         prior = prior.seen_from(priors.error_between(stated.pinhole, self.camera.pinhole))
         seen = query.lens_seen.error if query.lens_seen and query.lens_seen.camera == self.camera else None
         self.mount = Mount(index, camera_from_rig, region, prior.after(seen))
@@ -131,7 +131,8 @@ def cameras_to_try(query: Query, mapping_camera: Camera) -> list[Camera]:
     photo, seen = query.photo.unmirrored(), query.lens_seen
     learnt = [seen.camera] if seen and seen.stated == query.camera and _fits(seen.camera, photo) else []
     if query.camera:
-        return learnt or [query.camera]
+        as_given = query.other_views or same_lens(query.camera, mapping_camera)
+        return learnt or [query.camera if as_given else priors.unswapped(query.camera) or query.camera]
     side = max(photo.width, photo.height)
 
     def pinhole(focal: float) -> Camera:

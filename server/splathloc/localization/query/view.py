@@ -131,17 +131,15 @@ class QueryView:
 
     @property
     def encoding(self) -> Encoding:
+        for encoder, plan, encoding in self._pixels.encodings if self._encoding is None else ():
+            if encoder == self._encoder and self.plan.resembles(plan):
+                self._encoding = encoding if plan == self.plan else replace(encoding, image=self._image())
+                break
         if self._encoding is None:
             with self.stopwatch.stage(Stage.ENCODE):
                 encode_together([self])
         assert self._encoding is not None
         return self._encoding
-
-    def take_encoding(self, other: "QueryView") -> None:
-        """Of the same photo as another block has prepared it, if it has one that fits this view."""
-        if self._encoding is None and other._encoding is not None and self.plan.resembles(other.plan):
-            same = self.plan == other.plan
-            self._encoding = other._encoding if same else replace(other._encoding, image=self._image())
 
     @lazy
     def salient_cells(self) -> tuple[np.ndarray, Tensor]:
@@ -232,6 +230,7 @@ def encode_together(views: Sequence[QueryView]) -> None:
             saliency = encoding.saliency * torch.from_numpy(cells).to(encoding.saliency)
             encoding = replace(encoding, saliency=saliency)
         view._encoding = encoding
+        view._pixels.encodings.append((view._encoder, view.plan, encoding))
 
 
 def working_zoom(camera: Camera, info: SceneInfo, factor: float = 1.0) -> float:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from splathloc.geometry.rectify import bending
 from splathloc.geometry.solver import RIDGE, Correspondences, PosedCamera, Warp
 from splathloc.kernels.evidence import Certainty, WeighedView, pose_certainty
 from splathloc.kernels.solver import camera_step, ransac_over_lenses
@@ -28,7 +27,6 @@ _HELD = np.r_[RIDGE[:6], np.full(7, 1e14)]
 # were chosen because they fit, so they say less than they seem to.
 _SCATTER, _FEW = 0.3, 100
 _SHOWS = 1.15  # a rolling shutter is allowed for if so many times as many correspondences then fit
-_LEAST_SHOWN = 0.2
 _SURE = 0.9
 _HIDDEN = 3.0  # a robust loss hides up to this factor of a camera's error, until the camera is moved
 
@@ -83,18 +81,14 @@ def calibrated(matched: Matched, at: PosedCamera, close_fit: Certainty | None = 
     count = matched.patches.weights.sum() + (len(matched.keypoints.inliers(at)) if matched.keypoints else 0)
     factor = _SCATTER * (1 + (_FEW / (count + 1)) ** 2)
 
-    # Distortion that is removed about a wrong centre adds to the sign of that error, or hides it. Through a
-    # fisheye, a shift of the principal point is nearly a turn.
-    shown = max(_LEAST_SHOWN, 1 + 3 * bending(view.plan.camera))
-    to_photo = view.photo_from_errors / [1, shown, shown, 1, 1, 1, 1]
-
     def posterior(
         state: _State, certainty: Certainty, hidden: float = 1.0, rolling: bool = False
     ) -> Posterior:
         seen = CameraError(state.error + hidden * certainty.camera_step, factor * certainty.camera_covariance)
-        return view.mount.camera_prior.given(seen.mapped(to_photo), rolling)
+        return view.mount.camera_prior.given(seen.mapped(view.photo_from_errors), rolling)
 
-    at_worst = posterior(start, close_fit, _HIDDEN) if close_fit else None
+    checked = matched.keypoints and view.mount.camera_prior.is_doubtful  # see `Matched.trusted`
+    at_worst = posterior(start, close_fit, _HIDDEN) if close_fit and not checked else None
     if close_fit and at_worst and at_worst.usual > _SURE and not at_worst.contradicted:
         state, certainty, rolling = start, close_fit, False
     else:

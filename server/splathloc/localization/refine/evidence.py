@@ -46,11 +46,12 @@ class Evidence:
     patches: Support
     keypoints: Support | None  # if any were matched
     smeared: bool  # whether the image looked blurred, so that the render was smeared to match
+    recognised: float = 0.0  # landmarks, beside keypoints: see `LandmarkMatcher.recognised`
     runner_up: int = 0  # the keypoint inliers of the best other place
 
     def of_one_kind(self, keypoints: bool) -> "Evidence":
         nothing = Support(0, 0, 0, 0, 0, np.inf, {})
-        return replace(self, patches=nothing) if keypoints else replace(self, keypoints=None)
+        return replace(self, patches=nothing) if keypoints else replace(self, keypoints=None, recognised=0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,10 +42,10 @@ def solve_rig(
             for old, new in zip(before[1:], seen[1:], strict=True)
             if len(new.levels[0].usable)
         ]
-        if max(moves, default=0) < _SETTLED:
+        if settled := max(moves, default=0) < _SETTLED:
             break
     with seen[0].view.stopwatch.stage(Stage.SOLVE):
-        return _weighed(lead, seen)
+        return replace(_weighed(lead, seen), settled=lead.settled or (settled and bool(moves)))
 
 
 def _weighed(lead: Estimate, seen: list[Observation]) -> Estimate:

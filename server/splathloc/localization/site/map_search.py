@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 _GLANCED_AT = 6  # blocks, the best by the place index
 _BEYOND_CHANCE = 25  # inliers of a first impression
-_MISSES = 2  # look-alikes in a row
+_RECTIFICATIONS = 3
+_MISSES = 3  # look-alikes
 
 
 class MapSearch:
@@ -47,7 +48,8 @@ class MapSearch:
 
     @property
     def first_impression(self) -> int:
-        return self.likeliest.first_impression
+        """0 only if there is nothing to search."""
+        return 0 if self.obstacle else 1 + self.likeliest.first_impression
 
     def at_prior(self) -> list[BlockSearch]:
         """A block of each capture that has been there."""
@@ -65,9 +67,7 @@ class MapSearch:
     def ranked(self) -> list[BlockSearch]:
         numbers = [0]
         if self._map.is_site:
-            rankings = [
-                self._ranking.at_both_sizes(image.upright) for image in self._shared(self.query).present
-            ]
+            rankings = [self._ranking.at_both_sizes(image.upright) for image in self.query.present]
             views = np.ravel(
                 [
                     each[: min(self._map.settings.compared_keyframes, *map(len, rankings))]
@@ -88,19 +88,23 @@ class MapSearch:
         image, best, most = self.query.present[0], [], _BEYOND_CHANCE
         for roll in image.other_rolls:
             search = self._in(self._nearest(image.view(roll)))
-            if search not in searched and search.query.present:
-                (view := search.query.present[0].view(roll)).take_encoding(image.view(roll))
-                if (inliers := search.glance(view)) > most:
-                    best, most = [search], inliers
+            if search in searched or not search.query.present:
+                continue
+            if (inliers := search.glance(search.query.present[0].view(roll))) > most:
+                best, most = [search], inliers
         return best
 
     def rectified_again(self, leader: Hypothesis) -> list[Hypothesis]:
-        """With the camera that the leader has found."""
-        view = leader.estimate.candidate.view
-        if not leader.misrectified or len(self.query.present) > 1:
-            return []
-        search = self._in(self._key(leader)[0], view.camera_with(leader.estimate.camera.pinhole))
-        return rivals.at(search, leader.pose.pose, leader)
+        """With the camera that the leader has found, until that holds."""
+        found: list[Hypothesis] = []
+        for _ in range(_RECTIFICATIONS if len(self.query.present) == 1 else 0):
+            if not leader.misrectified:
+                break
+            camera = leader.estimate.candidate.view.camera_with(leader.estimate.camera.pinhole)
+            if not (again := rivals.at(self._in(self._key(leader)[0], camera), leader.pose.pose, leader)):
+                break
+            found, leader = found + again, again[-1]
+        return found
 
     def other_captures(self, leader: Hypothesis) -> list[Hypothesis]:
         """At the leader's pose. A later capture that rejects it, and yet knows the image, is searched too."""
@@ -116,20 +120,19 @@ class MapSearch:
         return found
 
     def look_alikes(self, leader: Hypothesis) -> list[Hypothesis]:
-        """In its own block, then in others. Many rooms may be alike, so it stops once a few fall short."""
+        """In its own block, then in others. In a site it gives up if the likeliest few all fall short."""
         own, pose, found = leader.search, leader.pose.pose, []
         for twin in own.block.layout.look_alikes(pose, list):
             found += [] if self._has_tried(twin, own.block.capture) else rivals.at(own, twin, leader)
-        misses, needed = 0, rivals.agreement_to_contend(leader)
+        misses, contested, needed = 0, False, rivals.agreement_to_contend(leader)
         for twin in self._layout.look_alikes(pose, self._blocks_by_likeness) if self._map.is_site else ():
             there = [
                 each for search in self._showing(twin, leader) for each in rivals.at(search, twin, leader)
             ]
             found += there
-            if there:
-                needed = max(needed, *map(rivals.agreement_to_contend, there))
-                misses = 0 if any(each.evidence.patches.agreement >= needed for each in there) else misses + 1
-            if misses == _MISSES:
+            contested |= any(each.evidence.patches.agreement >= needed for each in there)
+            misses += bool(there)
+            if misses == _MISSES and not contested:
                 break
         return found
 
@@ -189,7 +192,7 @@ class MapSearch:
 
     @property
     def _upright(self) -> QueryView:
-        return self._shared(self.query).present[0].upright
+        return self.query.present[0].upright
 
     def _nearest(self, view: QueryView) -> int:
         return int(self._layout.block_of_view[next(self._ranking.nearest(view, 1))])
@@ -207,14 +210,4 @@ class MapSearch:
                 query = PreparedQuery(self._request, key[1], block.info, block.encoder, query.stopwatch)
                 query.share_pixels(self.query)
             self._searches[key] = BlockSearch(block, query, self.scene)
-        self._shared(self._searches[key].query)
         return self._searches[key]
-
-    def _shared(self, query: PreparedQuery) -> PreparedQuery:
-        """Gives it the encodings that have been made for the index or for other blocks."""
-        for other in {self.query, *(search.query for search in self._searches.values())} - {query}:
-            theirs = {image.mount.index: image for image in other.images}
-            for image in query.images:
-                if image.mount.index in theirs:
-                    image.upright.take_encoding(theirs[image.mount.index].upright)
-        return query
