@@ -12,6 +12,7 @@ from benchmarks.ablation import ablation
 from benchmarks.accuracy import accuracy, hard, refusals, worlds
 from benchmarks.bench import Bench
 from benchmarks.building import building
+from benchmarks.cameras import cameras
 from benchmarks.extension import extension
 from benchmarks.fresh import fresh
 from benchmarks.kernels import kernels
@@ -20,6 +21,8 @@ from benchmarks.ratios import ratios
 from benchmarks.refresh import refresh
 from benchmarks.revisits import crossed, more_revisits, retrieval, revisits
 from benchmarks.robots import odometry, rigs
+from benchmarks.scenes import scenes
+from benchmarks.score import score
 from benchmarks.slow_link import slow_link
 from benchmarks.speed import load, speed
 from benchmarks.viewer import viewer
@@ -29,6 +32,9 @@ from splathloc.devices import resolve_device
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
+        scenes,
+        cameras,
+        score,
         revisits,
         more_revisits,
         retrieval,
@@ -67,7 +73,7 @@ def main() -> None:
         parser.error(f"{given.scenes} has no {', '.join(sorted(missing))}; see --main, --small and --only")
     if given.every < 1:
         parser.error("--every must be at least 1")
-    for kept in ("maps", "baseline", "queries", "captures") if given.fresh else ():
+    for kept in ("maps", "baseline", "queries", "captures", "evidence") if given.fresh else ():
         shutil.rmtree(given.scratch / kept, ignore_errors=True)
     given.scratch.mkdir(parents=True, exist_ok=True)
 

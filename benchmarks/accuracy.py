@@ -3,18 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from benchmarks.bench import Bench, Cost, folder_size, median_error, megabytes, percent, print_table
 from benchmarks.hard_queries import HARD, IMPOSSIBLE
-from benchmarks.revisits import TOLERANCES
+from benchmarks.revisits import REVISITS
+from benchmarks.scenes import few, foreign_photos
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
 from splathloc.evaluation.metrics import Summary
 from splathloc.geometry.pose import Pose
 
 _SCORES = ["Median cm / deg", "2 cm, 2 deg", "5 cm, 5 deg", "No pose", "Wrong", "Inside 95%"]
-_SAME_PLACE = [{"kitchen", "kitchen-sparse"}, {"castle", "fountain"}]
 _REFUSALS = 12  # photos of each kind for each map; a refusal takes the longest search that there is
 _WORLDS = {
     "scaled by 100": (100.0, (0, 0, 0)),
@@ -56,7 +54,10 @@ def refusals(bench: Bench) -> None:
 
     def row(name: str) -> list[str]:
         pipeline, cells = bench.pipeline(name), [name]
-        for photos in (foreign_photos(bench, name), *(_few(bench.queries(name, k)) for k in IMPOSSIBLE)):
+        for photos in (
+            foreign_photos(bench, name, _REFUSALS),
+            *(few(bench.queries(name, k), _REFUSALS) for k in IMPOSSIBLE),
+        ):
             cells.append(f"{bench.score(pipeline, photos).localized} of {len(photos)}" if photos else "")
         return cells
 
@@ -85,14 +86,6 @@ def worlds(bench: Bench) -> None:
     print_table(f"Units and origin, on {bench.small}", header, rows())
 
 
-def foreign_photos(bench: Bench, name: str) -> list[PosedPhoto]:
-    """A few from each other place in the scenes folder."""
-    same = next((names for names in _SAME_PLACE if name in names), {name})
-    others = [path.parent.name for path in sorted(bench.scenes.glob("*/queries"))]
-    each = [_few(bench.queries(other)) for other in others if other not in same]
-    return [photo for photos in each for photo in _few(photos, max(1, _REFUSALS // len(each)))]
-
-
 def in_world(photos: Sequence[PosedPhoto], scale: float, offset: Sequence[float]) -> list[PosedPhoto]:
     """The same photos where x_world is `scale` * x_world + `offset`."""
     cameras = (photo.camera_from_world.inverse() for photo in photos)
@@ -101,11 +94,7 @@ def in_world(photos: Sequence[PosedPhoto], scale: float, offset: Sequence[float]
 
 
 def _split_captures(bench: Bench) -> list[str]:
-    return [name for name in bench.names if name not in TOLERANCES]
-
-
-def _few(photos: Sequence[PosedPhoto], count: int = _REFUSALS) -> list[PosedPhoto]:
-    return [photos[i] for i in np.linspace(0, len(photos) - 1, min(count, len(photos))).astype(int)]
+    return [name for name in bench.names if name not in REVISITS]
 
 
 def _scores(summary: Summary) -> list[object]:

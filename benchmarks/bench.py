@@ -21,7 +21,7 @@ from splathloc.geometry.pose import Pose
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.scenes.scene_map import SceneMap
-from splathloc.scenes.store import load_map, read_manifest
+from splathloc.scenes.store import open_map, read_manifest
 
 PLAIN = "plain"
 _LONG_WALKS = {"garden": 15.0, "arcade": 15.0}  # their viewing distances, for the baseline's retrieval
@@ -63,7 +63,7 @@ class Bench:
         return folder, Cost(**_kept(folder.parent / f"{name}.json", build))
 
     def pipeline(self, scene: str | SceneMap, **settings: object) -> Pipeline:
-        loaded = load_map(self.map(scene)[0]) if isinstance(scene, str) else scene
+        loaded = open_map(self.map(scene)[0]) if isinstance(scene, str) else scene
         chosen = LocalizationSettings.model_validate(settings)
         pipeline = Pipeline(loaded, chosen, device=resolve_device(self.device))
         pipeline.warm_up()

@@ -28,12 +28,8 @@ _ALONE = 1, 4  # the rooms that are also built by themselves
 
 def building(bench: Bench) -> None:
     """Build cost, query time and accuracy in a ray-cast building, against one room's."""
-    folder = bench.scratch / "captures" / f"building-{_BUILDING.rooms}"
-    if not (folder / "queries/sparse").exists():  # which is written last
-        _BUILDING.photograph(room_camera(_WIDTH), folder / "mapping", folder / "queries")
-    photos = read_capture(folder / "mapping").photos
+    photos, queries, config = photographed_building(bench, _BUILDING.rooms)
     captures = {f"room-{room}": [photo for photo in photos if _room_of(photo) == room] for room in _ALONE}
-    (config := folder / "settings.toml").write_text(f"[build]\nmax_side = {_TRAINED_WIDTH}\n")
     maps = {
         name: bench.map(name, own, "--config", config)
         for name, own in (captures | {"building": list(photos)}).items()
@@ -58,8 +54,19 @@ def building(bench: Bench) -> None:
             for name, (_, cost) in maps.items()
         ),
     )
-    queries = read_capture(folder / "queries", split="queries").photos[:: bench.every]
     _queries(bench, maps["building"][0], {room: maps[f"room-{room}"][0] for room in _ALONE}, queries)
+
+
+def photographed_building(
+    bench: Bench, rooms: int
+) -> tuple[Sequence[PosedPhoto], Sequence[PosedPhoto], Path]:
+    """Its mapping photos, its queries, and the settings file to build it with."""
+    folder = bench.scratch / "captures" / f"photos-of-{rooms}-rooms"
+    if not (folder / "queries/sparse").exists():  # which is written last
+        Building(rooms).photograph(room_camera(_WIDTH), folder / "mapping", folder / "queries")
+    (config := folder / "settings.toml").write_text(f"[build]\nmax_side = {_TRAINED_WIDTH}\n")
+    queries = read_capture(folder / "queries", split="queries").photos[:: bench.every]
+    return read_capture(folder / "mapping").photos, queries, config
 
 
 def _queries(bench: Bench, folder: Path, alone: dict[int, Path], queries: Sequence[PosedPhoto]) -> None:

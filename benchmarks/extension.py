@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.bench import Bench, Cost, measured, median_error, print_table
-from benchmarks.revisits import TOLERANCES, tally
+from benchmarks.scenes import tally, tolerance_of
 from splathloc.captures.capture import PosedPhoto
 from splathloc.devices import resolve_device
 from splathloc.evaluation.metrics import Outcome, summarise
@@ -33,7 +33,7 @@ def extension(bench: Bench) -> None:
             for label, folder, seconds in (("as built", old, build), (f"+ {len(added)}", new, cost)):
                 outcomes = _localized(bench, folder, held_out)
                 error = median_error(summarise(outcomes, "m", depth)) if name == _DAY else ""
-                counts = tally(outcomes, TOLERANCES[name])
+                counts = tally(outcomes, tolerance_of(name))
                 yield [f"{name} ({len(held_out)})", label, *counts, error, f"{seconds.seconds:.0f} s"]
 
     header = ["Queries", "Map", "Within", "Beyond", "No pose", "Median cm / deg", "Command"]

@@ -78,6 +78,21 @@ def occluded(shot: Shot, random: Generator) -> Shot:
     return replace(shot, pixels=pixels)
 
 
+def night(shot: Shot, random: Generator) -> Shot:
+    """Grey and noisy, in pools of light with hard shadows, and with the gain turned up."""
+    height, width = shot.pixels.shape[:2]
+
+    def field(cells: int) -> np.ndarray:
+        return cv2.resize(random.normal(size=(cells, cells)), (width, height), interpolation=cv2.INTER_CUBIC)
+
+    shade = random.uniform(0.3, 0.7)
+    light = np.exp(0.7 * field(5)) * shade ** np.sum([field(10) > 0.3, field(25) > 1], 0)
+    lit = cv2.GaussianBlur(shot.pixels.mean(2) * light, (0, 0), random.uniform(0.5, 1.5))
+    noisy = random.normal(60 * lit / np.median(lit), random.uniform(5, 15))
+    grey = cv2.equalizeHist(cv2.GaussianBlur(noisy, (0, 0), 0.8).clip(0, 255).astype(np.uint8))
+    return replace(shot, pixels=np.dstack([grey] * 3))
+
+
 def mirrored(shot: Shot, random: Generator) -> Shot:
     return replace(shot, pixels=shot.pixels[:, ::-1])
 
@@ -94,16 +109,24 @@ Change = Callable[[Shot, Generator], Shot]
 HARD: dict[str, Change] = {change.__name__: change for change in (zoom, roll, dark, blur, occluded)}
 # No pose is right for these. Their folders keep the source's pose only so that they read as queries.
 IMPOSSIBLE: dict[str, Change] = {change.__name__: change for change in (mirrored, noise)}
-KINDS = HARD | IMPOSSIBLE
+KINDS = HARD | IMPOSSIBLE | {"night": night}  # which only the score's fit takes
+
+
+def changed(photo: PosedPhoto, kind: str, seed: int = 0) -> Shot:
+    """The change depends on the photo's name, the kind and the seed."""
+    pixels, camera = fit_camera(read_photo(photo.path), photo.camera, photo.name)
+    shot = Shot(pixels, resized(camera, pixels.shape[1], pixels.shape[0]), photo.camera_from_world)
+    return (
+        KINDS[kind](shot, np.random.default_rng([seed, *f"{kind}/{photo.name}".encode()]))
+        if kind in KINDS
+        else shot
+    )
 
 
 def write_queries(photos: Sequence[PosedPhoto], kind: str, folder: Path, seed: int = 0) -> None:
-    """A photo's change depends on its name, the kind and the seed, and not on the other photos."""
     written = []
     for photo in photos:
-        pixels, camera = fit_camera(read_photo(photo.path), photo.camera, photo.name)
-        shot = Shot(pixels, resized(camera, pixels.shape[1], pixels.shape[0]), photo.camera_from_world)
-        shot = KINDS[kind](shot, np.random.default_rng([seed, *f"{kind}/{photo.name}".encode()]))
+        shot = changed(photo, kind, seed)
         name = Path(photo.name).with_suffix(".jpg").as_posix()
         path = folder / "images" / name
         path.parent.mkdir(parents=True, exist_ok=True)

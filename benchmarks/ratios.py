@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import foreign_photos
 from benchmarks.baseline import seconds_of
 from benchmarks.bench import Bench, map_of, print_table, reach_of
+from benchmarks.scenes import foreign_photos
 from benchmarks.speed import one_by_one
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture

@@ -13,8 +13,8 @@ from pathlib import Path
 import typer
 
 from benchmarks import service_load
-from benchmarks.accuracy import foreign_photos
 from benchmarks.bench import Bench, folder_size, median_error, megabytes, print_table
+from benchmarks.scenes import foreign_photos
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
 from splathloc.demo.streaming import as_frame, as_outcome, stream

@@ -5,9 +5,10 @@ import shutil
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import accuracy, foreign_photos, in_world
+from benchmarks.accuracy import accuracy, in_world
 from benchmarks.bench import Bench, measured
 from benchmarks.ratios import ratios
+from benchmarks.scenes import foreign_photos
 from benchmarks.viewer import refusals_by_coverage
 from splathloc.demo.room import looking, write_text_model
 
