@@ -4,7 +4,6 @@ Images are (3, H, W) float32 RGB in [0, 1], of any size, on the network's device
 the top-left pixel's centre at (0.5, 0.5). Every method is safe to call from several threads.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -104,8 +103,6 @@ def luma(images: Tensor) -> Tensor:
 class SparseMatcher(Protocol):
     def pairs(self, first: Keypoints, second: Keypoints) -> np.ndarray:
         """(M, 2) indices of matching keypoints."""
-
-    def pairs_with_each(self, first: Keypoints, others: Sequence[Keypoints]) -> list[np.ndarray]: ...
 
     def match(self, query: Keypoints, render: Keypoints) -> Matches: ...
 

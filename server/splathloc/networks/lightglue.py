@@ -1,7 +1,6 @@
 """LightGlue (Lindenberger et al., 2023), as kornia carries it."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -40,34 +39,22 @@ class LightGlueMatcher:
         # Stopping early would halve the time, and lose up to half the matches of a photo taken at night.
         return cls(replace(weights, state=own), device, **sizes, depth_confidence=-1, width_confidence=0.95)
 
-    def pairs(self, first: Keypoints, second: Keypoints) -> np.ndarray:
-        return self.pairs_with_each(first, [second])[0]
-
     @torch.inference_mode()
-    def pairs_with_each(self, first: Keypoints, others: Sequence[Keypoints]) -> list[np.ndarray]:
-        """Those with equally many keypoints form a batch.
-
-        Where kornia prunes keypoints, as it always does on a CPU, it takes a batch's pairs one at a time.
-        That is quicker there than a batch without pruning.
-        """
-        found, counts = [np.zeros((0, 2), int)] * len(others), [len(each.pixels) for each in others]
-        for count in set(counts):
-            if min(len(first.pixels), count) < 2:
-                continue
-            batch = [index for index, own in enumerate(counts) if own == count]
-            images = _as_input([first] * len(batch)), _as_input([others[index] for index in batch])
-            partners = self._net({"image0": images[0], "image1": images[1]})["matches0"].cpu().numpy()
-            for index, own in zip(batch, partners, strict=True):
-                found[index] = np.c_[np.arange(len(own)), own][own >= 0]
-        return found
+    def pairs(self, first: Keypoints, second: Keypoints) -> np.ndarray:
+        if min(len(first.pixels), len(second.pixels)) < 2:
+            return np.zeros((0, 2), int)
+        partners = (
+            self._net({"image0": _as_input(first), "image1": _as_input(second)})["matches0"][0].cpu().numpy()
+        )
+        return np.c_[np.arange(len(partners)), partners][partners >= 0]
 
     def match(self, query: Keypoints, render: Keypoints) -> Matches:
         return Matches.of_pairs(query, render, self.pairs(query, render))
 
 
-def _as_input(batch: Sequence[Keypoints]) -> dict[str, Tensor]:
+def _as_input(keypoints: Keypoints) -> dict[str, Tensor]:
     return {
-        "keypoints": torch.stack([each.pixels for each in batch]) - 0.5,
-        "descriptors": torch.stack([each.descriptors for each in batch]),
-        "image_size": batch[0].pixels.new_tensor([each.size for each in batch]),
+        "keypoints": keypoints.pixels[None] - 0.5,
+        "descriptors": keypoints.descriptors[None],
+        "image_size": keypoints.pixels.new_tensor([keypoints.size]),
     }

@@ -5,7 +5,6 @@ They take and give plain tensors, so that our own types stay free to change. Wha
 
 import hashlib
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -102,9 +101,6 @@ class _Encoder(_Adapter):
         if ((pairs < 0) | (pairs >= counts)).any():
             raise InputError(f"the network {self._name} matched a keypoint that it was not given.")
         return pairs
-
-    def pairs_with_each(self, first: Keypoints, others: Sequence[Keypoints]) -> list[np.ndarray]:
-        return [self.pairs(first, other) for other in others]
 
     def match(self, query: Keypoints, render: Keypoints) -> Matches:
         return Matches.of_pairs(query, render, self.pairs(query, render))
