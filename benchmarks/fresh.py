@@ -6,7 +6,7 @@ from pathlib import Path
 
 import splathloc
 from benchmarks.bench import Bench, map_of, print_table
-from benchmarks.revisits import TOLERANCES, tally
+from benchmarks.scenes import tally, tolerance_of
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
 from splathloc.devices import resolve_device
@@ -36,9 +36,11 @@ def fresh(bench: Bench) -> None:
                 foreign = bench.queries(_FOREIGN)[: len(second) // 2]
                 mixed = [*second[: len(second) // 2], *foreign, *second[len(second) // 2 :]]
                 yield _row(bench, f"The same, a third from {_FOREIGN}", old, mixed, unmapped, _FAR)
-        for name in (name for name in _REVISITS if map_of(name) in bench.names and name in TOLERANCES):
+        for name in (
+            name for name in _REVISITS if map_of(name) in bench.names and (bench.scenes / name).exists()
+        ):
             photos, old = bench.queries(name), bench.map(name)[0]
-            yield _row(bench, f"{name}, odd frames", old, photos[::2], photos[1::2], TOLERANCES[name])
+            yield _row(bench, f"{name}, odd frames", old, photos[::2], photos[1::2], tolerance_of(name))
 
     header = ["Queries", "Streamed", "Added", "Before: within, beyond, no pose", "After"]
     print_table("Maps extended with kept frames", header, rows())

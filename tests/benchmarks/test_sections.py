@@ -1,10 +1,13 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from benchmarks import evidence_log
+from benchmarks.__main__ import SECTIONS
 from benchmarks.accuracy import accuracy, in_world
 from benchmarks.bench import Bench, measured
 from benchmarks.ratios import ratios
@@ -42,6 +45,31 @@ def test_ratios_set_each_time_beside_the_baselines(bench, capsys):
     assert ratio == pytest.approx(theirs / ours, rel=0.05, abs=0.1)
     assert rows["room, build"][0] == "123 s"
     assert {"room, tracked frame", "room, beside a busy process"} < rows.keys()
+
+
+def table(printed):
+    return {cells[0]: cells[1:] for line in printed.splitlines() if len(cells := line[2:-2].split(" | ")) > 1}
+
+
+def test_wrong_cameras_are_counted_by_their_outcome(bench, capsys):
+    SECTIONS["cameras"](bench)
+    rows = table(capsys.readouterr().out)
+    assert dict(zip(rows["Scene"], rows["All"], strict=True))["Focal length +10%"] == "3, 0, 0, 0"
+
+
+def test_the_score_is_fitted_to_the_log_and_replayed(bench, other_room, monkeypatch, capsys):
+    shutil.copytree(other_room.queries, bench.scenes / "elsewhere" / "queries")
+    cases = evidence_log._cases
+    monkeypatch.setattr(evidence_log, "_cases", lambda bench: list(cases(bench))[:-1])  # without the building
+    logged = evidence_log.evidence_log(bench)
+    monkeypatch.setattr(
+        "benchmarks.score.evidence_log",
+        lambda _: [*logged, *(replace(each, scene="copy") for each in logged)],
+    )
+    SECTIONS["score"](bench)
+    rows = table(capsys.readouterr().out)
+    assert (rows["room"], rows["all, foreign"]) == (["3", "3", "0", "0", "0"], ["6", "0", "0", "0", "6"])
+    assert json.loads((bench.scratch / "score.json").read_text())["weights"]["patches"] > 0
 
 
 def test_a_refusal_is_counted_under_the_colour_of_its_petal(bench, room, tmp_path):
