@@ -7,11 +7,11 @@ from scipy.special import expit
 
 from splathloc.localization.hypothesis import Hypothesis
 from splathloc.localization.results import Reason
-from splathloc.localization.score import WEIGHTS, Weights, log_odds, probabilities
+from splathloc.localization.score import WEIGHTS, Weights, belief, log_odds, probabilities
 
 CONFIDENT = 0.75  # a pose is returned from this probability on
 _REMOTE = 0.1  # under this, nothing in the map looks like the image
-_NEAR_LIMIT = 1.5
+_NEAR_LIMIT = 1.5  # times the limit of uncertainty
 _PLENTY = 300  # keypoints, with which the place is known, and other sources would only find it again
 
 
@@ -37,7 +37,7 @@ def decide(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> Deci
 
 def is_credible(hypothesis: Hypothesis, weights: Weights = WEIGHTS) -> bool:
     """Whether the image bears it out, rivals aside."""
-    return bool(expit(log_odds(hypothesis.evidence, weights)) >= CONFIDENT)
+    return bool(expit(belief(hypothesis, weights)) >= CONFIDENT)
 
 
 def explanations(hypotheses: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> list[Hypothesis]:

@@ -22,6 +22,7 @@ WEIGHTS: Weights = json.loads(FILE.read_text())["weights"]
 
 # Priors, as log-odds. No log of test photos can say how often a request is at fault, or a track is right.
 _FAULT, _TRACK = -3.0, 5.0
+_STILL_MAPPED = 2.5  # a camera that was in the map a moment ago is likelier to be there than a lone photo is
 # Standard deviations of a sign test. Two maps of one place differ in a few tiles, by their own flaws.
 _FLAWS, SIGNIFICANT = 2.0, 2.5
 
@@ -60,7 +61,7 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
         "inliers_lost": math.tanh(max([0.0, *mirrored]) / 2),
     }
     # A track only settles a tie: it may have begun in the twin, or been carried there.
-    tracked = own.tracked and log_odds(own.evidence) > 0 and max(leads, default=0.0) < SIGNIFICANT
+    tracked = own.tracked and belief(own) > 0 and max(leads, default=0.0) < SIGNIFICANT
     ruled_out = own.ruled_out and any(log_odds(each.evidence) > 0 and not each.ruled_out for each in rivals)
     return values, _FAULT * bool(own.fault) + _TRACK * (tracked - ruled_out)
 
@@ -70,9 +71,14 @@ def log_odds(evidence: Evidence, weights: Weights = WEIGHTS) -> float:
     return _weighted(features(evidence), weights)
 
 
+def belief(hypothesis: Hypothesis, weights: Weights = WEIGHTS) -> float:
+    """The same, with what a track says."""
+    return log_odds(hypothesis.evidence, weights) + _STILL_MAPPED * hypothesis.tracked
+
+
 def probabilities(explanations: Sequence[Hypothesis], weights: Weights = WEIGHTS) -> np.ndarray:
     """Of distinct ones. What is left to 1 is that of a place that is not mapped."""
-    odds = np.array([log_odds(each.evidence, weights) for each in explanations])
+    odds = np.array([belief(each, weights) for each in explanations])
     compared = (comparison(each, explanations) for each in explanations)
     return combined(odds, np.array([_weighted(values, weights) + prior for values, prior in compared]))
 

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from splathloc import Localized, Localizer, Reason, Stream
+from splathloc.captures.images.photos import Photo
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.query import view
+from splathloc.localization.query.request import Tracking
 from splathloc.localization.results import Route
 from splathloc.localization.tracking.track import Track
 from tests.localization.rooms import MISSES_THE_TABLE, POSES, SEES_THE_TABLE, assert_near, next_door, shot
@@ -39,6 +41,16 @@ def test_a_stream_renders_again_only_once_its_camera_has_moved(pipeline, room, m
         assert_near(track.update(query, pipeline.localize(track.predicted(query))), pose)
     assert [bool(count) for count in counts] == [True, True, False, False, True]
     assert len(pickle.dumps(track)) < 10_000
+
+
+def test_a_track_makes_a_pose_surer_than_the_same_prior_alone_does(pipeline, room):
+    query = shot(room.scenery, POSES[1], room.camera, prior=POSES[1].inverse())
+    pixels = query.photo.pixels.copy()
+    pixels[:, 190:] = np.random.default_rng(0).integers(0, 256, (240, 130, 3))
+    hidden = replace(query, photo=Photo.from_array(pixels))
+    lone, tracked = (pipeline.localize(replace(hidden, tracking=each)) for each in (None, Tracking.FOLLOW))
+    assert_near(tracked, POSES[1])
+    assert 1 - tracked.confidence < (1 - lone.confidence) / 5
 
 
 def test_odometry_bridges_long_steps_and_black_frames(room_map, room, device):

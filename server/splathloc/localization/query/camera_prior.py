@@ -28,23 +28,21 @@ _MAX_RADIAL = 0.03  # a lens that is calibrated loosely has about as much distor
 # The odds that the camera is really the mapping camera, calibrated otherwise. They fall off with the
 # zoom between the two.
 _SAME_CAMERA, _SAME_CAMERA_REACH = 0.2, 0.1
-_CROPPED = (
-    0.15  # of the image's side: a principal point that is so far from the middle was put there on purpose
-)
+_CROPPED = 0.15  # of the image's side: a principal point so far from the middle was put there on purpose
 _SWAPPED = 20.0  # the odds that cx and cy are in each other's place, if they look it
 _AS_MAPPED = [0.001, 0.001, 0.001, 0.005]
 _SHUTTER = 0.05  # radians in one readout, where a rolling shutter shows
 
 # Errors of the map that look like a camera's in every view of it, so that no number of frames removes them.
 _OF_THE_MAP = np.diag([0.004, 0.005, 0.005, 0.008, 0.003, 0.003, 0.003]) ** 2
-_LEAST_SHOWN = 0.1
+_LEAST_SHOWN = 0.1  # of a principal point's error, through a distorted lens
 _TAILS = 6.0  # degrees of freedom of Student's t: a measurement is now and then far worse than it claims
-_TEMPERED = 0.6
+_TEMPERED = 0.6  # a power of the components' probabilities
 _DRIFT = 0.001  # from one frame to the next, as focusing makes it
 _AS_GIVEN = 0.005  # a term that is known as well as this is kept, since the image would only add its noise
 # Standard deviations of the focal length. Between the two, a tight prior holds, but its scatter grows.
 _DISPUTES, _CONTRADICTS = 4.0, 7.0
-_WIDE = 0.1
+_WIDE = 0.1  # a standard deviation of the zoom that allows for a gross error
 _CHANGED = 25.0  # a squared Mahalanobis distance, from which two measurements are not of one lens
 
 
