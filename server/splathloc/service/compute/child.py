@@ -1,6 +1,7 @@
 """A worker process. It runs the jobs that it is sent, and may be killed at any time without loss."""
 
 import ctypes
+import gc
 import io
 import math
 import os
@@ -70,9 +71,11 @@ def main(connection: socket.socket, cancelled: Any, recipe: tuple[Any, Any, Any]
     log_json_to_stderr()
     threads.configure(1)
     process = _Process(Channel(connection), cancelled, Loader(*recipe, blocks=BlockBudget()))
+    gc.freeze()
     with suppress(EOFError, ConnectionError):
         while True:
             process.run_next()
+            gc.collect(1)  # what a job leaves in a reference cycle holds its images
 
 
 def sendable(error: Exception) -> Exception:
@@ -92,6 +95,8 @@ class _Process:
         if BLOCKS in forgotten:  # those that the server still has are mapped again when they are needed
             self._loader.blocks.resize(0)
             self._loader.blocks.resize(math.inf)
+        if forgotten:
+            gc.collect()  # by itself, the collector never runs in an idle process
         threads.use(cores)
         resolve = {
             "request": requests.__getitem__,
