@@ -177,7 +177,8 @@ class Service:
     ) -> None:
         """A stream counts as one walk, and so do all of a tenant's other calls."""
         if self._keeper:
-            self._keeper.offer((ticket.caller.tenant, id(tracker)), access, request, answer)
+            caller = ticket.caller.tenant, id(tracker)
+            self._keeper.offer(caller, access, request, answer, streamed=tracker is not None)
 
     async def _choose(self, request: pb.LocalizeRequest, access: Access, following: str) -> Choice | Answer:
         """The scenes to try, or the answer if there are none."""

@@ -46,7 +46,7 @@ class Frame:
     scene: str  # empty if a search of several found nothing
     world_from_camera: Pose | None
     depth: float  # the scene's, if there is a pose
-    facts: dict[str, str | None]  # further keys of its record
+    facts: dict[str, object]  # further keys of its record
     time: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     def compact(self) -> None:

@@ -34,20 +34,33 @@ class Keeper:
         self._thread = threading.Thread(target=self._run, name="keeper", daemon=True)
         self._thread.start()
 
-    def offer(self, caller: Hashable, access: Access, request: pb.LocalizeRequest, answer: Answer) -> None:
+    def offer(
+        self,
+        caller: Hashable,
+        access: Access,
+        request: pb.LocalizeRequest,
+        answer: Answer,
+        streamed: bool = False,
+    ) -> None:
         """On the event loop. The frames of one `caller` are taken for one walk."""
         result, loaded = answer.outcome, self._scenes.loaded()
         if not isinstance(result, Localized | NotLocalized) or self._offered - self._taken > _MAX_QUEUED:
             return
         searched = [] if answer.scene else [name for name in request.scenes or loaded if name in loaded]
         scene = answer.scene or _only(list(filter(access.allows, searched)))
-        pose = result.world_from_camera if isinstance(result, Localized) else None
-        reason = result.reason.value if isinstance(result, NotLocalized) else None
-        facts = {"reason": reason, "map_version": answer.version, "map_frame_id": answer.frame_id}
+        transform = result.world_from_odometry
+        facts: dict[str, object] = {
+            "streamed": streamed,
+            "reason": result.reason,
+            "nearest_view": None if result.localized else result.nearest_view,
+            "map_version": answer.version,
+            "map_frame_id": answer.frame_id,
+            "world_from_odometry": transform and transform.pose.matrix.tolist(),
+        }
         depth = loaded[scene].scene.info.scale if scene in loaded else 0
         images = request.image, *(view.image for view in request.other_views)
         size = sum(len(each.encoded) + 3 * each.raw.width * each.raw.height for each in images)
-        frame = Frame(request, size, caller, scene, pose, depth, facts)
+        frame = Frame(request, size, caller, scene, result.world_from_camera, depth, facts)
         self._offered += frame.size
         self._queue.put(frame)
 
