@@ -5,6 +5,9 @@ see small inputs, where waking a second pool costs more than it saves.
 """
 
 import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import cv2
 import faiss
@@ -14,6 +17,10 @@ import threadpoolctl
 import torch
 
 from splathloc.heap import share_one_heap
+from splathloc.progress import track
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 def available() -> int:
@@ -37,3 +44,18 @@ def use(count: int) -> None:
     faiss.omp_set_num_threads(1)  # OpenMP's limits are for each thread
     if torch.get_num_threads() != count:
         torch.set_num_threads(count)
+
+
+def in_parallel(
+    work: Callable[[Item], Output], items: Sequence[Item], description: str | None, at_once: int | None = None
+) -> list[Output]:
+    """For work that mostly releases the GIL. The items that run together share the cores."""
+    cores = torch.get_num_threads()
+    workers = min(cores, at_once or cores)
+    pool = ThreadPoolExecutor(workers, initializer=use, initargs=(cores // workers,))
+    try:
+        done: Iterable[Output] = track(pool.map(work, items), description, len(items))
+        return list(done)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(cores)  # new threads start with the count that was set last

@@ -1,17 +1,14 @@
 """The mapping photos as training sees them: undistorted, at the working size, and kept on disk."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import TypeVar
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
-from splathloc import threads
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import fit_grid, oriented, read_photo, same_shape
 from splathloc.errors import InputError
@@ -20,11 +17,9 @@ from splathloc.geometry.correction import LensCorrection
 from splathloc.geometry.pose import MapFrame, Pose
 from splathloc.geometry.rectify import Rectification, rectification
 from splathloc.mapping.scratch import Scratch
-from splathloc.progress import track
 from splathloc.splats.renderer import CELL, Viewpoint
+from splathloc.threads import in_parallel
 
-Item = TypeVar("Item")
-Output = TypeVar("Output")
 _MIN_SIDE = 48  # pixels
 
 
@@ -79,21 +74,6 @@ def resized(plane: np.ndarray, size: Sequence[int]) -> np.ndarray:
 
 def _pixels_name(index: int, correction: LensCorrection | None) -> str:
     return f"corrected-{index}" if correction else f"pixels-{index}"
-
-
-def in_parallel(
-    work: Callable[[Item], Output], items: Sequence[Item], description: str | None, at_once: int | None = None
-) -> list[Output]:
-    """For work that mostly releases the GIL. The items that run together share the cores."""
-    cores = torch.get_num_threads()
-    workers = min(cores, at_once or cores)
-    pool = ThreadPoolExecutor(workers, initializer=threads.use, initargs=(cores // workers,))
-    try:
-        done: Iterable[Output] = track(pool.map(work, items), description, len(items))
-        return list(done)
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(cores)  # new threads start with the count that was set last
 
 
 def prepare_views(

@@ -9,8 +9,10 @@ import cv2
 import numpy as np
 import torch
 
-from splathloc.mapping.views import MappingView, in_parallel
+from splathloc.mapping.views import MappingView
 from splathloc.networks.neighbours import mutual_nearest, ready_to_match
+from splathloc.networks.sift import root_sift
+from splathloc.threads import in_parallel
 
 _KEYPOINTS = 2500
 # Neighbours by rank: the near ones match well, the far ones have the baseline.
@@ -87,17 +89,7 @@ def ranked_by_pose(views: Sequence[MappingView]) -> Callable[[int], np.ndarray]:
 
 
 def _detect(view: MappingView) -> None:
-    """RootSIFT (Arandjelovic and Zisserman, 2012), strongest first."""
-    if view.scratch.has(f"sift-{view.index}"):
-        return
-    pixels = view.pixels()
-    sift = cv2.SIFT_create(_KEYPOINTS, contrastThreshold=0.01, enable_precise_upscale=True)
-    keypoints, histograms = sift.detectAndCompute(
-        cv2.cvtColor(pixels.colour, cv2.COLOR_RGB2GRAY), pixels.keep
-    )
-    if histograms is None:
-        histograms = np.zeros((0, 128))
-    order = np.argsort([-keypoint.response for keypoint in keypoints], kind="stable")
-    descriptors = np.sqrt(histograms / histograms.sum(1, keepdims=True).clip(1)).astype(np.float16)
-    positions = np.array([keypoint.pt for keypoint in keypoints]).reshape(-1, 2) + 0.5
-    view.scratch.save(f"sift-{view.index}", {"pixels": positions[order], "descriptors": descriptors[order]})
+    if not view.scratch.has(f"sift-{view.index}"):
+        pixels = view.pixels()
+        found = root_sift(cv2.cvtColor(pixels.colour, cv2.COLOR_RGB2GRAY), pixels.keep, _KEYPOINTS)
+        view.scratch.save(f"sift-{view.index}", found._asdict())

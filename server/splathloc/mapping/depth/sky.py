@@ -13,7 +13,8 @@ import numpy as np
 from splathloc.mapping.depth.sift import ranked_by_pose
 from splathloc.mapping.depth.stereo import STEP, DepthGrid
 from splathloc.mapping.depth.triangulation import Depths
-from splathloc.mapping.views import MappingView, in_parallel, resized
+from splathloc.mapping.views import MappingView, resized
+from splathloc.threads import in_parallel
 
 _SPECKLE, _SAME_SURFACE = 0.004, 0.05  # of a grid's cells; the log of a ratio of neighbouring depths
 _LOG_STEPS = 1000

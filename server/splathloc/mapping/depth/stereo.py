@@ -16,7 +16,8 @@ from scipy.spatial import KDTree
 
 from splathloc.kernels import loader as kernels
 from splathloc.mapping.depth.triangulation import Depths
-from splathloc.mapping.views import MappingView, Pixels, in_parallel
+from splathloc.mapping.views import MappingView, Pixels
+from splathloc.threads import in_parallel
 
 STEP = 6  # pixels between the grid's cells
 _SWEEPS = 3

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from splathloc.mapping.depth.sift import KeypointMatcher
-from splathloc.mapping.views import MappingView, in_parallel
+from splathloc.mapping.views import MappingView
+from splathloc.threads import in_parallel
 
 _TOLERANCE = 3.0  # pixels; loose enough for a headset's own poses
 _MAX_RELATIVE_ERROR = 0.04  # of a depth, for one pixel of error in its matches

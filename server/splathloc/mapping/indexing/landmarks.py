@@ -11,12 +11,13 @@ from splathloc.mapping.indexing.pose_misfit import pose_misfit, resections
 from splathloc.mapping.indexing.tracks import DetectedView, triangulate_keypoints
 from splathloc.mapping.training.feature_field import stored_encoding
 from splathloc.mapping.training_set import TrainingSet
-from splathloc.mapping.views import MappingView, in_parallel
+from splathloc.mapping.views import MappingView
 from splathloc.networks.interfaces import Encoder
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import GUESSED_SIGMA, LANDMARK_STEPS, Landmarks
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
+from splathloc.threads import in_parallel
 
 _DETECTED, _KEPT = 2048, 1024
 _AT_ONCE = 4  # keyframes. Each holds a render, and part of its work holds the interpreter lock
