@@ -41,3 +41,10 @@ def test_threads_can_share_an_index(where):
         assert list(pool.map(lambda row: index.search(row, 1)[1][0], table[:200].to(where))) == list(
             range(200)
         )
+
+
+def test_a_maps_descriptors_are_searched_without_a_copy():
+    table = descriptors(7)
+    index = ViewIndex(table, torch.device("cpu"))
+    table[2] *= -1
+    assert index.search(table[2], 1)[1].tolist() == [2]
