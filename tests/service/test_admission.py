@@ -72,15 +72,15 @@ class Senders:
 
     async def open(self, count, tenant="a", last_size=None):
         async def read():
-            async with self.intake.reading(tenant, last_size) as turn:
+            async with self.intake.reading(tenant, last_size):
                 self.reading.append((tenant, sent := asyncio.Future()))
-                turn.size = await sent
+                await sent
 
         self.tasks += [asyncio.create_task(read()) for _ in range(count)]
         return await self.settled()
 
-    async def send(self, size):
-        self.reading.pop(0)[1].set_result(size)
+    async def send(self):
+        self.reading.pop(0)[1].set_result(None)
         return await self.settled()
 
     async def settled(self):
@@ -95,14 +95,14 @@ def lease(monkeypatch):
     monkeypatch.setattr(intake, "_LEASE_SECONDS", 1000)
 
 
-def test_messages_of_unknown_size_are_read_a_few_at_a_time_until_they_prove_small(lease):
-    async def main(size):
+def test_first_frames_are_read_a_few_at_a_time_and_one_even_into_a_full_queue(lease):
+    async def main():
         senders = Senders()
-        counts = [await senders.open(40)] + [await senders.send(size) for _ in range(4)]
-        return [len(each) for each in counts]
+        assert await senders.open(40) == await senders.send() == "aa"
+        take(senders.room, "a1", 256 * MB)
+        assert await senders.send() == await senders.send() == "a"
 
-    assert asyncio.run(main(24 * MB)) == [2, 3, 4, 5, 5]
-    assert asyncio.run(main(1000)) == [2, 3, 6, 9, 16]
+    asyncio.run(main())
 
 
 def test_large_frames_wait_for_room_and_hold_up_neither_small_ones_nor_another_tenant(lease):

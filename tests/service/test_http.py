@@ -6,6 +6,8 @@ import http.client
 import json
 import shutil
 import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,8 +17,10 @@ from connectrpc.method import IdempotencyLevel, MethodInfo, StreamType
 from scipy.spatial.transform import Rotation
 
 from splathloc.service.process import running_server
+from splathloc_client import Client, Overloaded
 from splathloc_client.frames import write_request
 from splathloc_client.v1 import localizer_pb2 as pb
+from tests.service.balancer import Balancer
 from tests.service.earth import publish_at
 from tests.service.support import BLACK, encode, eventually, metric, pixels
 
@@ -32,9 +36,8 @@ def server(tmp_path_factory, room_map, other_room_map, flags):
     shutil.copytree(other_room_map, maps / "other")
     (maps / ".tokens").write_text(f"{TOKEN} name=web\n")
     http = "--http-listen", "127.0.0.1:0", "--allow-origin", f"{PAGE.upper()}:443/", "--token-file"
-    with running_server(
-        maps, *http, str(maps / ".tokens"), *flags, env={"SPLATHLOC_MAX_MESSAGE_MB": "2"}
-    ) as running:
+    limits = {"SPLATHLOC_MAX_MESSAGE_MB": "2", "SPLATHLOC_MAX_QUEUE_MB": "2"}
+    with running_server(maps, *http, str(maps / ".tokens"), *flags, env=limits) as running:
         yield running
         assert not running.events("fault")
         assert not running.events("message")
@@ -209,3 +212,25 @@ def test_geopose_without_a_pose_on_earth_is_an_error(server, room, other_room):
         got, answer, _ = send(server, path, request)
         assert (got, cause in answer["message"]) == (status, True), answer
     assert send(server, "/geopose", geopose_request(room, image), authorization=None)[0] == 401
+
+
+@pytest.mark.parametrize("transport", ["grpc", "http"])
+def test_stalled_uploads_end_once_they_hold_more_than_the_queue(server, room, transport):
+    """Each stalls after 1.9 MB, of which a megabyte may come unasked. So two may stay."""
+
+    def upload():
+        if transport == "http":
+            return send(replace(server, http_address=relay.address), LOCALIZE, bytes(2_050_000))[0] == 429
+        refused = pytest.raises(Overloaded, match="unfinished messages")
+        with Client(relay.address, token=TOKEN, retries=0) as client, refused:
+            client.localize(bytes(2_050_000))
+        return True
+
+    target = server.http_address if transport == "http" else server.address
+    with ThreadPoolExecutor(4) as pool, Balancer(target, upload=2_000_000) as relay:
+        uploads = [pool.submit(upload) for _ in range(4)]
+        try:
+            eventually(lambda: sum(each.done() and each.result() for each in uploads) >= 2)
+            assert send(server, LOCALIZE, request_for(room, encode(BLACK)))[0] == 200
+        finally:
+            relay.cut()

@@ -5,14 +5,14 @@ import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
 
 from grpc import StatusCode
 
 from splathloc.service.admission.intake import Intake
 from splathloc.service.admission.quota import Caller, Quota
+from splathloc.service.admission.uploads import Source, Uploads, address_of
 from splathloc.service.compute.scheduler import Lane
 from splathloc.service.rpc.auth import Access, Authenticator, Metadata
 from splathloc.service.rpc.refusal import Aged, Refusal, as_refusal
@@ -26,9 +26,6 @@ _STREAMS = {"LocalizeStream", "PushMap", "PullMap"}
 _CALLS_PER_PLACE = 8  # of the queue; the others are still sending, or have no image
 _BURST = 16 * MEGABYTE
 _FULL = "the server's queue is full. Retry with backoff."
-
-# A call's next message and its size on the wire, or None after the last.
-Source = Callable[[], Awaitable[tuple[Any, int] | None]]
 
 
 class Queue:
@@ -55,6 +52,7 @@ class Call:
     queue: Queue
     _authenticator: Authenticator
     _source: Source
+    _uploads: Uploads | None
     _end: float | None  # the caller's deadline, on the clock of time.monotonic()
     _idle_seconds: float
     _scope: asyncio.Timeout
@@ -63,7 +61,6 @@ class Call:
     recorded: bool = False  # its failure has been
     on_drain: Callable[[Refusal], object] = id
     _eviction: Refusal | None = None
-    _last_size: int | None = field(default=None, init=False)
 
     @property
     def timeout(self) -> float | None:
@@ -82,10 +79,8 @@ class Call:
 
     async def receive(self, idle_seconds: float | None) -> tuple[Any, int] | None:
         """The next message and its size. It has taken no room yet."""
-        async with self.queue.intake.reading(self.caller.tenant, self._last_size) as read:
-            async with asyncio.timeout(idle_seconds):
-                received = await self._source()
-            self._last_size = read.size = received[1] if received else 0
+        async with asyncio.timeout(idle_seconds):
+            received = await (self._uploads.read(self, self._source) if self._uploads else self._source())
         if self._eviction:
             raise self._eviction
         return received
@@ -107,8 +102,11 @@ class Call:
 
 
 class Calls:
-    def __init__(self, settings: ServeSettings, metrics: Metrics) -> None:
+    def __init__(self, settings: ServeSettings, metrics: Metrics, *, listens: bool = True) -> None:
+        """Unless it `listens`, the messages come whole from another process."""
         self._settings, self._metrics = settings, metrics
+        limits = int(settings.max_queue_mb * MEGABYTE), settings.max_message_bytes
+        self._uploads = Uploads(*limits) if listens else None
         self._authenticator = Authenticator(settings.token_file)
         self._queues = {lane: Queue(settings, metrics.queue_bytes.labels(lane.value).set) for lane in Lane}
         self._unary = Quota(_CALLS_PER_PLACE * settings.max_queue, _FULL)
@@ -164,7 +162,7 @@ class Calls:
             if self._closed:
                 raise self._unavailable()
             access = self._authenticator.access(metadata)
-            caller = Caller(access.tenant or _host(peer), peer)
+            caller = Caller(access.tenant or address_of(peer)[0], peer)
             queue = self._queues[_LANES.get(method, Lane.LIVE)]
             if method in _LANES:
                 queue.places.check(caller)
@@ -176,7 +174,17 @@ class Calls:
             async with asyncio.timeout(None) as scope:
                 quotas = calls, queue.places, queue.room
                 call = Call(
-                    method, access, caller, queue, self._authenticator, source, end, idle, scope, quotas
+                    method,
+                    access,
+                    caller,
+                    queue,
+                    self._authenticator,
+                    source,
+                    self._uploads,
+                    end,
+                    idle,
+                    scope,
+                    quotas,
                 )
                 try:
                     calls.take(call)
@@ -207,8 +215,3 @@ class Calls:
 
     def _unavailable(self) -> Refusal:
         return Refusal(StatusCode.UNAVAILABLE, f"the server is {self._closed}.")
-
-
-def _host(peer: str) -> str:
-    """The same for gRPC's `ipv6:%5B::1%5D:80` and HTTP's `::1:80`."""
-    return unquote(peer).removeprefix("ipv4:").removeprefix("ipv6:").rpartition(":")[0].strip("[]")

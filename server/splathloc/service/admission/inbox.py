@@ -45,6 +45,7 @@ class Inbox:
         self._arrived, self._taken = asyncio.Event(), asyncio.Event()
         self._interruption: Refusal | None = None
         self._idle_since: float | None = None
+        self._last_size: int | None = None
         self.heartbeat_seconds = math.inf  # as the last frame asked
         self._reader = asyncio.create_task(self._read())
         self._reader.add_done_callback(lambda _: self._arrived.set())
@@ -95,9 +96,11 @@ class Inbox:
 
     async def _read_one(self) -> bool | None:
         """Whether the frame is `latest_only`. Apart, so that it is not held while the next is awaited."""
-        if (received := await self._call.receive(None)) is None:
-            return None
+        async with self._call.queue.intake.reading(self._call.caller.tenant, self._last_size):
+            if (received := await self._call.receive(None)) is None:
+                return None
         frame, size = received
+        self._last_size = size
         asked = frame.heartbeat_seconds
         self.heartbeat_seconds = max(asked, _MIN_HEARTBEAT) if asked > 0 else math.inf
         if self._waiting:

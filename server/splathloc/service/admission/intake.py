@@ -1,7 +1,6 @@
-"""Reads messages only as fast as the queue has room for them.
+"""Reads a stream's large frames only as fast as the queue has room for them.
 
-gRPC does not tell a message's size before all of it is in memory, so room is reserved for a guess. Until a
-message is asked for, flow control leaves all but `WINDOW` of it with its sender.
+Until a frame is asked for, flow control leaves all but `WINDOW` of it with its sender.
 """
 
 import asyncio
@@ -18,9 +17,10 @@ _LEASE_SECONDS = 1.0  # after which a silent or slow sender no longer holds up t
 
 
 @dataclass(eq=False)
-class Read:
+class _Read:
     tenant: str
-    size: int | None  # that of the stream's last message, and then the reader sets this one's
+    size: int  # that it reserves
+    first: bool
     turn: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
 
@@ -29,61 +29,50 @@ class Intake:
 
     def __init__(self, room: Quota, largest: int) -> None:
         self._room, self._largest = room, largest
-        self._waiting: dict[Read, bool] = {}  # oldest first, and whether it is its call's first
-        self._reserved: dict[Read, int] = {}
-        # For a call's first message. Like TCP's slow start, it lasts while the tenant has such reads.
-        self._guesses: dict[str, int] = {}
-        self._first_reads = Counter[str]()
+        self._waiting: list[_Read] = []
+        self._reserved: set[_Read] = set()
 
     @asynccontextmanager
-    async def reading(self, tenant: str, last_size: int | None) -> AsyncIterator[Read]:
-        """Waits for room. The block reads one message, and sets its size."""
-        read, first, loop = Read(tenant, last_size), last_size is None, asyncio.get_running_loop()
+    async def reading(self, tenant: str, last_size: int | None) -> AsyncIterator[None]:
+        """Waits until there is room for a frame like the stream's last. The block reads one."""
         if last_size is not None and last_size <= WINDOW:
-            yield read
+            yield
             return
-        self._waiting[read], lease = first, None
-        self._first_reads[tenant] += first
+        read, lease = _Read(tenant, _COPIES * (last_size or self._largest), last_size is None), None
+        self._waiting.append(read)
         try:
             self.admit()
             await read.turn
-            lease = loop.call_later(_LEASE_SECONDS, self._release, read)
-            yield read
-            if first and read.size is not None:
-                self._guesses[tenant] = max(read.size, self._guesses.get(tenant, self._largest) // 2)
+            lease = asyncio.get_running_loop().call_later(_LEASE_SECONDS, self._release, read)
+            yield
         finally:
-            self._first_reads[tenant] -= first
-            if not self._first_reads[tenant]:
-                del self._first_reads[tenant]
-                self._guesses.pop(tenant, None)
             if lease:
                 lease.cancel()
-            self._waiting.pop(read, None)
             self._release(read)
 
     def admit(self) -> None:
         """Starts the reads that fit. Call it whenever the queue has more room."""
         if not self._waiting:
             return
-        held = Counter[str]()
+        held, limit = Counter[str](), self._room.limit
         for holder, size in self._room.held.items():
             held[holder.caller.tenant] += size
-        for read, size in self._reserved.items():
-            held[read.tenant] += size
-        # One at a time is always read, so that a call is answered or refused, and never left waiting.
-        opening = {read.tenant for read in self._reserved if read.size is None}
-        for read, first in list(self._waiting.items()):
-            tenant, limit = read.tenant, self._room.limit
-            size = _COPIES * (read.size or self._guesses.get(tenant, self._largest))
+        for read in self._reserved:
+            held[read.tenant] += read.size
+        # One first frame at a time is always read, so that a new stream is answered and never left waiting.
+        opening = {read.tenant for read in self._reserved if read.first}
+        for read in list(self._waiting):
+            tenant, size = read.tenant, read.size
             within_share = tenant not in held or held[tenant] + size <= limit / len(held)
-            if within_share or held.total() + size <= limit or (first and tenant not in opening):
-                del self._waiting[read]
-                self._reserved[read] = size
+            if within_share or held.total() + size <= limit or (read.first and tenant not in opening):
+                self._waiting.remove(read)
+                self._reserved.add(read)
                 held[tenant] += size
-                opening |= {tenant} if first else set()
+                opening |= {tenant} if read.first else set()
                 if not read.turn.cancelled():
                     read.turn.set_result(None)
 
-    def _release(self, read: Read) -> None:
-        if self._reserved.pop(read, None) is not None and self._waiting:
-            asyncio.get_running_loop().call_soon(self.admit)  # once the message has taken its room
+    def _release(self, read: _Read) -> None:
+        self._reserved.discard(read)
+        self._waiting = [each for each in self._waiting if each is not read]
+        asyncio.get_running_loop().call_soon(self.admit)  # once the frame has taken its room

@@ -38,7 +38,7 @@ class Gateway:
         log_json_to_stderr()
         metrics, backend = Metrics(), RemoteBackend(settings, replicas)
         self._service = Service(settings.serve, backend, backend, metrics)
-        self._calls = Calls(settings.serve, metrics)
+        self._calls = Calls(settings.serve, metrics, listens=False)
         self._calls.start()
         self._backend, self._metrics, self._maps = backend, metrics, backend.maps
         metrics.ready.set_function(lambda: self._maps.healthy)
