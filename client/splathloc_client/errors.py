@@ -5,6 +5,7 @@ import re
 import grpc
 
 DEVICE_LOST = "the server has lost its GPU, and is stopping."  # clients know it by these words
+_PREAMBLE = re.compile(r"^.*; last error: \w+: \S+: ")  # gRPC's, before the cause of a failed connection
 
 
 class ServiceError(Exception):
@@ -62,7 +63,7 @@ _TYPES = {
 
 def from_status(code: grpc.StatusCode, message: str, address: str = "") -> ServiceError:
     if code == grpc.StatusCode.UNAVAILABLE and address:
-        message = f"{address} is unavailable: {message}"
+        message = f"{address} is unavailable: {_PREAMBLE.sub('', message)}"
     # gRPC reports an oversized message with the code of a full queue, but no retry can help it.
     if code == grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in message:
         return InvalidRequest(f"{message}. Send fewer or smaller images, or encode them.", code)

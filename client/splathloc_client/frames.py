@@ -89,7 +89,8 @@ def write_request(
     frame = item if isinstance(item, Frame) else Frame(item)
     if frame.scene or frame.scenes is not None:
         scene = defaults["scenes"] = None
-    frame = replace(frame, **{key: value for key, value in defaults.items() if getattr(frame, key) is None})
+    unset = {key: each for key, each in defaults.items() if each is not None and getattr(frame, key) is None}
+    frame = replace(frame, **unset) if unset else frame
     if frame.scenes is not None and (isinstance(frame.scenes, str) or not len(frame.scenes)):
         raise ValueError(f"scenes is {frame.scenes!r}. Pass a list of at least one name.")
     camera = frame.camera or camera

@@ -20,9 +20,10 @@ from splathloc_client.earth import (
 )
 from splathloc_client.errors import ServiceError, from_status
 from splathloc_client.pose import Pose, UncertainPose
-from splathloc_client.revisions import checked
 from splathloc_client.v1 import localizer_pb2 as pb
 
+REVISION = 2  # of the .proto
+_LAST_FIELDS = (8, 15, 16)  # of a request, in each revision
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 
@@ -85,6 +86,27 @@ class Scene:
     frame_id: str = ""  # of its coordinates
     position: GeoPosition | None = None  # of the middle of the bounds, if it has a place on Earth
     up: np.ndarray | None = None  # (3,) in the world, if the map knows it
+
+
+def checked(request: pb.LocalizeRequest, response: pb.LocalizeResponse) -> pb.LocalizeResponse:
+    """`response`, or a failure in its place if an older server has skipped fields that it does not know."""
+    if response.revision >= REVISION or response.status in (pb.STATUS_DROPPED, pb.STATUS_FAILED):
+        return response
+    last = _LAST_FIELDS[response.revision]
+    ignored = ", ".join(field.name for field, _ in request.ListFields() if field.number > last)
+    if not ignored:
+        return response
+    message = f"the server is of an older release, which ignores {ignored}. Upgrade it, or leave that out."
+    error = pb.Error(code=grpc.StatusCode.UNIMPLEMENTED.value[0], message=message)
+    return unanswered(request, pb.STATUS_FAILED, error)
+
+
+def unanswered(
+    request: pb.LocalizeRequest, status: pb.Status, error: pb.Error | None = None
+) -> pb.LocalizeResponse:
+    """What a server would send for a request that gets no verdict."""
+    time = request.capture_time_ns if request.HasField("capture_time_ns") else None
+    return pb.LocalizeResponse(id=request.id, capture_time_ns=time, status=status, error=error)
 
 
 def read_single(request: pb.LocalizeRequest, response: pb.LocalizeResponse) -> Result:

@@ -12,11 +12,9 @@ from dataclasses import dataclass
 import grpc
 import numpy as np
 
-from splathloc_client.errors import Unavailable
 from splathloc_client.odometry import WAY_FIELDS, LastOdometry, Odometer, as_resume
 from splathloc_client.pacing import Pacer
-from splathloc_client.results import Result, read_result
-from splathloc_client.revisions import checked, unanswered
+from splathloc_client.results import Result, checked, read_result, unanswered
 from splathloc_client.transport import HEARTBEAT_SECONDS, Attempts, Servers
 from splathloc_client.v1 import localizer_pb2 as pb
 
@@ -71,10 +69,10 @@ class Stream:
             answered = False
             try:
                 for response in (each.response for each in call if each.HasField("response")):
-                    result, answered, attempts.failures = read_result(response), True, 0
-                    if not isinstance(result.error, Unavailable):
-                        others = len(self._servers.stubs) - 1 if result.localized else others
-                    elif others:
+                    answered, attempts.failures = True, 0
+                    if response.status == pb.STATUS_LOCALIZED:
+                        others = len(self._servers.stubs) - 1
+                    elif others and response.error.code == grpc.StatusCode.UNAVAILABLE.value[0]:
                         others -= 1
                         attempts.move_on()
                         break

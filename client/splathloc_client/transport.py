@@ -17,7 +17,13 @@ from splathloc_client.errors import DEVICE_LOST, Overloaded, ServiceError, Unava
 from splathloc_client.v1.localizer_pb2_grpc import LocalizerStub
 from splathloc_client.v1.maps_pb2_grpc import MapsStub
 
-KEEPALIVE_MS = 20_000  # the server accepts pings twice as often
+KEEPALIVE_MS = 20_000
+SERVER_PING_OPTIONS = [  # the other end's, which Ray's proxy must get without importing torch
+    ("grpc.keepalive_time_ms", 3 * KEEPALIVE_MS),  # frees the streams of clients that vanished
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_MS // 2),
+]
 # For a proxy with gRPC's default policy, which hangs up at the third early ping since the server last spoke.
 HEARTBEAT_SECONDS = 30.0
 _OPTIONS = [

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -151,6 +152,15 @@ def test_broken_stream_answers_every_frame_once_and_in_order(serve, run):
     broken = StatusCode.UNAVAILABLE
     server = Scripted(None, None, broken, broken, None, StatusCode.DEADLINE_EXCEEDED, *[None] * 8, broken)
     assert run(serve(server), "stream", frames(range(12)), into=[]) == list(map(str, range(12)))
+
+
+def test_closed_port_is_named_with_the_cause_and_without_grpcs_internals():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        with api.Client(address, retries=0) as client, pytest.raises(api.Unavailable) as raised:
+            client.list_scenes()
+    assert str(raised.value).startswith(f"{address} is unavailable: Failed to connect")
 
 
 def test_stream_gives_up_after_its_reconnect_timeout(serve, run):

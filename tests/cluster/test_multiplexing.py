@@ -13,7 +13,7 @@ from splathloc.errors import InputError
 from splathloc.scenes.store import load_map, read_manifest
 from splathloc.service.cluster.multiplexing import MultiplexedScenes
 from splathloc.service.cluster.store import MapStore
-from splathloc.service.maps import retry
+from splathloc.service.maps import loading
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.telemetry.metrics import Metrics
 
@@ -137,7 +137,7 @@ def test_scene_that_fails_to_load_is_no_model_of_rays_and_is_retried(run, bucket
 
         return get
 
-    monkeypatch.setattr(retry, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(loading, "time", SimpleNamespace(monotonic=lambda: now))
     scenes = MultiplexedScenes(MapStore(bucket.url), load, metrics, multiplexed)
     for now in range(3):  # noqa: B007
         assert refusal(run, scenes, "room") == StatusCode.UNAVAILABLE

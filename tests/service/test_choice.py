@@ -8,8 +8,7 @@ import pytest
 from splathloc.errors import InputError
 from splathloc.localization.query.near import Near as Position
 from splathloc.scenes.store import read_manifest
-from splathloc.service.maps.catalog import Catalog
-from splathloc.service.maps.choice import MAX_SCENES, asked_for
+from splathloc.service.maps.catalog import MAX_SCENES, Catalog, asked_for
 from splathloc.service.process import running_server
 from splathloc.service.rpc.auth import Access
 from splathloc_client import Client, Frame, InvalidRequest, Near, SceneNotFound, Unavailable

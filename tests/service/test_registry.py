@@ -17,7 +17,7 @@ import pytest
 from splathloc.errors import InputError
 from splathloc.scenes.manifest_file import _content_version
 from splathloc.scenes.store import load_map, publish_map, read_manifest
-from splathloc.service.maps import retry
+from splathloc.service.maps import loading
 from splathloc.service.maps.registry import Registry
 from splathloc.service.process import running_server
 from splathloc.service.settings import MEGABYTE
@@ -233,7 +233,7 @@ def test_read_error_is_retried_with_backoff_and_damage_is_not(tmp_path, room_map
         return read(path, *flags)
 
     monkeypatch.setattr(os, "open", unreliable)
-    monkeypatch.setattr(retry, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(loading, "time", SimpleNamespace(monotonic=lambda: now))
     registry = Registry(tmp_path, lambda folder: Mock(scene=load_map(folder), nbytes=0), metrics)
     with closing(registry), asyncio.Runner() as runner:
         for now in range(20):

@@ -20,7 +20,7 @@ from splathloc.service.compute.backend import Backend
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.keeping.keeper import Keeper
-from splathloc.service.maps.choice import Choice
+from splathloc.service.maps.catalog import Choice
 from splathloc.service.rpc.auth import Access
 from splathloc.service.rpc.refusal import Aged, DeviceLost, Refusal, as_refusal
 from splathloc.service.rpc.requests import MAX_ID
@@ -164,6 +164,8 @@ class Service:
         if isinstance(choice, Answer):
             return choice
         answer = await self._backend.answer(request, choice, ticket, tracker)
+        if answer.tracker:
+            vars(tracker).update(vars(answer.tracker))
         self._keep(request, answer, access, ticket, tracker)
         return answer
 

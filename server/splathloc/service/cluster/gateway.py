@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
 from typing import Any
 
+from google.protobuf.empty_pb2 import Empty
 from google.protobuf.message import Message
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2
@@ -21,18 +22,17 @@ from splathloc.service.cluster.export import export_to_ray
 from splathloc.service.cluster.remote import RemoteBackend
 from splathloc.service.cluster.replica import REPLICA
 from splathloc.service.cluster.settings import ClusterSettings
-from splathloc.service.rpc.transport import HEALTH, reporting
+from splathloc.service.rpc.transport import HEALTH, Handler, reporting
 from splathloc.service.service import Service
 from splathloc.service.telemetry.logs import log_json_to_stderr
 from splathloc.service.telemetry.metrics import Metrics
 from splathloc_client.v1 import localizer_pb2 as pb
-from splathloc_client.v1 import maps_pb2
 
 _NO_TIMEOUT = None  # Ray's ingress does not pass on the caller's deadline
 
 
 class Gateway:
-    """Ray knows `grpc_context` by its name. A refused call must still return a message."""
+    """Ray knows `grpc_context` by its name. A refused call must still return a message, of any kind."""
 
     async def __init__(self, settings: ClusterSettings, replicas: DeploymentHandle) -> None:  # type: ignore[misc]
         log_json_to_stderr()
@@ -50,19 +50,17 @@ class Gateway:
         )
         gc.freeze()
 
-    async def Localize(self, request: pb.LocalizeRequest, grpc_context: Context) -> pb.LocalizeResponse:
-        with reporting(grpc_context):
-            async with self._open("Localize", _only(request), grpc_context) as call:
-                return await self._service.localize(call)
-        return pb.LocalizeResponse()
+    async def Localize(self, request: Message, grpc_context: Context) -> Message:
+        return await self._unary("Localize", self._service.localize, request, grpc_context)
 
-    async def LocalizeBatch(
-        self, batch: pb.LocalizeBatchRequest, grpc_context: Context
-    ) -> pb.LocalizeBatchResponse:
-        with reporting(grpc_context):
-            async with self._open("LocalizeBatch", _only(batch), grpc_context) as call:
-                return await self._service.localize_batch(call)
-        return pb.LocalizeBatchResponse()
+    async def LocalizeBatch(self, request: Message, grpc_context: Context) -> Message:
+        return await self._unary("LocalizeBatch", self._service.localize_batch, request, grpc_context)
+
+    async def ListScenes(self, request: Message, grpc_context: Context) -> Message:
+        return await self._unary("ListScenes", self._service.list_scenes, request, grpc_context)
+
+    async def ListAnchors(self, request: Message, grpc_context: Context) -> Message:
+        return await self._unary("ListAnchors", self._list_anchors, request, grpc_context)
 
     async def LocalizeStream(
         self, frames: AsyncIterator[pb.LocalizeStreamRequest], grpc_context: Context
@@ -77,28 +75,24 @@ class Gateway:
         if grpc_context.code():  # the status travels only with a message or an exception
             raise RuntimeError(grpc_context.details())
 
-    async def ListScenes(self, request: pb.ListScenesRequest, grpc_context: Context) -> pb.ListScenesResponse:
-        with reporting(grpc_context):
-            async with self._open("ListScenes", _only(request), grpc_context) as call:
-                return await self._service.list_scenes(call)
-        return pb.ListScenesResponse()
+    async def _unary(self, method: str, handler: Handler, request: Message, context: Context) -> Message:
+        with reporting(context):
+            async with self._open(method, _only(request), context) as call:
+                return await handler(call)
+        return Empty()
 
-    async def ListAnchors(
-        self, request: maps_pb2.ListAnchorsRequest, grpc_context: Context
-    ) -> maps_pb2.ListAnchorsResponse:
-        with reporting(grpc_context):
-            async with self._open("ListAnchors", _only(request), grpc_context) as call:
-                response = await self._backend.anchors(request, call.access)
-                self._metrics.record_call(call.method, call.access.name, request.scene)
-                return response
-        return maps_pb2.ListAnchorsResponse()
+    async def _list_anchors(self, call: Call) -> Message:
+        request = await call.request()
+        response = await self._backend.anchors(request, call.access)
+        self._metrics.record_call(call.method, call.access.name, request.scene)
+        return response
 
     async def _write(self, _: Message, grpc_context: Context) -> Message:
         grpc_context.set_code(StatusCode.UNIMPLEMENTED)
         grpc_context.set_details(
             "a Ray gateway only lists anchors. Ask a `splathloc serve` on the same folder of maps."
         )
-        return maps_pb2.DeleteMapResponse()  # empty, as any other would be
+        return Empty()
 
     PlanPush = RollBackMap = DeleteMap = SetAnchors = DeleteAnchors = _write
 

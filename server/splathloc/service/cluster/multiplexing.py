@@ -11,8 +11,7 @@ from weakref import WeakValueDictionary, finalize
 from splathloc import threads
 from splathloc.localization.pipeline import Pipeline
 from splathloc.service.cluster.store import MapStore, Stamp
-from splathloc.service.maps.loading import log_loaded
-from splathloc.service.maps.retry import Failure, record_failure
+from splathloc.service.maps.loading import Failure, log_loaded, record_failure
 from splathloc.service.rpc.refusal import Refusal, unknown_scene, unloadable_scene
 from splathloc.service.telemetry.logs import log
 from splathloc.service.telemetry.metrics import Metrics

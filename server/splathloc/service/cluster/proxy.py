@@ -3,7 +3,7 @@
 import logging
 from importlib import import_module
 
-from splathloc.service.rpc.pings import PING_OPTIONS
+from splathloc_client.transport import SERVER_PING_OPTIONS
 
 
 def allow_pings() -> None:
@@ -12,7 +12,7 @@ def allow_pings() -> None:
     Neither Ray nor gRPC has a setting for it, so this adds to a list that is private to Ray.
     """
     try:
-        import_module("ray.serve._private.constants").DEFAULT_GRPC_SERVER_OPTIONS.extend(PING_OPTIONS)
+        import_module("ray.serve._private.constants").DEFAULT_GRPC_SERVER_OPTIONS.extend(SERVER_PING_OPTIONS)
     except (ImportError, AttributeError):
         logging.getLogger("ray.serve").warning(
             "splathloc cannot set this Ray's ping policy. It will cut paused streams that have no heartbeat."

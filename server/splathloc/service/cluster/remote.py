@@ -23,8 +23,7 @@ from splathloc.service.cluster.store import MapStore
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps import anchors
-from splathloc.service.maps.catalog import Catalog
-from splathloc.service.maps.choice import Choice, asked_for
+from splathloc.service.maps.catalog import Catalog, Choice, asked_for
 from splathloc.service.rpc.auth import Access, is_scene_name
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal, unknown_scene
 from splathloc.service.rpc.responses import Answer, write_scene
@@ -47,18 +46,12 @@ class RemoteBackend:
         self.maps = MapHealth(self._names, self._load)
 
     async def answer(
-        self,
-        request: pb.LocalizeRequest,
-        choice: Choice,
-        ticket: Ticket,
-        tracker: Tracker | None = None,
+        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
     ) -> Answer:
         try:
             reply = await self._ask(choice, "answer", (request, choice, tracker), ticket)
         except Exception as error:
             return Answer(as_refusal(error))
-        if tracker and reply.tracker:
-            vars(tracker).update(vars(reply.tracker))
         return self._noted(reply.answers[0])
 
     async def answer_many(

@@ -1,7 +1,6 @@
 """The deployment that holds maps and computes. It keeps nothing of any stream, so it may die at any time."""
 
 import asyncio
-import copy
 import gc
 import logging
 import os
@@ -23,7 +22,7 @@ from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.compute.pool import ThreadPool
 from splathloc.service.compute.scheduler import Ticket
 from splathloc.service.compute.tracker import Tracker
-from splathloc.service.maps.choice import Choice
+from splathloc.service.maps.catalog import Choice
 from splathloc.service.maps.loading import Loader
 from splathloc.service.rpc.refusal import DeviceLost, as_refusal
 from splathloc.service.rpc.responses import Answer
@@ -37,7 +36,6 @@ REPLICA = "replica"  # the deployment's name
 @dataclass(frozen=True)
 class Reply:
     answers: list[Answer]
-    tracker: Tracker | None = None  # after the frame
     seconds: float = 0.0  # spent in the replica
     replica: str = ""  # its id
 
@@ -71,9 +69,8 @@ class Replica:
         **_routing: object,
     ) -> Reply:
         ticket = Ticket(caller, Deadline(seconds))
-        tracker = copy.deepcopy(tracker)  # Ray hands its arrays over read-only
         answer = await self._backend.answer(request, choice, ticket, tracker)
-        return Reply([answer], tracker, time.monotonic() - ticket.arrival, self._id)
+        return Reply([answer], time.monotonic() - ticket.arrival, self._id)
 
     async def answer_many(
         self,
@@ -85,7 +82,7 @@ class Replica:
     ) -> Reply:
         ticket = Ticket(caller, Deadline(seconds))
         answers = await self._backend.answer_many(requests, choice, ticket)
-        return Reply(answers, None, time.monotonic() - ticket.arrival, self._id)
+        return Reply(answers, time.monotonic() - ticket.arrival, self._id)
 
     async def load(self, scene: str, _caller: Caller, _seconds: float, **_routing: object) -> Reply:
         """Its one answer is a refusal, or has no outcome."""

@@ -9,7 +9,7 @@ from typing import Protocol
 from splathloc.service.compute.execution import Task
 from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
 from splathloc.service.compute.tracker import Tracker
-from splathloc.service.maps.choice import Choice
+from splathloc.service.maps.catalog import Choice
 from splathloc.service.maps.loading import Scenes
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal
 from splathloc.service.rpc.responses import Answer
@@ -23,11 +23,7 @@ class Backend(Protocol):
     """A failure is an answer too: these do not raise."""
 
     async def answer(
-        self,
-        request: pb.LocalizeRequest,
-        choice: Choice,
-        ticket: Ticket,
-        tracker: Tracker | None = None,
+        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
     ) -> Answer: ...
 
     async def answer_many(
@@ -50,23 +46,17 @@ class LocalBackend:
         self._scheduler = scheduler
 
     async def answer(
-        self,
-        request: pb.LocalizeRequest,
-        choice: Choice,
-        ticket: Ticket,
-        tracker: Tracker | None = None,
+        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
     ) -> Answer:
         try:
             task = await self._task(choice, ticket)
         except Exception as error:
             return Answer(self._refusal(error))
         try:
-            work = partial(task.answer_and_track, request, tracker)
-            answer, after = await self._scheduler.run(work, Lane.LIVE, ticket, stream=tracker)
+            work = partial(task.answer, request, tracker)
+            answer = await self._scheduler.run(work, Lane.LIVE, ticket, stream=tracker)
         except Exception as error:
             return task.failure(self._refusal(error))
-        if tracker and after:
-            vars(tracker).update(vars(after))
         self._scenes.used(answer.scene)
         return answer
 

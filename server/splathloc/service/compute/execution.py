@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from splathloc.errors import InputError
 from splathloc.localization.pipeline import Pipeline, localize_anywhere
@@ -39,15 +39,8 @@ class Task:
 
     def answer(self, request: pb.LocalizeRequest, tracker: Tracker | None = None) -> Answer:
         job = self._read(request, time.monotonic(), tracker or Tracker())
-        if job.tracked.tracking:
-            return self._answer(job, *self._follow(job))
-        return self._answer(job, *self._search(self.pipelines, job.tracked))
-
-    def answer_and_track(
-        self, request: pb.LocalizeRequest, tracker: Tracker | None
-    ) -> tuple[Answer, Tracker | None]:
-        """With the tracker, as a worker process changes only its own copy."""
-        return self.answer(request, tracker), tracker
+        found = self._follow(job) if job.tracked.tracking else self._search(self.pipelines, job.tracked)
+        return replace(self._answer(job, *found), tracker=tracker)
 
     def answer_together(self, requests: Sequence[pb.LocalizeRequest]) -> list[Answer]:
         """Encodes the images as one batch. A search of several scenes takes one request at a time."""

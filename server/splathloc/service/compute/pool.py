@@ -13,9 +13,8 @@ from splathloc.errors import InputError
 from splathloc.localization.query.request import Deadline
 from splathloc.service.admission.quota import Caller
 from splathloc.service.compute.child import BLOCKS
-from splathloc.service.compute.processes import ProcessWorker
 from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
-from splathloc.service.compute.workers import Worker
+from splathloc.service.compute.workers import ProcessWorker, Worker
 from splathloc.service.maps.loading import Loader, Scenes
 from splathloc.service.maps.sharing import SharedMap
 from splathloc.service.rpc.refusal import Refusal

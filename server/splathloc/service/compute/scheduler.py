@@ -98,7 +98,7 @@ class Scheduler:
         return max(1, self._cores // min(jobs, self.count))
 
     def dispatch(self) -> None:
-        while any(map(self.is_idle, self._workers)) and (job := self._next()):
+        while self._waiting and any(map(self.is_idle, self._workers)) and (job := self._next()):
             if job.ticket.deadline.expired or job.result.done():
                 self._expire(job)
             else:

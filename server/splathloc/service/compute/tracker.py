@@ -1,5 +1,6 @@
 """One stream's track among the server's scenes. It holds no map, so it can go to any worker or replica."""
 
+import pickle
 import secrets
 from collections.abc import Mapping
 
@@ -15,9 +16,21 @@ class Tracker:
     """Call `predicted` and then `update`, once for each frame. A request on its own is a stream of one."""
 
     def __init__(self) -> None:
-        self._track, self._scene, self._frame_id = Track(1.0), "", ""
+        self._held: Track | bytes = b""
+        self._scene = self._frame_id = ""
         self.key, self.frames = secrets.token_hex(), 0  # by which a worker knows its own copy
         self._placed = False  # until then, the scene only gives the track its unit of length
+
+    def __getstate__(self) -> dict[str, object]:
+        """The track stays packed in a process that only hands it on."""
+        held = self._held
+        return vars(self) | {"_held": held if isinstance(held, bytes) else pickle.dumps(held)}
+
+    @property
+    def _track(self) -> Track:
+        if isinstance(self._held, bytes):
+            self._held = pickle.loads(self._held)
+        return self._held
 
     @property
     def following(self) -> str:
@@ -56,7 +69,7 @@ class Tracker:
 
     def _enter(self, scene: str, pipeline: Pipeline, placed: bool) -> None:
         info = pipeline.scene.info
-        self._track, self._scene, self._frame_id = Track(info.scale), scene, info.frame_id
+        self._held, self._scene, self._frame_id = Track(info.scale), scene, info.frame_id
         self._placed = placed
 
 

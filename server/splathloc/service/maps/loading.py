@@ -1,6 +1,8 @@
-"""A scene in memory, and what the service needs of whatever holds them."""
+"""From a folder to a scene in memory, and when a map that failed is tried again."""
 
 import logging
+import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,12 +10,17 @@ from typing import Protocol
 
 import torch
 
+from splathloc.devices import is_fatal
+from splathloc.errors import DamagedMap, InputError
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.localization.site.open_blocks import DEFAULT_BUDGET, BlockBudget
 from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import open_map
 from splathloc.service.telemetry.logs import log
+from splathloc.service.telemetry.metrics import Metrics
+
+_FIRST_PAUSE, _MAX_PAUSE = 1.0, 60.0  # seconds
 
 
 class Scenes(Protocol):
@@ -59,3 +66,28 @@ def log_loaded(name: str, pipeline: Pipeline, last_frame_id: str | None) -> None
     log("map_loaded", scene=name, version=pipeline.scene.version, frame_id=frame_id)
     if last_frame_id not in (None, frame_id):
         log("frame_changed", logging.WARNING, scene=name, frame_id=frame_id, was=last_frame_id)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Only damage lasts until the files change. A read error, a full GPU or missing weights may pass."""
+
+    pause: float
+    time: float  # time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self.time + self.pause
+
+
+def record_failure(scene: str, error: Exception, last: Failure | None, metrics: Metrics) -> Failure:
+    """`last` is the failure of the same files before this one. Raises an error that no load can outlive."""
+    if is_fatal(error):
+        raise error
+    lasting = isinstance(error, DamagedMap)
+    pause = math.inf if lasting else min(2 * last.pause, _MAX_PAUSE) if last else _FIRST_PAUSE
+    metrics.map_failures.labels(scene).inc()
+    cause = None if isinstance(error, InputError | OSError) else error
+    retry = None if lasting else pause
+    log("map_failed", logging.ERROR, cause=cause, scene=scene, message=str(error), retry_seconds=retry)
+    return Failure(pause, time.monotonic())

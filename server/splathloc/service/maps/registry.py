@@ -21,10 +21,8 @@ from splathloc.localization.site.open_blocks import BlockBudget
 from splathloc.scenes.manifest import MANIFEST, Block, Manifest
 from splathloc.scenes.site_map import SiteMap
 from splathloc.scenes.store import read_manifest
-from splathloc.service.maps.catalog import Catalog, check_listable
-from splathloc.service.maps.choice import MAX_SCENES, Choice, asked_for
-from splathloc.service.maps.loading import log_loaded
-from splathloc.service.maps.retry import Failure, record_failure
+from splathloc.service.maps.catalog import MAX_SCENES, Catalog, Choice, asked_for, check_listable
+from splathloc.service.maps.loading import Failure, log_loaded, record_failure
 from splathloc.service.rpc.auth import Access
 from splathloc.service.rpc.refusal import Refusal, unknown_scene, unloadable_scene
 from splathloc.service.rpc.responses import write_scene

@@ -36,23 +36,17 @@ class MapService:
         self._settings, self._registry, self._metrics = settings, registry, metrics
 
     async def plan_push(self, call: Call) -> pb.PlanPushResponse:
-        _need_write(call)
-        push = (await call.request()).push
-        with self._disk() as disk:
-            upload = await disk.run(
-                Upload, self._destination(call, push.scene), push, self._settings.max_map_mb
-            )
-            missing = await disk.run(upload.missing)
+        push = (await _writers_request(call)).push
+        folder = self._destination(call, push.scene)
+        missing = await self._on_disk(lambda: Upload(folder, push, self._settings.max_map_mb).missing())
         self._metrics.record_call(call.method, call.access.name)
         return pb.PlanPushResponse(missing=missing)
 
     async def push_map(self, call: Call) -> pb.PushMapResponse:
-        _need_write(call)
-        push = (await call.request()).push
+        push = (await _writers_request(call)).push
+        folder = self._destination(call, push.scene)
         with self._disk() as disk:
-            upload = await disk.run(
-                Upload, self._destination(call, push.scene), push, self._settings.max_map_mb
-            )
+            upload = await disk.run(Upload, folder, push, self._settings.max_map_mb)
             disk.at_end = upload.close
             await disk.run(upload.open)
             while received := await call.receive(self._settings.max_idle_seconds):
@@ -68,8 +62,7 @@ class MapService:
         return pb.PushMapResponse(scene=self._registry.scene(push.scene, latest=True))
 
     async def pull_map(self, call: Call) -> AsyncGenerator[pb.PullMapResponse, None]:
-        _need_write(call)
-        name = (await call.request()).scene
+        name = (await _writers_request(call)).scene
         with self._disk() as disk:
             parts = download(self._folder(call, name))
             disk.at_end = parts.close
@@ -78,48 +71,37 @@ class MapService:
         self._record(call, "map_pulled", name)
 
     async def roll_back_map(self, call: Call) -> pb.RollBackMapResponse:
-        _need_write(call)
-        name = (await call.request()).scene
-        with self._disk() as disk:
-            await disk.run(roll_back, self._folder(call, name))
+        name = (await _writers_request(call)).scene
+        await self._on_disk(roll_back, self._folder(call, name))
         await self._changed(call, "map_rolled_back", name)
         return pb.RollBackMapResponse(scene=self._registry.scene(name, latest=True))
 
     async def delete_map(self, call: Call) -> pb.DeleteMapResponse:
-        _need_write(call)
-        name = (await call.request()).scene
-        with self._disk() as disk:
-            await disk.run(delete, self._folder(call, name))
+        name = (await _writers_request(call)).scene
+        await self._on_disk(delete, self._folder(call, name))
         await self._changed(call, "map_deleted", name)
         return pb.DeleteMapResponse()
 
     async def set_anchors(self, call: Call) -> pb.SetAnchorsResponse:
-        _need_write(call)
-        request = await call.request()
+        request = await _writers_request(call)
         folder = self._folder(call, request.scene)
         change = anchors.setting(request, self._registry.scene(request.scene).frame_id)
-        with self._disk() as disk:
-            await disk.run(change_anchors, folder, change)
+        await self._on_disk(change_anchors, folder, change)
         self._record(call, "anchors_set", request.scene)
         return pb.SetAnchorsResponse()
 
     async def list_anchors(self, call: Call) -> pb.ListAnchorsResponse:
         request = await call.request()
-        folder, served = self._folder(call, request.scene), self._registry.scene(request.scene).frame_id
-        with self._disk() as disk:
-            response = await disk.run(
-                lambda: anchors.listing(anchors_bytes(folder), request.frame_id, served)
-            )
+        folder = self._folder(call, request.scene)
+        frames = request.frame_id, self._registry.scene(request.scene).frame_id
+        response = await self._on_disk(lambda: anchors.listing(anchors_bytes(folder), *frames))
         self._metrics.record_call(call.method, call.access.name, request.scene)
         return response
 
     async def delete_anchors(self, call: Call) -> pb.DeleteAnchorsResponse:
-        _need_write(call)
-        request = await call.request()
-        with self._disk() as disk:
-            await disk.run(
-                change_anchors, self._folder(call, request.scene), lambda old: old.without(request.names)
-            )
+        request = await _writers_request(call)
+        folder = self._folder(call, request.scene)
+        await self._on_disk(change_anchors, folder, lambda old: old.without(request.names))
         self._record(call, "anchors_deleted", request.scene)
         return pb.DeleteAnchorsResponse()
 
@@ -146,6 +128,10 @@ class MapService:
     def _record(self, call: Call, event: str, name: str) -> None:
         self._metrics.record_call(call.method, call.access.name, name)
         log(event, scene=name, tenant=call.access.name, line=call.access.line)
+
+    async def _on_disk(self, work: Callable[..., T], *arguments: Any) -> T:
+        with self._disk() as disk:
+            return await disk.run(work, *arguments)
 
     @contextmanager
     def _disk(self) -> Iterator["_Disk"]:
@@ -178,6 +164,11 @@ class _Disk:
     def close(self) -> None:
         self._thread.submit(self.at_end)
         self._thread.shutdown(wait=False)
+
+
+async def _writers_request(call: Call) -> Any:
+    _need_write(call)
+    return await call.request()
 
 
 def _need_write(call: Call) -> None:

@@ -11,7 +11,7 @@ from splathloc.scenes.manifest import Manifest
 from splathloc.service.rpc.advice import ADVICE
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.requests import MAX_ID
-from splathloc_client.revisions import REVISION
+from splathloc_client.results import REVISION
 from splathloc_client.v1 import localizer_pb2 as pb
 
 
@@ -25,6 +25,7 @@ class Answer:
     frame_id: str = ""
     seconds: dict[str, float] = field(default_factory=dict)  # in each stage, the queue included
     had_prior: bool = False
+    tracker: object = None  # the stream's, as the process that answered has left it
 
 
 def write_response(request: pb.LocalizeRequest, answer: Answer, total_seconds: float) -> pb.LocalizeResponse:

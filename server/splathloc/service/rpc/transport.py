@@ -14,10 +14,10 @@ from grpc_health.v1.health_pb2 import HealthCheckResponse
 from splathloc.errors import InputError
 from splathloc.service.admission.calls import Call, Calls
 from splathloc.service.admission.intake import WINDOW
-from splathloc.service.rpc.pings import PING_OPTIONS
 from splathloc.service.rpc.refusal import Refusal
 from splathloc.service.rpc.wire import max_items, parse_binary, parsed
 from splathloc.service.settings import Address, ServeSettings
+from splathloc_client.transport import SERVER_PING_OPTIONS
 
 HEALTH = {True: HealthCheckResponse.SERVING, False: HealthCheckResponse.NOT_SERVING}
 
@@ -39,7 +39,7 @@ def make_server(
             # Left to itself, gRPC widens the window until it holds whole frames that nobody has asked for.
             ("grpc.http2.bdp_probe", 0),
             ("grpc.http2.lookahead_bytes", WINDOW),
-            *PING_OPTIONS,
+            *SERVER_PING_OPTIONS,
             ("grpc.max_connection_idle_ms", int(1000 * max(1, settings.max_idle_seconds))),
             *([("grpc.max_connection_age_ms", int(1000 * age))] if age else []),
         ]
