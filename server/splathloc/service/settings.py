@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from splathloc.captures.images.photos import MAX_PIXELS
 from splathloc.config import load_settings
@@ -117,15 +118,14 @@ class ServeSettings(BaseModel):
         return self
 
 
+class _Variables(ServeSettings, BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, enable_decoding=False)
+
+
 def read_settings(config: Path | None = None, **flags: object) -> ServeSettings:
     """Flags that are None count as not given, and so do empty variables."""
-    given: dict[str, object] = {}
-    for variable, value in os.environ.items():
-        name = variable.removeprefix(_PREFIX)
-        if name == variable or _OTHER_VARIABLES.fullmatch(name):
-            continue
-        if name.lower() not in ServeSettings.model_fields:
-            raise InputError(f"{variable} is set, but there is no such setting. Correct it or unset it.")
-        given[name.lower()] = value or None
-    given |= {name: value for name, value in flags.items() if value is not None}
+    for name in (variable.removeprefix(_PREFIX) for variable in os.environ if variable.startswith(_PREFIX)):
+        if not (name.lower() in ServeSettings.model_fields or _OTHER_VARIABLES.fullmatch(name)):
+            raise InputError(f"{_PREFIX}{name} is set, but there is no such setting. Correct it or unset it.")
+    given = EnvSettingsSource(_Variables)() | {name: flag for name, flag in flags.items() if flag is not None}
     return load_settings(ServeSettings, config, "serve", **given)
