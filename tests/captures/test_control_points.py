@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
-from splathloc.captures.control_points import Distance, Positions
+from splathloc.captures.control_points import Distance
 from splathloc.captures.position_files import read_positions
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
@@ -39,7 +39,7 @@ def capture(tmp_path):
 def positions(tmp_path, centres, names=NAMES, save=str.encode):
     text = "".join(row(name, *centre) for name, centre in zip(names, centres, strict=False))
     (tmp_path / "positions.txt").write_bytes(save(text))
-    return Positions.from_file(tmp_path / "positions.txt")
+    return read_positions(tmp_path / "positions.txt")
 
 
 def test_positions_bring_poses_points_and_depth_into_their_frame(tmp_path, capture):
@@ -85,7 +85,7 @@ def test_positions_read_in_any_order_of_columns(tmp_path, header, form):
     known = {f"{index}.jpg": centre for index, centre in enumerate(CENTRES.tolist())}
     rows = [form.format(name=name, x=x, y=y, z=z) for name, (x, y, z) in known.items()]
     (tmp_path / "known.csv").write_text("\n".join([header, *rows]))
-    assert Positions.from_file(tmp_path / "known.csv").by_name == known
+    assert read_positions(tmp_path / "known.csv").by_name == known
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_latitude_and_longitude_are_recognised(tmp_path, header, form, datum):
     fixes = [[-16.8, 179.9999, 12], [-16.8, -179.9998, 13], [-16.8002, 179.9999, 12], [-17.8, 179, 9]]
     rows = [form.format(name=f"{i}.jpg", lat=lat, lon=lon, z=z) for i, (lat, lon, z) in enumerate(fixes)]
     (tmp_path / "gps.txt").write_text("\n".join([header, *rows]))
-    read = Positions.from_file(tmp_path / "gps.txt")
+    read = read_positions(tmp_path / "gps.txt")
     assert (list(read.by_name.values()), read.datum) == (fixes, datum)
 
 
@@ -131,6 +131,11 @@ EXIFTOOL = "SourceFile,GPSLatitude,GPSLatitudeRef,GPSLongitude,GPSLongitudeRef,G
         ("Sea wall orthophotos\na.jpg 12.51 S 47.25 W 30", 30, "unknown"),
         ("name,Latitude (S),Longitude (W),alt,alt_units\na.jpg,12.51,47.25,100,feet", 30.48, "unknown"),
         ("name,width,height,lat,lon,relative_altitude,altitude\na.jpg,9,9,-12.51,-47.25,5,30", 30, "unknown"),
+        ("name,South latitude,West longitude,Elevation (masl)\na.jpg,12.51,47.25,30", 30, "sea_level"),
+        ("name,NS,lat,EW,lon,alt,reference\na.jpg,S,12.51,W,47.25,30,ellipsoid", 30, "ellipsoid"),
+        ("name,lat,lon,alt,uom\na.jpg,-12.51,-47.25,100,ft", 30.48, "unknown"),
+        ("# heights in US survey feet\nname,lat,lon,alt\na.jpg,-12.51,-47.25,100", 30.48, "unknown"),
+        ("EPSG:4979\na.jpg -47.25 -12.51 30", 30, "unknown"),
         ("name,lat,lon,alt,vertical datum\na.jpg,-12.51,-47.25,30,EGM96", 30, "sea_level"),
         (
             "Name,Easting,Northing,Elevation,Longitude,Latitude,Ellipsoidal height,Elevation RMS,"
@@ -152,6 +157,9 @@ def test_header_decides_hemisphere_height_and_datum(tmp_path, text, height, datu
         ("Units: feet\nLabel;Y (Easting);X (Northing);Z\na.jpg;2.100.000,5;1.250;12,0", "ft"),
         ("name;x_mm;y_mm;z_cm\na.jpg;2 100 000,5;1250;1,2", "mm"),
         ("name;x;y;z\n;ft;ft;ft\na.jpg;2100000.5;1250,00;12", "ft"),
+        ("+proj=lcc +lat_1=40 +units=us-ft\na.jpg 2100000.5 1250 12", "ft"),
+        ("All lengths in feet\nname,x,y,z\na.jpg,2100000.5,1250,12", "ft"),
+        ("name,x_in,y_in,z_in\na.jpg,2100000.5,1250,12", "in"),
         ("name,x,y,z,unit\na.jpg,2100000.5,1250,12,cm", "cm"),
     ],
 )
@@ -168,6 +176,12 @@ def test_lengths_keep_their_unit(tmp_path, text, unit):
         ("name,lat,lat_ref,lon,alt\na.jpg,1,Sud,2,3", "'sud' in .lat_ref"),
         ("name,lat,lat_sign,lon,alt\na.jpg,1,-1,2,3", "'1' in .lat_sign"),
         ("name,lat,lon,alt,datum\na.jpg,1,2,3,Tokyo", "'tokyo' in .datum"),
+        ("name,lat,lon,alt,is_south\na.jpg,1,2,3,true", "'true' in .is_south"),
+        ("name;lat;NS;lon;OW;alt\na.jpg;1;N;2;O;3", "'o' in .OW"),
+        ("name,lat,lat_h,lon,alt\na.jpg,1,Sur,2,3", "'sur' in .lat_h"),
+        ("name,lat,min,lon,min,alt\na.jpg,1,24,2,36,3", "'24' in .min"),
+        ("name,gcj02_lat,gcj02_lon,alt\na.jpg,1,2,3", "'gcj02' in .gcj02_lat"),
+        ("name,lat,lon,alt,Coordinate system\na.jpg,1,2,3,NAD27", "'nad27' in .Coordinate system"),
         ("name,lat,lon,alt,side\na.jpg,1,2,3,S", '"side" may hold hemispheres'),
         ("name,lat,lon,alt,rtk_alt\na.jpg,1,2,3,4", 'both "alt" and "rtk_alt"'),
         ("name,x,y,z (ft)\na.jpg,100,200,3", 'no unit for "x"'),
@@ -189,7 +203,7 @@ def test_names_may_have_more_folders_than_the_photos(tmp_path, capture):
 
 def test_photo_without_a_position_is_mentioned(tmp_path):
     (tmp_path / "known.csv").write_text("name,x,y,z\na.jpg,0,0,0\nb.jpg,,,\nc.jpg,1,0,0\nd.jpg,0,1,0\n")
-    assert Positions.from_file(tmp_path / "known.csv").notes == (
+    assert read_positions(tmp_path / "known.csv").notes == (
         'Of known.csv, these columns are used: "name", "x", "y", "z".',
         "known.csv gives no position for b.jpg.",
     )
@@ -200,9 +214,7 @@ def test_photo_without_a_position_is_mentioned(tmp_path):
     damaged(["name,x,y,z\na.jpg,0,0,0\nb.jpg,1,0,0\nc.jpg,0,1,0", "a 60 10 1\nb 60.001 10 1\nc 60 10.001 2"])
 )
 def test_any_text_gives_positions_or_a_refusal_that_names_the_file(tmp_path, text):
-    assert_read_or_refused(
-        lambda p: list(Positions.from_file(p).by_name.values()), tmp_path / "known.txt", text
-    )
+    assert_read_or_refused(lambda p: list(read_positions(p).by_name.values()), tmp_path / "known.txt", text)
 
 
 def test_distance_fixes_the_scale(capture):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from splathloc.captures.control_points import Positions
 from splathloc.captures.images.panorama import PANORAMA, is_panorama, query_views
 from splathloc.captures.images.photos import Photo, read_photo
+from splathloc.captures.position_files import read_positions
 from splathloc.captures.read import open_capture, read_capture
 from splathloc.demo.room import Room
 from splathloc.errors import InputError
@@ -61,7 +61,7 @@ def test_panoramas_without_poses_are_mapped_as_views(spheres, tmp_path):
     rows = (row(f"{index}.jpg", *pose.inverse().translation) for index, (pose, _) in enumerate(spheres[1]))
     (tmp_path / "known.txt").write_text("".join(rows))
     capture = read_capture(
-        folder, scratch=tmp_path / "scratch", control_points=Positions.from_file(tmp_path / "known.txt")
+        folder, scratch=tmp_path / "scratch", control_points=read_positions(tmp_path / "known.txt")
     )
     assert len(capture.photos) == capture.brought == 24
     for photo, (pose, _) in zip(capture.photos[::6], spheres[1], strict=True):

@@ -10,6 +10,7 @@ from splathloc.captures import read
 from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import Distance, Positions
 from splathloc.captures.placement import ARKIT_UP, ROBOT_UP, read_fixes, with_up
+from splathloc.captures.position_files import read_positions
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step
 from tests.captures.forms import row
@@ -95,11 +96,20 @@ def test_capture_with_poses_keeps_its_frame_and_gains_the_link(tmp_path, room, i
     tagged(room, tmp_path, true + [in_file, 0, 0])  # noqa: RUF005  (the file wins over a wrong EXIF)
     rows = [row(photo.name, *fix) for photo, fix in zip(room.mapping_photos, true, strict=True)]
     (tmp_path / "gps.txt").write_text("".join(rows))
-    given = Positions.from_file(tmp_path / "gps.txt") if in_file else None
+    given = read_positions(tmp_path / "gps.txt") if in_file else None
     capture = read.read_capture(tmp_path, control_points=given)
     np.testing.assert_allclose(centres(capture.photos), centres(room.mapping_photos), atol=1e-6)
     assert capture.unit is None
     assert metres_apart(capture.earth.to_geodetic(centres(capture.photos)), true).max() < 0.002
+
+
+@pytest.mark.parametrize("spoil", [lambda fixes: fixes * (1, -1, 1), lambda fixes: fixes[:, [1, 0, 2]]])
+def test_positions_without_their_hemisphere_or_in_the_other_order_are_refused(tmp_path, room, spoil):
+    fixes = spoil(geodetic((40.1, -75.2, 100), 10 * centres(room.mapping_photos)))
+    rows = [row(photo.name, *fix) for photo, fix in zip(room.mapping_photos, fixes, strict=True)]
+    (tmp_path / "gps.txt").write_text("".join(rows))
+    with pytest.raises(InputError, match="far better as a mirror image"):
+        read.read_capture(room.mapping, control_points=read_positions(tmp_path / "gps.txt"))
 
 
 def test_useless_gps_gets_a_note_in_exif_and_stops_the_build_in_a_file(tmp_path, room, unposed):
@@ -116,8 +126,8 @@ def test_useless_gps_gets_a_note_in_exif_and_stops_the_build_in_a_file(tmp_path,
 def test_up_comes_from_the_format_or_else_from_the_photos(room):
     upright = Capture(room.mapping_photos)
     turned = upright.moved(2, TURN, None)
-    assert with_up(upright, ROBOT_UP).up == ROBOT_UP.up
-    assert with_up(replace(turned, photos=turned.photos[:2]), ARKIT_UP).up == ARKIT_UP.up
+    assert with_up(upright, ROBOT_UP).up == ROBOT_UP
+    assert with_up(replace(turned, photos=turned.photos[:2]), ARKIT_UP).up == ARKIT_UP
     for capture in (with_up(turned, ROBOT_UP), with_up(upright, None).moved(2, TURN, None)):
         assert capture.up.source == "photos"
         assert capture.up.direction == pytest.approx(TURN.rotation[:, 2], abs=0.02)

@@ -34,6 +34,11 @@ FORMS = {
     "rostopic": (ROSTOPIC, "5,{id},{ns},odom," + POSE.replace(" ", ",") + ",0.4"),
     "ros2 topic echo": ("", "{sec},{nsec},odom,base_link," + POSE.replace(" ", ",") + ",0.0" * 42),
     "a file's name": ("", "{s} rgb/{id}.png " + POSE),
+    "short names": ("Time PX PY PZ OX OY OZ OW", TUM),
+    "frames in the names": (
+        "utc_timestamp_us tx_a_b ty_a_b tz_a_b qx_a_b qy_a_b qz_a_b qw_a_b",
+        "{us} " + POSE,
+    ),
     "matrices": ("", "{s} {matrix}"),
     "matrices scaled as a whole": ("", "{s} {doubled}"),
 }
@@ -114,6 +119,16 @@ def test_header_gives_the_units(read):
     assert '"Time (ms)", "x_mm"' in file.columns_used[0]
 
 
+@pytest.mark.parametrize(("unit", "seconds"), [("s", 20000), ("min", 1200000), ("microseconds", 0.02)])
+def test_unit_of_time_in_the_header_wins_over_the_size_of_its_steps(read, unit, seconds):
+    file = read(f"time ({unit}),x,y,z,qx,qy,qz,qw\n0,0,0,0,0,0,0,1\n20000,1,0,0,0,0,0,1\n")
+    assert file.trajectory.times[1] == pytest.approx(seconds)
+
+
+def test_name_after_the_pose_is_found_without_a_header(read):
+    assert read(text_of("", TUM + " {id}.png")).names == [f"{index}.png" for index in range(5)]
+
+
 @pytest.mark.parametrize(
     ("header", "rest", "message"),
     [
@@ -121,6 +136,7 @@ def test_header_gives_the_units(read):
         ("t,x [paces],y,z,qx,qy,qz,qw", "", r'"x \[paces\]" has no known unit'),
         ("t,x_mm,y_m,z_m,qx,qy,qz,qw", "", "different units"),
         ("t,x,y,z,a,b,c,d", "", "no column named qx, qy, qz, qw among t, x, y, z, a"),
+        ("t,x,y,z,qx,qy,qz,qw,scale", ",2.5", '"scale" may change the poses'),
         ("t,x,y,z,qx,qy,qz,qw,true_pos_x", ",1", 'both "x" and "true_pos_x"'),
         ("t,x,y,z,qx,qy,qz,qw,child_frame_id", ",link{id}", '"child_frame_id" mixes the poses of link0'),
     ],

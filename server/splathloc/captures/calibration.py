@@ -63,27 +63,15 @@ def files_of_camera(text: str) -> Iterator[Path]:
 
 def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iterable[Path] = ()) -> Camera:
     """A file that gives no size takes that of `images`: photos, videos, or a capture."""
+    sizes = filter(None, map(_image_size, images))
     try:
-        fields = calibration.from_file(
-            path, name, note, lambda: next(filter(None, map(_image_size, images)), None)
-        )
+        fields = calibration.from_file(path, name, note, lambda: next(sizes, None))
     except calibration.SeveralCameras as error:
         raise InputError(f"{str(error).rstrip('.')}: --camera {path}:NAME") from None
     except ValueError as error:
         raise InputError(str(error)) from None
     with naming(path):
         return Camera(*fields)
-
-
-def read_rectified_camera(path: Path, note: Note) -> Camera:
-    """The pinhole of a ROS-style file's projection matrix, or the file's own camera if it has none."""
-    camera = read_camera(path, note=note)
-    with naming(path):
-        fields = parse(read_text(path)) if _holds(path, re.compile("projection_matrix")) else {}
-        if not (fields and (p := numbers(fields, "projection_matrix", count=12))[0]):
-            return camera
-        k = np.reshape(p, (3, 4))[:, :3]
-        return Camera(*calibration.from_opencv(k, (), camera.width, camera.height, fisheye=False))
 
 
 def read_rectification(path: Path, camera: Camera) -> Pose | None:
@@ -97,10 +85,7 @@ def read_rectification(path: Path, camera: Camera) -> Pose | None:
         if "left.r" in fields and camera == pair[0]:  # ORB-SLAM2
             return Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
         if fields["camera.type"].lower() == "pinhole":
-            back, k = (
-                _matrix(fields, "stereo.t_c1_c2").inverse(),
-                camera.pinhole.matrix,
-            )  # the turn needs no lens
+            back, k = _matrix(fields, "stereo.t_c1_c2").inverse(), camera.pinhole.matrix
             turn = cv2.stereoRectify(k, None, k, None, (2, 2), back.rotation, back.translation[:, None])[0]
             return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else back.inverse())
     return None

@@ -1,5 +1,6 @@
 """Posed photos: what every reader returns, and what mapping and evaluation take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -16,6 +17,9 @@ class DepthImage:
 
     path: Path
     unit: float  # world units for each count
+    # As a reader lists it, it may still need a confidence map applied, or `decode` to read both files.
+    confidence: Path | None = None
+    decode: Callable[[Path], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +51,17 @@ class Capture:
 
     def moved(self, scale: float, motion: Pose, unit: str | None) -> "Capture":
         """In another world frame: x_new = motion @ (scale * x_old)."""
-        photos = tuple(
-            replace(
-                photo,
-                camera_from_world=replace(
-                    pose := photo.camera_from_world, translation=scale * pose.translation
-                )
-                @ motion.inverse(),
-                depth=photo.depth and replace(photo.depth, unit=scale * photo.depth.unit),
+
+        def move(photo: PosedPhoto) -> PosedPhoto:
+            pose, depth = photo.camera_from_world, photo.depth
+            pose = Pose(pose.rotation, scale * pose.translation) @ motion.inverse()
+            return replace(
+                photo, camera_from_world=pose, depth=depth and replace(depth, unit=scale * depth.unit)
             )
-            for photo in self.photos
-        )
+
         return replace(
             self,
-            photos=photos,
+            photos=tuple(map(move, self.photos)),
             points=motion.apply(scale * self.points),
             unit=unit,
             up=self.up and self.up.turned(motion.rotation),

@@ -1,16 +1,16 @@
 """Gives a capture metres and a frame, from measurements of where some of its photos were taken."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from splathloc.captures.capture import Capture
-from splathloc.captures.files import namesakes, some
+from splathloc.captures.files import Faults, namesakes, some
 from splathloc.captures.placement import Fixes, linked
-from splathloc.captures.position_files import read_positions
 from splathloc.errors import InputError
 from splathloc.geometry.earth import HeightDatum
 from splathloc.geometry.earth_fit import NoFit
@@ -19,6 +19,7 @@ from splathloc.geometry.similarity import fit_similarity
 
 _MAX_MISFIT = 0.1  # of the positions' spread
 _MIN_BREADTH = 0.02  # of their length; any narrower, and the turn about that line is unknown
+_CLEARLY, _WITNESSES = 5.0, 6  # times better; fixes, of which fewer may do that by chance
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,14 @@ class Distance:
     def names(self) -> list[str]:
         return [self.first, self.second]
 
-    def check_names(self, photos: Sequence[str], lack: str = "is no photo's name") -> None:
+    def check_names(self, photos: Sequence[str], posed: bool = False) -> None:
+        lack = "has no pose" if posed else "is no photo's name"
         if unknown := _unknown(self.names, photos):
             raise InputError(f"--distance names {some(unknown)}, which {lack}. It can name {some(photos)}.")
 
     def applied(self, capture: Capture) -> Capture:
         centres = _centres(capture, self.names)
-        self.check_names([photo.name for photo in capture.photos], "has no pose")
+        self.check_names([photo.name for photo in capture.photos], posed=True)
         apart = np.linalg.norm(centres[self.first] - centres[self.second])
         everywhere = [photo.camera_from_world.inverse().translation for photo in capture.photos]
         if apart <= 0.01 * np.linalg.norm(np.ptp(everywhere, axis=0)):
@@ -62,44 +64,57 @@ class Positions:
     datum: HeightDatum | None = None  # set if they are latitude, longitude and height, which move nothing
     unit: str | None = None  # as the file says
 
-    @classmethod
-    def from_file(cls, path: Path) -> "Positions":
-        read = read_positions(path)
-        if len(read.by_name) < 3:
-            raise InputError(
-                f"{path} gives {len(read.by_name)} positions, and a frame needs three. "
-                "Each row takes a name and three plain numbers, such as -33.45."
-            )
-        return cls(path, *read)
-
     @property
     def names(self) -> list[str]:
         return list(self.by_name)
 
-    def check_names(self, photos: Sequence[str], lack: str = "a photo") -> None:
-        if len(self.names) - len(unknown := _unknown(self.names, photos)) < 3:
+    def check_names(self, photos: Sequence[str], posed: bool = False) -> None:
+        if len(self.names) < 3:
             raise InputError(
-                f"{self.path} names {some(unknown)}, without {lack}. It can name {some(photos)}."
+                f"{self.path} gives {len(self.names)} positions, and a frame needs three. "
+                "Each row takes a name and three plain numbers, such as -33.45."
             )
-        if self.datum is None:  # a row that is no photo's, such as a spreadsheet's total, may lie anywhere
-            unused = set(unknown)
-            _check_spread(
-                np.array([xyz for name, xyz in self.by_name.items() if name not in unused]), self.path
+        if len(known := namesakes(self.names, photos)) < 3:
+            unknown, lack = some(_unknown(self.names, photos)), "a pose" if posed else "a photo"
+            raise InputError(f"{self.path} names {unknown}, without {lack}. It can name {some(photos)}.")
+        positions = np.array([self.by_name[name] for name in known])  # a spreadsheet's total may lie anywhere
+        length, breadth, _ = np.linalg.svd(positions - positions.mean(0), compute_uv=False)
+        if self.datum is None and breadth <= _MIN_BREADTH * length:
+            raise InputError(
+                f"{self.path}: its positions lie on one line. Add one off it, or use --distance."
             )
 
     def applied(self, capture: Capture) -> Capture:
-        posed = [photo.name for photo in capture.photos]
-        self.check_names(posed, "a pose")
+        self.check_names(posed := [photo.name for photo in capture.photos], posed=True)
         capture = capture.noted(*self.notes)
-        try:
-            by_photo = {photo: self.by_name[name] for name, photo in namesakes(self.names, posed).items()}
-            fixes = self.datum and Fixes(by_photo, self.datum)
-            capture = linked(capture, fixes, self.path.name) if fixes else self._moved(capture)
-        except NoFit as cause:
-            raise InputError(f"{self.path} cannot place the photos on Earth: {cause}.") from None
+        capture = self._linked(capture, self.datum) if self.datum else self._moved(capture)
         if unknown := _unknown(self.names, posed):
             return capture.noted(f"Positions not used, because their photos have no pose: {some(unknown)}.")
         return capture
+
+    def _linked(self, capture: Capture, datum: HeightDatum) -> Capture:
+        """A lost hemisphere mirrors the fixes, and so does the other order. The photos show both."""
+        photos = namesakes(self.names, (photo.name for photo in capture.photos))
+        fixes = np.array([self.by_name[name] for name in photos])
+
+        def by(rows: np.ndarray) -> tuple[Capture, float]:
+            by_photo = dict(zip(photos.values(), rows.tolist(), strict=True))
+            placed = linked(capture, Fixes(by_photo, datum), self.path.name)
+            assert placed.earth
+            return placed, math.hypot(placed.earth.fit.horizontal, placed.earth.fit.vertical)
+
+        try:
+            placed, misfit = by(fixes)
+        except NoFit as cause:
+            raise InputError(f"{self.path} cannot place the photos on Earth: {cause}.") from None
+        for rows in (fixes * (1, -1, 1), fixes[:, [1, 0, 2]]) if len(fixes) >= _WITNESSES else ():
+            with suppress(NoFit):
+                if np.abs(rows[:, 0]).max() <= 90 and _CLEARLY * by(rows)[1] < misfit:
+                    raise InputError(
+                        f"{self.path} fits the photos far better as a mirror image. "
+                        "Check its hemispheres, and name `latitude` and `longitude` in a header."
+                    )
+        return placed
 
     def _moved(self, capture: Capture) -> Capture:
         centres = _centres(capture, self.names)
@@ -128,29 +143,24 @@ def is_geographic(control_points: ControlPoints | None) -> bool:
 
 
 def check_left_out(
-    control_points: ControlPoints | None, kept: Sequence[str], left_out: Mapping[str, InputError]
+    given: ControlPoints | None, kept: Sequence[str], left_out: Faults, posed: bool = False
 ) -> None:
-    """Refuses measurements that need a photo which was left out, and says why it was."""
-    if control_points is None:
+    """Refuses measurements that need a photo which is not there, and says why if it was left out."""
+    if given is None:
         return
-    if lost := list(namesakes(control_points.names, left_out).values()):
-        try:
-            control_points.check_names(kept)
-        except InputError:
-            raise InputError(
-                f"the measurements need {some(lost)}, which cannot be used. {left_out[lost[0]]}"
-            ) from None
+    try:
+        given.check_names(kept, posed)
+    except InputError:
+        if not (lost := list(namesakes(given.names, left_out).values())):
+            raise
+        raise InputError(
+            f"the measurements need {some(lost)}, which cannot be used. {left_out[lost[0]]}"
+        ) from None
 
 
 def _unknown(names: Sequence[str], photos: Sequence[str]) -> list[str]:
     known = namesakes(names, photos)
     return [name for name in names if name not in known]
-
-
-def _check_spread(positions: np.ndarray, path: Path) -> None:
-    length, breadth, _ = np.linalg.svd(positions - positions.mean(0), compute_uv=False)
-    if breadth <= _MIN_BREADTH * length:
-        raise InputError(f"the positions in {path} lie on one line. Add one off it, or use --distance.")
 
 
 def _centres(capture: Capture, names: Sequence[str]) -> dict[str, np.ndarray]:

@@ -3,12 +3,16 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import accumulate, takewhile
 from pathlib import Path
+from typing import TypeVar
 
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.errors import InputError
+
+Faults = dict[str, InputError]  # by the photo's name
+Result = TypeVar("Result")
 
 _SYSTEM_FOLDERS = ("__macosx", "@eadir")
 
@@ -25,15 +29,6 @@ def plain_name(name: str) -> str:
     return re.sub("[\0-\x1f\ud800-\udfff]", "\ufffd", "/".join(part for part in _parts(name) if part != ".."))
 
 
-def without_prefix(name: str, prefix: str) -> str:
-    tidy = "/".join(_parts(name))
-    return tidy.removeprefix(prefix) if prefix and tidy.startswith(prefix) else name
-
-
-def prefix_notes(prefix: str, folder: Path) -> list[str]:
-    return [f"The photos are listed under {prefix}, which is taken to mean {folder}."] if prefix else []
-
-
 def natural_order(name: str) -> list[tuple[str, float]]:
     """A sort key that puts frame2 before frame10, and 9.75.png before 10.5.png."""
     pieces = re.findall(r"(\D*)(\d+(?:\.\d+)?)?", name)
@@ -45,9 +40,8 @@ def list_images(folder: Path) -> list[str]:
     names = []
     for parent, folders, files in os.walk(folder):
         folders[:] = [f for f in folders if not (f.startswith(".") or f.lower() in _SYSTEM_FOLDERS)]
-        names += [
-            Path(parent, file).relative_to(folder).as_posix() for file in files if _has_suffix(file, SUFFIXES)
-        ]
+        images = (Path(parent, file) for file in files if _has_suffix(file, SUFFIXES))
+        names += [image.relative_to(folder).as_posix() for image in images]
     return sorted(names, key=lambda name: (natural_order(name), name))
 
 
@@ -95,6 +89,21 @@ def left_out(cause: str, names: Collection[object], most: int = 3) -> list[str]:
     return [f"Left out, because {cause}: {some(names, most)}."] if names else []
 
 
+def attempt(step: Callable[[str], Result], names: Iterable[str]) -> tuple[dict[str, Result], Faults]:
+    """What `step` gives for each photo, or else why not."""
+    results, faults = {}, {}
+    for name in names:
+        try:
+            results[name] = step(name)
+        except InputError as error:
+            faults[name] = error
+    return results, faults
+
+
+def fault_note(outcome: str, faults: Faults) -> list[str]:
+    return [f"{outcome}: {some(faults, 20)}. {next(iter(faults.values()))}"] if faults else []
+
+
 class Names:
     """Finds a name in a list that gives it with more of its folders, or with fewer."""
 
@@ -122,33 +131,33 @@ def namesakes(listed: Sequence[str], photos: Iterable[str]) -> dict[str, str]:
 class Finder:
     """Looks names up under one folder, and lists each subfolder at most once."""
 
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, root: Path, names: Sequence[str] = ()) -> None:
+        """`names` may have been written from another working folder. They then lose what leads from there."""
+        self.root, self.prefix = root, ""
         self._listings: dict[Path, dict[str, list[Path]]] = {}
+        levels = zip(*(_parts(name)[:-1] for name in names), strict=False)
+        shared = [f"{level[0]}/" for level in takewhile(lambda level: len(set(level)) == 1, levels)]
+        for prefix in ("", *accumulate(shared), ""):
+            self.prefix = prefix
+            if any(map(self.find, names[:: max(1, len(names) // 20)])):
+                break
+        note = f"The photos are listed under {self.prefix}, which is taken to mean {root}."
+        self.notes = [note] if self.prefix else []
+
+    def relative(self, name: str) -> str:
+        tidy = "/".join(_parts(name))
+        return tidy.removeprefix(self.prefix) if self.prefix and tidy.startswith(self.prefix) else name
 
     def find(self, name: str) -> Path | None:
-        parts = _parts(name)
+        parts = _parts(name := self.relative(name))
         if not re.match(r"[/\\]|[A-Za-z]:[/\\]", name):
             return self._walk(parts)
         # An absolute path is usually another machine's: the capture holds its tail.
         found = next(filter(None, (self._walk(parts[start:]) for start in range(len(parts)))), None)
         return found or (Path(name) if os.path.isfile(name) else None)  # noqa: PTH113  (never raises)
 
-    def foreign_prefix(self, names: Sequence[str]) -> str:
-        """The leading folders that relative names share if they were written from another working folder."""
-        sample = [_parts(name) for name in names[:: max(1, len(names) // 20)]]
-        if not any(self.find("/".join(parts)) for parts in sample):
-            levels = zip(*(_parts(name)[:-1] for name in names), strict=False)
-            shared = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
-            for count in range(1, len(shared) + 1):
-                if any(self._walk(parts[count:]) for parts in sample):
-                    return "/".join(shared[:count]) + "/"
-        return ""
-
     def name_of(self, path: Path) -> str:
-        return plain_name(
-            (path.relative_to(self.root) if path.is_relative_to(self.root) else path).as_posix()
-        )
+        return plain_name(str(path.relative_to(self.root) if path.is_relative_to(self.root) else path))
 
     def _walk(self, parts: list[str]) -> Path | None:
         path: Path | None = self.root

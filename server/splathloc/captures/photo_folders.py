@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from splathloc.captures.files import image_folders, list_images, natural_order, some
-from splathloc.captures.images.photos import read_file, read_header, read_mode
-from splathloc.captures.times import numbers_in
+from splathloc.captures.images.photos import open_image, read_file
+from splathloc.captures.trajectory import numbers_in
 from splathloc.errors import InputError
 
 _WORDS = {
@@ -45,8 +45,7 @@ def find_photos(folder: Path, *, by_content: bool = True) -> PhotoFolder:
         return found
     read = {root.name.lower(), "depth", *_OWN_FOLDERS}
     others = [name for name in list_images(folder) if name.partition("/")[0].lower() not in read]
-    if others:
-        places = some(dict.fromkeys(re.sub("/.*", "/", name) for name in others))
+    if places := some(dict.fromkeys(re.sub("/.*", "/", name) for name in others)):
         found.notes.append(
             f"The photos are those in {root.name}/. Not used: {places} ({len(others)} images)."
         )
@@ -149,7 +148,8 @@ def _look_of_series(root: Path, names: Sequence[str]) -> tuple[str | None, int]:
 def _look(path: Path) -> tuple[str | None, int]:
     """What an image is if it is no photo, and its longer side, which is 0 if it is damaged."""
     try:
-        side, mode = max(read_header(path)[:2]), read_mode(path)
+        with open_image(path) as image:
+            side, mode = max(image.size), image.mode
     except InputError:  # whoever reads it as a photo will say what is wrong
         return None, 0
     if mode == "F":
@@ -157,10 +157,8 @@ def _look(path: Path) -> tuple[str | None, int]:
     if path.suffix.lower() not in (".png", ".pgm", ".bmp", ".tif", ".tiff"):
         return None, side
     grey = cv2.imdecode(np.frombuffer(read_file(path), np.uint8), cv2.IMREAD_ANYDEPTH)
-    if grey is None:
+    if grey is None or grey.shape[1] < 3:
         return None, 0
-    if grey.shape[1] < 3:
-        return None, side
     levels = np.unique(grey)
     if grey.dtype == np.uint16:
         roughness = np.median(np.abs(np.diff(grey.astype(float), 2)))

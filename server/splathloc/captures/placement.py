@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-from PIL.ExifTags import GPS
+from PIL import Image
+from PIL.ExifTags import GPS, IFD, Base
 
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import natural_order, some, spelling
-from splathloc.captures.images.photos import read_gps_tags
+from splathloc.captures.images.photos import open_image
 from splathloc.captures.tables import METRES
 from splathloc.geometry.earth import EarthLink, HeightDatum, Up, geoid_height
 from splathloc.geometry.earth_fit import fit_link
@@ -41,22 +43,15 @@ class Fixes:
     stated_error: float = 0.0  # metres, by the receiver's own account
 
 
-@dataclass(frozen=True)
-class UpAxis:
-    """The axis that is up in a format's poses."""
-
-    up: Up
-    certain: bool  # or else a convention, which is believed only if the photos agree
+ARKIT_UP = Up(direction=(0, 1, 0), sigma=np.radians(1), source="poses")
+ROBOT_UP = Up(direction=(0, 0, 1), sigma=np.radians(3), source="poses")
 
 
-ARKIT_UP = UpAxis(Up(direction=(0, 1, 0), sigma=np.radians(1), source="poses"), certain=True)
-ROBOT_UP = UpAxis(Up(direction=(0, 0, 1), sigma=np.radians(3), source="poses"), certain=False)
-
-
-def with_up(capture: Capture, axis: UpAxis | None) -> Capture:
+def with_up(capture: Capture, up: Up | None) -> Capture:
+    """`up` is the format's. A robot's is only a convention, which is believed if the photos agree."""
     rotations = _rotations(capture)
-    if axis and (axis.certain or held_upright(rotations, np.array(axis.up.direction))):
-        return replace(capture, up=axis.up)
+    if up and (up is ARKIT_UP or held_upright(rotations, np.array(up.direction))):
+        return replace(capture, up=up)
     prior = UpPrior.from_cameras(rotations)
     return replace(capture, up=prior.clear() if prior else None)
 
@@ -88,9 +83,8 @@ def east_north_up(capture: Capture) -> Capture:
     """Moves a capture that has a link into that link's own frame, unless its lengths are in another unit."""
     if capture.earth is None or capture.unit not in (None, "m"):
         return capture
-    return capture.moved(capture.earth.metres_per_unit, capture.earth.enu_from_scaled, "m").noted(
-        EAST_NORTH_UP
-    )
+    link = capture.earth
+    return capture.moved(link.metres_per_unit, link.enu_from_scaled, "m").noted(EAST_NORTH_UP)
 
 
 def describe_origin(link: EarthLink) -> str:
@@ -135,7 +129,7 @@ def read_fixes(photos: Iterable[tuple[str, Path]]) -> Fixes:
     """Of those photos, by name and path, that have a usable fix."""
     by_name, errors, ellipsoidal = {}, [], set()
     for name, path in photos:
-        tags, exif3 = read_gps_tags(path)
+        tags, exif3 = _gps_tags(path)
         if fix := _fix(tags):
             by_name[name] = fix
             errors.append(_number(tags.get(GPS.GPSHPositioningError)))
@@ -146,6 +140,17 @@ def read_fixes(photos: Iterable[tuple[str, Path]]) -> Fixes:
     stated = [error for error in errors if 0 < error < math.inf]
     # The tag is a radius. The standard deviation along one axis is less by the root of two.
     return Fixes(by_name, "ellipsoid" if ellipsoidal else "sea_level", median(stated or [0.0]) / math.sqrt(2))
+
+
+def _gps_tags(path: Path) -> tuple[Mapping[int, Any], bool]:
+    """With whether they follow Exif 3.0 or later."""
+    with open_image(path) as image, suppress(Exception):  # damaged metadata does not spoil the pixels
+        exif = Image.Image.getexif(image)
+        return exif.get_ifd(IFD.GPSInfo), exif.get_ifd(IFD.Exif).get(Base.ExifVersion, "")[:2] in (
+            b"03",
+            "03",
+        )
+    return {}, False
 
 
 def _fix(tags: Mapping[int, Any]) -> list[float] | None:

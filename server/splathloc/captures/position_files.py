@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain, filterfalse
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from splathloc.captures import tables
+from splathloc.captures.control_points import Positions
 from splathloc.captures.files import some
 from splathloc.captures.tables import METRES, UNITS, Table, is_number, is_text, words
 from splathloc.errors import InputError
@@ -21,22 +22,26 @@ _AXES = [
     ("y", "north|northing"),
     ("z", "alt|altitude|elev?|elevation|up"),
     *((axis, f"t?{axis}|pos{axis}") for axis in "xyz"),
-    ("z", "height|hgt|ht|hae|a?msl"),
+    ("z", "height|hgt|ht|hae|ellh|msl|asl"),
     *zip("xyz", "enh", strict=True),
 ]
 _DATUMS: dict[HeightDatum, str] = {
-    "ellipsoid": r"ell|ellips.*|hae",
-    "sea_level": r"a?msl|asl|sea|ortho.*|egm\d*|navd\d*",
+    "ellipsoid": r"ellh?|ellips.*|hae",
+    "sea_level": r"msl|asl|sea|ortho.*|egm\d*|navd\d*",
 }
 _ALTITUDE_REFS = {"0": "above", "1": "below", "2": "above", "3": "below"}
 _TITLE_DATUM = re.compile(r"(?i)ellipsoid|\ba?msl\b|sea.level|orthometric")
 _NEUTRAL = re.compile(
-    r"(gps|gnss|exif|camera|abs|absolute|rel|relative|deg|degrees?|decimal|dd|dms|in|above|below|mean|level|"
-    r"us|survey|local|grid|utm|coord(inate)?|pos(ition)?|wgs|etrs|itrf|nad|epsg|4326|4979|[nsew]|south|west)?"
-    r"(\d\d|20\d\d)?"
+    r"gps|gnss|exif|camera|abs|absolute|rel|relative|deg|degrees?|decimal|dd|dms|in|above|below|mean|level|"
+    r"us|survey|local|grid|utm|coord(inate)?|pos(ition)?|[nsew]|south|west|"
+    r"(wgs|etrs|itrf|nad|epsg)?(8[3489]|96|20\d\d|4326|4979)?"
 )
-_QUALIFIER = re.compile(r"ref|reference|hemi|hemisphere|dir|direction|sign|type|units?|datum")  # of an axis
-_SYSTEM = re.compile(r"(.*_)?(hemisphere|datum|crs|srs|epsg|zone)")
+# The words in the title of a column that says how to read an axis, and those that say so by themselves.
+_QUALIFIER = re.compile(r"ref|reference|hemi|hemisphere|dir|direction|sign|type|mode|system|units?|datum")
+_SYSTEM = re.compile(
+    r"(.*_)?(hemi(sphere)?|quadrant|datum|crs|srs|epsg|zone|coordinate_system|south|west)|"
+    r"ref|n_?s|e_?w|min(utes)?|sec(onds)?"
+)
 _SIDES = {"latitude": "n|north|s|south", "longitude": "e|east|w|west"}
 _ANY_SIDE, _DATE = "|".join(_SIDES.values()), r"\d+[-./]\d+[-./].*"  # a German "Datum" is a date
 _ANGLE = re.compile(  # degrees, minutes and seconds, with a hemisphere before or after
@@ -46,18 +51,11 @@ _ANGLE = re.compile(  # degrees, minutes and seconds, with a hemisphere before o
 _LENGTH = re.compile(r"(?i)(.*?\d) ?((?:[a-z]+ ?)*)")
 _NAME = re.compile(r"(.*_)?(name|label|file|filename|sourcefile|image|imagename|img|photo|path)")
 _PHOTO_NAME = re.compile(r"(?i).*\.[a-z]{3,4}|\d+(\.\d+)?s")
-_WGS84 = re.compile(r"(?i)epsg:4326|\+proj=longlat")  # the first line of OpenDroneMap's geo.txt
+_WGS84 = re.compile(r"(?i)epsg:(4326|4979)|\+proj=longlat")  # the first line of OpenDroneMap's geo.txt
 _MAX_DEGREES = 0.05  # across a capture: 5 km, where no one maps 5 cm that far from their origin
 
 
-class PositionFile(NamedTuple):
-    by_name: dict[str, list[float]]
-    notes: tuple[str, ...]
-    datum: HeightDatum | None  # set if they are latitude, longitude and a height in metres
-    unit: str | None  # of x, y and z, if the file says
-
-
-def read_positions(path: Path) -> PositionFile:
+def read_positions(path: Path) -> Positions:
     table = tables.read_table(path, lambda header: len({_axis(name)[0] for name in header} - {""}) > 1)
     name = _name_column(table)
     columns, geographic = _named_columns(table) if table.header else (_columns_beside(table, name), False)
@@ -66,7 +64,7 @@ def read_positions(path: Path) -> PositionFile:
     if np.abs(values[given]).max(initial=0) > 1e12:
         raise InputError(f"{path} holds a coordinate of {np.abs(values[given]).max():g}, which no place has.")
     notes = [table.note([name, *columns])] if table.header else []
-    units = [table.unit(column, own) for column, own in zip(columns, said, strict=True)]
+    units = [table.unit(column, said[place], height=place == 2) for place, column in enumerate(columns)]
     declared = any(map(_WGS84.search, table.titles))
     if not (geographic or any(units[:2])) and given.any() and (declared or _look_like_degrees(values[given])):
         # Where the columns are called x and y, x is the one that runs east.
@@ -89,7 +87,7 @@ def read_positions(path: Path) -> PositionFile:
     if not given.all():
         notes.append(f"{path.name} gives no position for {some(np.array(names)[~given])}.")
     datum = _datum(said[2]) or _datum(words(" ".join(_TITLE_DATUM.findall(str(table.titles))))) or "unknown"
-    return PositionFile(by_name, tuple(notes), *((datum, None) if geographic else (None, units[0])))
+    return Positions(path, by_name, tuple(notes), *((datum, None) if geographic else (None, units[0])))
 
 
 def _axis(title: str) -> tuple[str, int]:
@@ -104,11 +102,14 @@ def _any(pattern: str | re.Pattern[str], among: Sequence[str] | set[str]) -> boo
 
 
 def _is_other(table: Table, column: int) -> bool:
-    """An error, a speed, the base station's place, a photo's size and the like."""
-    own, name = words(table.name(column)), tables.plain(table.name(column))
-    sized = _any(re.sub("height$", "width", name), [tables.plain(each) for each in table.header])
-    other = _any(tables.OTHER_QUANTITY, [*own, name]) or _any("base|est|estimated|img_direction.*", own)
-    return other or (name.endswith("height") and (sized or "image" in own))
+    """Also the base station's place, an estimate and a photo's height."""
+    own, name = words(title := table.name(column)), tables.plain(title)
+    sized = re.sub("height$", "width", name) in map(tables.plain, table.header) or "image" in own
+    return (
+        tables.is_other_quantity(title)
+        or _any("base|est|estimated", own)
+        or (name.endswith("height") and sized)
+    )
 
 
 def _datum(said: Sequence[str] | set[str]) -> HeightDatum | None:
@@ -167,17 +168,22 @@ def _holds(table: Table, column: int, pattern: str) -> bool:
     return bool(cells) and all(re.fullmatch(pattern, cell) for cell in cells)
 
 
-def _qualifiers(table: Table, column: int, axis: str) -> Iterator[int]:
-    """The columns that say how to read this one: its hemisphere, its datum, its unit."""
-    for other in (each for each in range(table.width) if each != column and not _is_other(table, each)):
-        title, sides = table.name(other), axis in _SIDES and _holds(table, other, _SIDES[axis])
-        beside = sides and (other == column + 1 or _any("hemi.*|ns|ew|[nsew]", words(title)))
-        own = _axis(title)[0] == axis and _any(_QUALIFIER, words(title))
-        general = axis == "z" and not _axis(title)[0] and _SYSTEM.fullmatch(tables.plain(title))
-        if beside or own or (general and not _holds(table, other, f"{_ANY_SIDE}|{_DATE}")):
-            yield other
-        elif sides and _any("(?i)[sw].*", table.cells(other)):
-            raise table.refusal(None, f"{table.title(other)} may hold hemispheres. Rename or remove it.")
+def _qualifiers(table: Table, used: Sequence[int], column: int, axis: str) -> Iterator[int]:
+    """The columns that say how to read this one, by their titles or their cells: hemisphere, datum, unit."""
+    for other in (each for each in range(table.width) if each not in used and not _is_other(table, each)):
+        title, (named, _) = table.name(other), _axis(table.name(other))
+        if axis in _SIDES and _holds(table, other, _SIDES[axis]):
+            if other == column + 1 or named == axis or _SYSTEM.fullmatch(tables.plain(title)):
+                yield other
+            elif _any("(?i)[sw].*", table.cells(other)):
+                raise table.refusal(None, f"{table.title(other)} may hold hemispheres. Rename or remove it.")
+        elif named == axis:
+            yield from [other] if _any(_QUALIFIER, words(title)) or _holds(table, other, r"\D+") else []
+        elif axis in _SIDES:
+            yield from [other] if other == column + 1 and _holds(table, other, "[a-z]") else []
+        elif axis == "z" and not _holds(table, other, f"{_ANY_SIDE}|{_DATE}"):
+            general = _SYSTEM.fullmatch(tables.plain(title)) and named not in _SIDES
+            yield from [other] if general or _holds(table, other, "|".join(_DATUMS.values())) else []
 
 
 def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.ndarray, list[set[str]]]:
@@ -188,20 +194,25 @@ def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.
         split = [_parts(cell, angle=place < 2) for cell in table.cells(column)]
         parts += [[cell[part] for cell in split] for part in range(3)]
         title = words(table.name(column))
-        # Words before the axis's own say whose it is, as in drone_latitude.
+        # Plain words before the axis's own may only say whose it is, as in drone_latitude.
         lead = next((i for i, word in enumerate(title) if _axis(word)[0]), 0)
-        sources = [(column, [[*title[lead:], *words(cell[3])] for cell in split])]
-        sources += [(c, list(map(words, table.cells(c)))) for c in _qualifiers(table, column, axis)]
+        title = [word for i, word in enumerate(title) if i >= lead or _is_known(word) or not word.isalpha()]
+        sources = [(column, [[*title, *words(cell[3])] for cell in split])]
+        sources += [(c, list(map(words, table.cells(c)))) for c in _qualifiers(table, columns, column, axis)]
         for source, rows in sources:
             if place == 2 and "ref" in words(table.name(source)):  # EXIF's numbers
                 rows[:] = [[_ALTITUDE_REFS.get(word, word) for word in row] for row in rows]
             if geographic or source == column:
-                _check_understood(table, source, {word for row in rows for word in row})
+                for word in sorted(filterfalse(_is_known, set(chain(*rows)))):
+                    raise InputError(
+                        f"{table.path}: {word!r} in {table.title(source)} is not understood, and may change "
+                        "the positions. Give lengths in m or ft, or signed degrees on WGS 84, and remove it."
+                    )
             elif len({tuple(row) for row in rows if row}) > 1:
                 raise table.refusal(None, f"{table.title(source)} varies. Convert the rows to one system.")
             negative = "[sw]|south|west" if place < 2 else "below"
             signs[[_any(negative, row) and geographic for row in rows], place] = -1
-        said.append({*title, *(word for _, rows in sources for row in rows for word in row)})
+        said.append({word for _, rows in sources for row in rows for word in row})
     numbers = table.numbers(np.repeat(columns, 3).tolist(), parts).reshape(-1, 3, 3)
     for row, place, _ in np.argwhere(numbers[..., 1:] > 60):
         raise table.refusal(row, f"{table.title(columns[place])} has over 60 minutes or seconds of arc.")
@@ -217,13 +228,8 @@ def _parts(cell: str, angle: bool) -> tuple[str, str, str, str]:
     return (match[1], "0", "0", match[2]) if match else (cell, "0", "0", "")
 
 
-def _check_understood(table: Table, column: int, said: set[str]) -> None:
-    for word in sorted(said):
-        if not (word in UNITS or _axis(word)[0] or _datum([word]) or _NEUTRAL.fullmatch(word)):
-            raise InputError(
-                f"{table.path}: {word!r} in {table.title(column)} is not understood, and may change the "
-                "positions. Give lengths in m or ft, or signed degrees on WGS 84, and remove it."
-            )
+def _is_known(word: str) -> bool:
+    return bool(word in UNITS or _axis(word)[0] or _datum([word]) or _NEUTRAL.fullmatch(word))
 
 
 def _look_like_degrees(values: np.ndarray) -> bool:

@@ -1,29 +1,28 @@
-"""Recognises what a capture holds, and reads it."""
+"""Reads a capture, from its files to posed photos."""
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from splathloc.captures.calibration import CameraFile
 from splathloc.captures.capture import Capture
-from splathloc.captures.control_points import ControlPoints, Distance, Positions, is_geographic
+from splathloc.captures.control_points import ControlPoints, Positions, is_geographic
 from splathloc.captures.files import files_below, some
+from splathloc.captures.formats import BAG, TRAJECTORY, Reader, find_sources, unlisted_photos, unused_files
 from splathloc.captures.images.depth import with_depth_unit, with_usable_depth
+from splathloc.captures.images.panorama import as_views
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.images.video import VIDEO_SUFFIXES, is_video
-from splathloc.captures.other_files import unlisted_photos, unused_files
-from splathloc.captures.panorama_views import as_views
 from splathloc.captures.placement import Fixes, east_north_up, linked, read_fixes, with_up
 from splathloc.captures.readers import colmap, tum
 from splathloc.captures.readers.datasets import one_side
-from splathloc.captures.readers.reader import Listing, Reader, Request, Split, Unposed
-from splathloc.captures.readers.table import BAG, find_sources
+from splathloc.captures.readers.reader import Listing, Request, Split, Unposed
 from splathloc.captures.screening import with_files
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
 from splathloc.captures.tables import UNITS
+from splathloc.captures.text import reading
 from splathloc.captures.verification.verify import verified
 from splathloc.captures.workspace import Workspace, is_archive, unpack
 from splathloc.errors import InputError
@@ -52,14 +51,14 @@ class Opened:
             return self.content
         from splathloc.captures.sfm.unposed import read_unposed  # only SfM needs pycolmap
 
-        with _naming_files(self.folder):
+        with reading(self.folder):
             keep = self.control_points.names if self.control_points else ()
             capture = as_views(read_unposed(self.content, self.workspace, keep, seed), self.workspace)
         given, fixes = self.control_points, self.content.fixes
         # SfM's lengths have no unit of their own, so the user's can only be that of what was measured.
         unit = self.unit if given and not is_geographic(given) else None
         capture = _placed(with_up(capture, None), given, unit, fixes)
-        if given is None or isinstance(given, Distance) or is_geographic(given):
+        if not isinstance(given, Positions) or given.datum:
             capture = east_north_up(capture)
         return capture if capture.unit else replace(capture, unit=self.unit).noted(ARBITRARY_FRAME)
 
@@ -88,10 +87,8 @@ def open_capture(
     """`path` is a folder, a zip, a video, a bag, or the file or model that holds the poses.
 
     `split` matters only if the capture sets test images aside. `camera` is for captures that hold no
-    calibration, and `camera_file` gave it, with any mounting. `depth_scale` is
-    counts per unit. `scratch` is a folder for working copies.
+    calibration, and `camera_file` gave it, with any mounting. `scratch` is a folder for working copies.
     `verify` tests the poses against the photos, and decodes them, their masks and their depth images.
-    `unit` names the capture's.
     """
     if depth_scale is not None and not 0 < depth_scale < math.inf:
         raise InputError("--depth-scale must be positive: 1000 for millimetres.")
@@ -100,7 +97,7 @@ def open_capture(
     if isinstance(control_points, Positions):
         _check_unit(unit, control_points.unit, control_points.path)
     workspace = Workspace(scratch)
-    with _naming_files(path):
+    with reading(path):
         path, sources = _locate(path, workspace)
         request = Request(_capture_folder(path), split, camera, depth_scale, topics, workspace, camera_file)
         kind, listing = _listed(path, sources, request)
@@ -110,23 +107,22 @@ def open_capture(
             return Opened(kind, request.folder, pictures, control_points, workspace, unit)
         if control_points is None or is_geographic(control_points):
             _check_unit(unit, listing.capture.unit, path)
-        listed = one_side(listing, next(iter(sources)), request)
+        source, reader = next(iter(sources.items()))
+        listed = one_side(listing, source, request)
         capture = with_files(
             listed, request.folder, listing.root, control_points, decode=verify, queries=split == "queries"
         )
-        capture = with_usable_depth(replace(capture, brought=len(listed.photos)), decode=verify)
+        capture = with_usable_depth(replace(capture, brought=len(listed.photos)), workspace, decode=verify)
         if verify:
             capture = verified(capture, listing.origin)
-        if listing.measure_depth:
+        if reader is TRAJECTORY:  # whose files do not give the unit of their depth images
             capture = with_depth_unit(capture, depth_scale)
         elif count := sum(bool(photo.depth) for photo in capture.photos):
             capture = capture.noted(f"{count} photos have depth images.")
         if listing.every_photo:
-            capture = capture.noted(*unlisted_photos(capture, listing, next(iter(sources))))
+            capture = capture.noted(*unlisted_photos(capture, listing, source))
         fixes = listing.fixes or read_fixes((photo.name, photo.path) for photo in capture.photos)
-    capture = _placed(
-        with_up(capture, listing.up or next(iter(sources.values())).up), control_points, unit, fixes
-    )
+    capture = _placed(with_up(capture, listing.up or reader.up), control_points, unit, fixes)
     return Opened(kind, request.folder, as_views(capture, workspace), None, workspace)
 
 
@@ -135,7 +131,7 @@ def files_of_capture(path: Path) -> Iterator[Path]:
     yield path
     if not path.exists() or is_archive(path):
         return
-    with _naming_files(path):
+    with reading(path):
         path, sources = _locate(path, Workspace())
         yield from sources
         if BAG not in sources.values() or path.is_dir():
@@ -180,10 +176,8 @@ def _listed(path: Path, sources: dict[Path, Reader], request: Request) -> tuple[
         raise InputError(f"--topic is for ROS bags, and {path} is none.")
     if not sources:
         if not (path.is_dir() or is_video(path)):
-            raise InputError(
-                f"{path} is not a capture. Name a folder, a zip, a video, a bag, "
-                "a transforms.json or a trajectory."
-            )
+            kinds = "a folder, a zip, a video, a bag, a transforms.json or a trajectory"
+            raise InputError(f"{path} is not a capture. Name {kinds}.")
         colmap.refuse_partial_model(path)
         notes = unused_files(path, request) if path.is_dir() else ()
         return "photos without poses", Unposed(path, request.camera, notes)
@@ -214,11 +208,3 @@ def _capture_folder(given: Path) -> Path:
     if model.name not in ("sparse", "sfm_gt"):
         return folder
     return model.parent.parent if model.parent.name == "colmap" else model.parent
-
-
-@contextmanager
-def _naming_files(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{error.filename or path}: {error.strerror or error}.") from None

@@ -16,24 +16,16 @@ from splathloc.captures.text import read_text
 from splathloc.errors import InputError
 
 METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254, "yd": 0.9144}
-UNITS = {
-    word: unit
-    for unit, words in {
-        "m": "m meter meters metre metres",
-        "cm": "cm centimeters centimetres",
-        "mm": "mm millimeters millimetres",
-        "km": "km kilometers kilometres",
-        "ft": "ft feet foot usft ftus sft ift",  # the US survey foot is longer by two millionths
-        "in": "inch inches",
-        "yd": "yd yards",
-    }.items()
-    for word in words.split()
-}
-# A column with one of these in its name holds something other than where the camera is.
-OTHER_QUANTITY = re.compile(
+_SPELLINGS = (
+    *("m meter meters metre metres", "cm centimeters centimetres", "mm millimeters millimetres"),
+    *("km kilometers kilometres", "yd yards", "in inch inches"),
+    "ft feet foot usft ftus sft ift",  # the US survey foot is longer by two millionths
+)
+UNITS = {word: each.split()[0] for each in _SPELLINGS for word in each.split() if word != "in"}
+_OTHER_QUANTITY = re.compile(
     r"err(or)?s?|sigma|sd|std(d?ev)?|rmse?|acc(uracy)?|precision|cov(ariance)?|var(iance)?|residual|"
     r"vel(ocity)?|speed|twist|heading|offset|antenna|station|dest|target|home|take|takeoff|ground|terrain|agl|"
-    r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|px|bearing|track|gimbal|\ddop|[hvp]dop"
+    r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|bearing|track|gimbal|\ddop|[hvp]dop"
 )
 IMAGE_NAME = re.compile(rf"(?i).*({'|'.join(map(re.escape, SUFFIXES))})")
 
@@ -50,7 +42,7 @@ _MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|[d:] ?\d)[^,;|]*|[
 _COMMENT = re.compile(r'["\t]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)')  # but not a spreadsheet's #DIV/0!
 _NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
 _SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
-_STATED_UNIT = re.compile(r"(?i)\bunits?\W+(?:us.survey.|international.)?([a-z]+)")
+_STATED_UNIT = re.compile(r"(?i)\b(?:units?\W+|in )(?:us.|survey.|international.)*([a-z]+)")
 
 
 @dataclass(frozen=True)
@@ -113,11 +105,12 @@ class Table:
             )
         return values
 
-    def unit(self, column: int, said: Iterable[str] = ()) -> str | None:
+    def unit(self, column: int, said: Iterable[str] = (), *, height: bool = False) -> str | None:
         """Of a length, by its header or what else is `said` of it, or by a column or a title on units."""
-        general = [word for title in self.titles for word in _STATED_UNIT.findall(title.lower())]
+        titles = [title for title in self.titles if height or not re.search(r"(?i)height|\balt|elev", title)]
+        general = _STATED_UNIT.findall(" ".join(titles).lower())
         for index, name in enumerate(self.header):
-            if re.fullmatch("((length|linear|distance|position)_)?units?", plain(name)):
+            if re.fullmatch("((length|linear|distance|position)_)?(units?|uom)", plain(name)):
                 general = [word for cell in set(self.cells(index)) for word in words(cell)]
                 if not set(general) <= UNITS.keys() | {"us", "survey"}:
                     raise self.refusal(None, f"{self.title(index)} holds no known unit, such as m or ft.")
@@ -170,12 +163,18 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
 def words(title: str) -> list[str]:
     """`GPSAltitude (ft)` and `gpsaltitude_ft` both give gps, altitude and ft."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?i:(?<=^gps))", " ", title)
-    return re.findall(r"[^\W_]+", re.sub(r"[(\[]in[)\]]", " inch ", spaced.lower().replace("a.s.l", "asl")))
+    spaced = re.sub(r"\bm?a\.?(m\.?)?s\.?l\b", "asl", spaced.lower())
+    return re.findall(r"[^\W_]+", re.sub(r"""[(\[]in[)\]]|_in$""", " inch ", spaced.replace("(')", " ft")))
 
 
 def plain(title: str) -> str:
     """A column's words without any in brackets, joined by _."""
     return "_".join(words(re.sub(r"[(\[].*", "", title)))
+
+
+def is_other_quantity(title: str) -> bool:
+    """Whether a column holds something other than where the camera is: an error, a speed, a photo's size."""
+    return any(map(_OTHER_QUANTITY.fullmatch, [*words(title), plain(title)])) or "px" in words(title)[1:]
 
 
 def parse_numbers(cells: Sequence[Sequence[str]], mark: str) -> np.ndarray:

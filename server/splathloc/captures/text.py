@@ -12,17 +12,23 @@ from splathloc.errors import InputError
 from splathloc.geometry.pose import MAX_LENGTH, Pose
 
 
+@contextmanager
+def reading(path: Path | str) -> Iterator[None]:
+    """Turns a failure of the file system, there or below, into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{error.filename or path} cannot be read: {error.strerror or error}.") from None
+
+
 def read_text(path: Path) -> str:
     """Any of Unicode's encodings, with "\\n" for every kind of line end."""
     try:
-        return path.read_text(json.detect_encoding(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        with reading(path):
+            return path.read_text(json.detect_encoding(path.read_bytes()))
     except UnicodeDecodeError as error:
         line, byte = error.object.count(b"\n", 0, error.start) + 1, error.object[error.start]
-        raise InputError(
-            f"{path}, line {line}: byte {byte:#04x} is no text. Save the file as UTF-8."
-        ) from None
+        raise InputError(f"{path}, line {line}: byte {byte:#04x} is no text. Save it as UTF-8.") from None
 
 
 @contextmanager
@@ -64,9 +70,8 @@ class Line:
         except InputError as error:
             raise InputError(f"{self.path}, line {self.number}: {error}") from None
         except (ValueError, IndexError, OverflowError):
-            raise InputError(
-                f"{self.path}, line {self.number}: expected `{form}` but found {self.text[:120]!r}."
-            ) from None
+            cause = f"expected `{form}` but found {self.text[:120]!r}."
+            raise InputError(f"{self.path}, line {self.number}: {cause}") from None
 
 
 def read_lines(path: Path) -> Iterator[Line]:
@@ -93,8 +98,6 @@ def coordinates(xyz: Sequence[float]) -> tuple[float, ...]:
 
 def unit_pose(wxyz: Sequence[float], translation: Sequence[float]) -> Pose:
     """A quaternion of another length than 1 means that the columns are not what the format says."""
-    if abs(math.hypot(*wxyz) - 1) > 0.02:
-        raise InputError(
-            f"its quaternion has length {math.hypot(*wxyz):.3g}, not 1. Check the columns' order."
-        )
+    if abs((length := math.hypot(*wxyz)) - 1) > 0.02:
+        raise InputError(f"its quaternion has length {length:.3g}, not 1. Check the columns' order.")
     return Pose.from_quaternion(wxyz, translation)

@@ -1,12 +1,15 @@
-"""Poses over time."""
+"""Poses over time, and timestamps in whatever unit a tool wrote them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import Self
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from splathloc.captures.capture import Capture
 from splathloc.geometry.pose import Pose
 
 MAX_GAP = 0.11  # seconds between two poses that a photo may be interpolated between
@@ -14,6 +17,10 @@ MAX_GAP = 0.11  # seconds between two poses that a photo may be interpolated bet
 _SAME_TIME = 0.002  # seconds
 _ENOUGH_FRAMES = 300
 _FRAME_SPACING = (0.1, np.radians(5))  # metres, or a turn
+TICKS = (1.0, 1e3, 1e6, 1e9)  # in a second
+
+_UNIX_TIMES = (0.9e9, 4e9)  # seconds: the years 1998 to 2096
+_NUMBER = re.compile(r"\d{10}[_-]\d{9}(?!\d)|\d+(?:\.\d+)?")  # the first is seconds, then nanoseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,22 +71,64 @@ def matrices(positions: np.ndarray, xyzw: np.ndarray) -> np.ndarray:
     return poses
 
 
-def spaced(world_from_camera: Sequence[Pose]) -> list[int]:
-    """Which frames of a recording to keep: all of a short one, or else those that moved since the last."""
-    if len(world_from_camera) <= _ENOUGH_FRAMES:
-        return list(range(len(world_from_camera)))
+def thinned(recording: Capture) -> Capture:
+    """All the frames of a short one, or else those that have moved since the last that was kept."""
+    if len(frames := recording.photos) <= _ENOUGH_FRAMES:
+        return recording
+    poses = [frame.camera_from_world.inverse() for frame in frames]
     for halvings in range(5):
         distance, angle = np.divide(_FRAME_SPACING, 2**halvings)
         kept = [0]
-        for index, pose in enumerate(world_from_camera):
-            last = world_from_camera[kept[-1]]
-            turned = np.vdot(pose.rotation, last.rotation) < 1 + 2 * np.cos(angle)
-            if turned or np.linalg.norm(pose.translation - last.translation) > distance:
+        for index, pose in enumerate(poses):
+            turned = np.vdot(pose.rotation, poses[kept[-1]].rotation) < 1 + 2 * np.cos(angle)
+            if turned or np.linalg.norm(pose.translation - poses[kept[-1]].translation) > distance:
                 kept.append(index)
         if len(kept) >= _ENOUGH_FRAMES / 2:
             break
-    return kept
+    return replace(recording, photos=tuple(frames[i] for i in kept)).noted(
+        *spacing_notes(len(kept), len(frames))
+    )
 
 
 def spacing_notes(kept: int, frames: int) -> list[str]:
     return [f"{kept} of the {frames} frames are used. The others add no new view."] if kept < frames else []
+
+
+def in_seconds(times: np.ndarray) -> np.ndarray:
+    """Unix times show their unit by their size, and other clocks by their step. Frame numbers stay."""
+    known = np.unique(times[np.isfinite(times)])
+    if not len(known):
+        return times
+    step = np.median(np.diff(known)) if len(known) > 1 else 0.0
+    for ticks in TICKS:
+        if _UNIX_TIMES[0] < known[len(known) // 2] / ticks < _UNIX_TIMES[1] and step / ticks < 1000:
+            return times / ticks
+    if step >= 2000:
+        return times / (1e9 if step >= 2e6 else 1e6)
+    # Every fifth frame's number has such steps too, but starts near 0.
+    return times / 1e3 if step >= 5 and known[0] >= 1e4 else times
+
+
+def numbers_in(names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each name's timestamp or frame number (NaN if it has none), and the name with # in its place.
+
+    Of a name's several numbers, that is the one which differs most among the names.
+    """
+    paths = [PurePosixPath(name) for name in names]
+    found = [list(_NUMBER.finditer(path.stem))[::-1] for path in paths]
+
+    def column(place: int) -> list[float]:
+        return [float(re.sub("[_-]", ".", each[place][0])) if place < len(each) else np.nan for each in found]
+
+    def merit(place: int) -> tuple[int, bool]:
+        values = {value for value in column(place) if np.isfinite(value)}
+        return len(values), any(value >= 1e9 or value % 1 for value in values)
+
+    place = max(range(max(map(len, found), default=0)), key=merit, default=0)
+    patterns = [
+        f"{path.parent}/{path.stem[: each[place].start()]}#{path.stem[each[place].end() :]}"
+        if place < len(each)
+        else str(path)
+        for path, each in zip(paths, found, strict=True)
+    ]
+    return np.array(column(place), float), [pattern.removeprefix("./") for pattern in patterns]

@@ -11,8 +11,7 @@ import numpy as np
 from splathloc.captures import tables
 from splathloc.captures.files import some
 from splathloc.captures.tables import METRES, Table, is_text, plain, words
-from splathloc.captures.times import in_seconds
-from splathloc.captures.trajectory import Trajectory, matrices
+from splathloc.captures.trajectory import Trajectory, in_seconds, matrices
 from splathloc.captures.verification.conventions import Convention, Order
 from splathloc.errors import InputError
 
@@ -22,9 +21,11 @@ _SAMPLE = 200  # rows that decide the layout
 _QUATERNION = r"(.*_)?(q|quat|quaternion|orientation|ori|rot|rotation)(_[a-z]+)*_?"
 _POSITION = r"(|t|p|pos|(.*_)?(p|t|pos|pose|position|trans|translation)(_[a-z]+)*_)"
 _NAMES = {
-    **{f"q{axis}": rf"{_QUATERNION}{axis}|q{number}" for number, axis in enumerate("xyz", 1)},
-    "qw": _QUATERNION + "w|w|q[04]",
-    **{axis: rf"{_POSITION}{axis}(_[a-z]+)?" for axis in "xyz"},
+    **{
+        f"q{axis}": rf"{_QUATERNION}{axis}(_.+)?|[or]{axis}|q{number}" for number, axis in enumerate("xyz", 1)
+    },
+    "qw": _QUATERNION + "w(_.+)?|[or]?w|q[04]",
+    **{axis: rf"{_POSITION}{axis}(_[a-z]+)*" for axis in "xyz"},
     "nanoseconds": r"(.*_)?(nsecs?|nanosecs?|nanoseconds?)",
     "microseconds": r"(.*_)?(usecs?|microsecs?|microseconds?)",
     "seconds": r"(.*_)?(secs?|seconds?)",
@@ -32,10 +33,17 @@ _NAMES = {
     "time": r"ts?(_[mun]?s)?|(.*_)?time(_[a-z]+)?",
     "frame": r"frame(_?(no|nr|num|number|index|idx))?",
     "name": r"(.*_)?(name|label|file|filename|image|img|photo|path)",
+    "scale": r"scale(_factor)?",
     "body": r"(.*_)?(frame_id|body|camera|sensor)",
 }
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
-_TICKS = {"ms": 1e3, "msec": 1e3, "millis": 1e3, "milliseconds": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
+_TICKS = {
+    "min(utes)?": 1 / 60,
+    "s|sec.*": 1,
+    "ms(ec)?|milli.*": 1e3,
+    "[uµ]s(ec)?|micro.*": 1e6,
+    "ns|nano.*": 1e9,
+}
 _FRACTIONS = {"nanoseconds": 1e-9, "microseconds": 1e-6}
 _VINS_FILE = re.compile(r"(?i)vins_result.*|vio(_.*)?\.csv")
 _VINS_WIDTHS = (9, 12)  # with a velocity or without, and a comma after the last number
@@ -53,10 +61,6 @@ class TrajectoryFile:
     unit: str | None  # "m" if the header gives one, from which the positions are converted
     names: list[str]  # of each row's image, if the rows have them
     frames: list[int]  # likewise its number in a video, or -1
-
-    @property
-    def timed(self) -> bool:
-        return self.trajectory.timed
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,10 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
     for column in roles.get("body", []):
         if column in texts and len(bodies := set(table.cells(column)) - {""}) > 1:
             raise table.refusal(None, f"{table.title(column)} mixes the poses of {some(sorted(bodies))}.")
-    named = [c for c in texts if any(map(tables.IMAGE_NAME.fullmatch, table.cells(c)))]
+    for column in roles.get("scale", []):
+        if np.nanmax(np.abs(table.numbers([column]) - 1), initial=0) > 1e-6:
+            raise table.refusal(None, f"{table.title(column)} may change the poses. Apply it, and remove it.")
+    named = [c for c in range(table.width) if table.mostly(c, tables.IMAGE_NAME.fullmatch)]
     named += [c for c in texts if c in roles.get("name", []) or not (c or table.header)]
     layout = _Layout({0: 1.0}, (1, 2, 3, 5, 6, 7, 4)) if vins else _layout(table, texts, bool(named))
     columns = [*layout.time, *layout.pose]
@@ -112,7 +119,10 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
     if posed.sum() < least:
         raise InputError(f"{too_few} Each row takes `{_TUM}`, and none may stop short.")
     times = clock @ list(layout.time.values()) if layout.time else np.arange(float(len(whole)))
-    ticks = [_TICKS[w] for c in list(layout.time)[:1] for w in words(table.title(c)) if w in _TICKS]
+    said = words(table.name(next(iter(layout.time), 0)))
+    ticks = [
+        count for unit, count in _TICKS.items() for word in said if layout.time and re.fullmatch(unit, word)
+    ]
     times = np.where(posed, times / ticks[0] if ticks else in_seconds(times), np.nan)
     poses = matrices(values[posed, :3], values[posed, 3:]) if layout.order else _rigid(values[posed])
     unit = _unit(table, layout.pose[:3] if layout.order else layout.pose[3:12:4])
@@ -142,7 +152,7 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
 def _roles(header: Sequence[str]) -> dict[str, list[int]]:
     found: dict[str, list[int]] = {}
     for column, title in enumerate(header):
-        if not any(map(tables.OTHER_QUANTITY.fullmatch, words(title))):
+        if not tables.is_other_quantity(title):
             role = next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, plain(title))), "")
             found.setdefault(role, []).append(column)
     return found
@@ -177,9 +187,8 @@ def _layout(table: Table, texts: Sequence[int], has_names: bool) -> _Layout:
     usual = [*_usual(numbers, sample.width - len(texts)), *([_Layout({}, range(7))] if has_names else [])]
     best = next(filter(fits, usual), usual[0])
     if best.order:  # a matrix shows itself, whatever its columns are called
-        if {"roll", "pitch", "yaw"} <= set(
-            words(" ".join([*table.header, *table.titles]))
-        ) and sample.width < 11:
+        said = words(" ".join([*table.header, *table.titles]))
+        if {"roll", "pitch", "yaw"} <= set(said) and sample.width < 11:
             raise table.refusal(None, f"it holds Euler angles, and not their order. Write `{_TUM}`.")
         if table.header:
             raise InputError(

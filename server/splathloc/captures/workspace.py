@@ -48,9 +48,8 @@ class Workspace:
 def write_image(path: Path, pixels: np.ndarray) -> None:
     """RGB or grey, whole or not at all."""
     options = [cv2.IMWRITE_JPEG_QUALITY, 97] if path.suffix == ".jpg" else []
-    write_whole(
-        path, cv2.imencode(path.suffix, pixels[..., ::-1] if pixels.ndim == 3 else pixels, options)[1].data
-    )
+    bgr = pixels[..., ::-1] if pixels.ndim == 3 else pixels
+    write_whole(path, cv2.imencode(path.suffix, bgr, options)[1].data)
 
 
 def write_whole(path: Path, content: bytes | memoryview) -> None:
@@ -90,7 +89,7 @@ def _check(path: Path, members: list[zipfile.ZipInfo], work: Path) -> None:
     for name in (PureWindowsPath(member.filename) for member in members):
         if name.anchor or ".." in name.parts:
             raise InputError(
-                f"{path} holds {name.as_posix()!r}, which leads out of its folder. Pack it again."
+                f"{path} holds {name.as_posix()!r}, which leads out of its folder. Pack it anew."
             )
     size = sum(member.file_size for member in members)
     if len(members) > MAX_FILES or size > MAX_BYTES:

@@ -22,8 +22,8 @@ _MAX_COUNT = 10_000  # a smaller whole number in an image's name counts frames, 
 class Odometry:
     def __init__(self, path: Path) -> None:
         self.path, file = path, read_trajectory(path, may_be_single=True)
-        self.notes, self._timed = (*file.columns_used, *file.notes), file.timed
-        if not (file.timed or file.names):
+        self.notes, self._timed = (*file.columns_used, *file.notes), file.trajectory.timed
+        if not (file.trajectory.timed or file.names):
             raise InputError(f"{path} has no first column with a time or an image's name before each pose.")
         steps = np.diff(file.trajectory.times)
         gap = max(MAX_GAP, _GAP_STEPS * float(np.median(steps))) if len(steps) else MAX_GAP

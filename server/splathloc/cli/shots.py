@@ -14,8 +14,9 @@ from splathloc.captures.images.panorama import PANORAMA
 from splathloc.captures.images.photos import Photo, fit_grid, oriented
 from splathloc.captures.images.video import is_video, read_frames, video_camera, video_length
 from splathloc.captures.photo_folders import find_photos, first_camera
-from splathloc.captures.readers import stray
-from splathloc.captures.times import in_seconds, numbers_in
+from splathloc.captures.readers.apps import find_stray
+from splathloc.captures.text import reading
+from splathloc.captures.trajectory import in_seconds, numbers_in
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -139,10 +140,8 @@ def bag_files(paths: Iterable[Path]) -> Iterator[Path]:
 
 
 def _photos_in(folder: Path, camera: Camera | None, every_camera: bool) -> tuple[dict[Path, str], list[str]]:
-    try:
+    with reading(folder):
         found = find_photos(folder, by_content=not every_camera)
-    except OSError as error:
-        raise InputError(f"{folder} cannot be read: {error.strerror}.") from None
     root, names, notes = first_camera(found, named_only=True) if camera and not every_camera else found
     if not names:
         raise InputError(" ".join([f"{folder} holds no images.", *notes]))
@@ -155,7 +154,7 @@ def video_shots(path: Path, name: str, camera: Camera | None) -> Recording:
     side = _MAX_VIDEO_SIDE * (2 if camera == PANORAMA else 1)
 
     def shots() -> Iterator[Shot]:
-        for index, frame in enumerate(read_frames(path, unedited=bool(stray.find(path.parent)))):
+        for index, frame in enumerate(read_frames(path, unedited=bool(find_stray(path.parent)))):
             photo = _at_its_size(frame.photo(side, camera), camera, str(path))
             yield Shot(f"{name}@{frame.time:.3f}s", frame.time, photo, camera, frame=index)
 

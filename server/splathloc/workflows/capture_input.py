@@ -11,8 +11,9 @@ import torch
 
 from splathloc.captures.calibration import camera_file, parse_camera
 from splathloc.captures.capture import Capture
-from splathloc.captures.control_points import Distance, Positions, is_geographic
-from splathloc.captures.other_files import find_splats
+from splathloc.captures.control_points import Distance, is_geographic
+from splathloc.captures.formats import find_splats
+from splathloc.captures.position_files import read_positions
 from splathloc.captures.read import Opened, open_capture
 from splathloc.captures.sfm.pictures import check_enough
 from splathloc.errors import InputError
@@ -70,7 +71,7 @@ def read_input(brought: Source, options: CaptureOptions, scratch: Path, device: 
     source, camera = as_capture(brought, options.camera, scratch)
     notes: list[str] = []
     distance = Distance(*options.distance) if options.distance else None
-    given = Positions.from_file(options.positions) if options.positions else distance
+    given = read_positions(options.positions) if options.positions else distance
     moves_poses = given is not None and not is_geographic(given)
     if options.splats and moves_poses:
         raise InputError(

@@ -54,6 +54,12 @@ def test_photos_meet_their_poses_by_time_or_by_order(tmp_path, names, times):
     assert_same(read_capture(tmp_path), photos)
 
 
+def test_names_beside_the_times_decide_which_photo_has_which_pose(tmp_path):
+    names = ["3.jpg", "1.jpg", "2.jpg"]
+    photos = slam_folder(tmp_path, names, [f"{time} {name}" for time, name in enumerate(names)])
+    assert_same(read_capture(tmp_path / "trajectory.txt"), photos)
+
+
 @pytest.mark.parametrize("save", SAVED_TABLES)
 def test_listed_photos_read_however_the_files_were_saved(tmp_path, save):
     photos = slam_folder(tmp_path, ["c.jpg", "a.jpg", "b.jpg"], [1.5, 2.5, 3.5])

@@ -5,11 +5,12 @@ import pycolmap
 import pytest
 from PIL import ExifTags, Image
 
-from splathloc.captures.control_points import Distance, Positions
+from splathloc.captures.control_points import Distance
+from splathloc.captures.formats import find_sources
 from splathloc.captures.images.photos import fit_camera, read_photo
+from splathloc.captures.position_files import read_positions
 from splathloc.captures.read import read_capture
 from splathloc.captures.readers.reader import Unposed
-from splathloc.captures.readers.table import find_sources
 from splathloc.captures.sfm import mappers, pictures, sift, unposed
 from splathloc.captures.sfm.pieces import cut_to
 from splathloc.captures.sfm.staging import stage_photos
@@ -55,9 +56,7 @@ def test_phone_photos_get_poses_metres_and_a_frame(tmp_path, room, monkeypatch):
 
     monkeypatch.delattr(unposed, "reconstruct")  # a second run, with control points, must reuse the first
     (tmp_path / "known.txt").write_text("".join(row(name, *centre(p)) for name, p in list(truth.items())[:5]))
-    capture = read_capture(
-        folder, scratch=scratch, control_points=Positions.from_file(tmp_path / "known.txt")
-    )
+    capture = read_capture(folder, scratch=scratch, control_points=read_positions(tmp_path / "known.txt"))
     assert capture.unit == "m"
     assert not any("arbitrary" in note for note in capture.notes)
     for photo in capture.photos:

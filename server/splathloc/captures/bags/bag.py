@@ -69,20 +69,17 @@ class Bag:
         self.path, self._reader = path, reader
         self._firsts: dict[str, Any] = {}
         # Each topic that has messages, with its type's last name, such as Image.
-        self.kinds = {
-            each.topic: each.msgtype.rpartition("/")[2] for each in reader.connections if each.msgcount
-        }
+        used = sorted((each.topic, each.msgtype) for each in reader.connections if each.msgcount)
+        self.kinds = {topic: kind.rpartition("/")[2] for topic, kind in used}
 
     def topics(self, *kinds: str) -> list[str]:
-        return sorted(topic for topic, kind in self.kinds.items() if kind in kinds)
+        return [topic for topic, kind in self.kinds.items() if kind in kinds]
 
     def named(self, names: Collection[str], *kinds: str) -> str | None:
         """The topic of these kinds among those that the user named."""
         by_name = {frame_name(topic): topic for topic in self.kinds}
         if unknown := [name for name in names if frame_name(name) not in by_name]:
-            raise InputError(
-                f"{self.path} has no messages on {unknown[0]}. It has {some(sorted(self.kinds), 20)}."
-            )
+            raise InputError(f"{self.path} has no messages on {unknown[0]}. It has {some(self.kinds, 20)}.")
         chosen = [topic for name in names if self.kinds[topic := by_name[frame_name(name)]] in kinds]
         if len(set(chosen)) > 1:
             raise InputError(f"--topic names {some(chosen)}. Name at most one for images, and one for poses.")
@@ -94,9 +91,7 @@ class Bag:
     def first(self, topic: str) -> Any:
         if topic not in self._firsts:
             if (message := next(self.messages(topic), None)) is None:
-                raise InputError(
-                    f"{self.path} lacks the messages on {topic} that its index lists. Reindex it."
-                )
+                raise InputError(f"{self.path} lacks the messages on {topic} that it lists. Reindex it.")
             self._firsts[topic] = message.fields
         return self._firsts[topic]
 
@@ -124,11 +119,9 @@ def open_bag(path: Path) -> Iterator[Bag]:
     except ImportError:
         raise InputError(f"{path} is a ROS bag. Run `pip install 'splathloc[bags]'` to read it.") from None
     with _naming_damage(path):
-        parts = parts_in(path) if path.is_dir() else []
+        parts = parts_in(path)
         if sum(file.stat().st_size for file in files_of(path)) > MAX_BAG_BYTES:
-            raise InputError(
-                f"{path} is larger than the limit of {MAX_BAG_BYTES / 1e9:g} GB. Cut it into parts."
-            )
+            raise InputError(f"{path} is larger than the limit of {MAX_BAG_BYTES / 1e9:g} GB. Split it.")
         _check_continuous(parts)
         # Only the metadata says how a ROS 2 bag's files or messages are compressed.
         if path.name.encode() in (metadata := _metadata(path.parent)) and _COMPRESSED.search(metadata):
@@ -192,19 +185,13 @@ def parts_in(folder: Path) -> list[Path]:
 
 def part_notes(path: Path) -> list[str]:
     """What is read of a split recording, given its folder or one of its files."""
-    if not path.is_dir():
-        return [
-            f"Only {path.name} is read, of {len(parts)} bags that are named like one recording's parts. "
-            "To read them together, name a folder that holds only them."
-            for parts in _split_recordings(path.parent)
-            if path in parts
-        ]
-    if not (parts := parts_in(path)):
-        return []
+    if parts := parts_in(path):
+        cut = "is not read, because its recording was cut off. Repair it with `rosbag reindex`."
+        read = f"The {len(parts)} bags {parts[0].name} to {parts[-1].name} are read as one recording."
+        return [read, *(f"{file.name} {cut}" for file in sorted(path.glob("*.bag.active")))]
     return [
-        f"The {len(parts)} bags {parts[0].name} to {parts[-1].name} are read as one recording.",
-        *(
-            f"{file.name} is not read, because its recording was cut off. Repair it with `rosbag reindex`."
-            for file in sorted(path.glob("*.bag.active"))
-        ),
+        f"Only {path.name} is read, of {len(parts)} bags that are named like one recording's parts. "
+        "To read them together, name a folder that holds only them."
+        for parts in _split_recordings(path.parent)
+        if path in parts
     ]

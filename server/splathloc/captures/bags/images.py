@@ -13,6 +13,7 @@ from splathloc.captures.bags.bag import Bag, frame_name, part_notes
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, decode_photo, eight_bit
 from splathloc.captures.images.video import decode_stream
+from splathloc.captures.text import naming
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -21,21 +22,14 @@ from splathloc_client.calibration_fields import Fields
 
 IMAGE_KINDS = ("Image", "CompressedImage", "CompressedVideo", "FFMPEGPacket")
 
-# Each encoding's channels, and its conversion to RGB. OpenCV names a Bayer pattern by its second row.
+# Each encoding's channels, and OpenCV's name for its conversion to RGB.
 _ENCODINGS = {
-    "rgb": (3, None),
-    "bgr": (3, cv2.COLOR_BGR2RGB),
-    "rgba": (4, cv2.COLOR_RGBA2RGB),
-    "bgra": (4, cv2.COLOR_BGRA2RGB),
-    "mono": (1, cv2.COLOR_GRAY2RGB),
-    "bayer_rggb": (1, cv2.COLOR_BayerBG2RGB),
-    "bayer_bggr": (1, cv2.COLOR_BayerRG2RGB),
-    "bayer_gbrg": (1, cv2.COLOR_BayerGR2RGB),
-    "bayer_grbg": (1, cv2.COLOR_BayerGB2RGB),
-    "uyvy": (2, cv2.COLOR_YUV2RGB_UYVY),
-    "yuyv": (2, cv2.COLOR_YUV2RGB_YUY2),
+    **{order: (len(order), f"{order.upper()}2RGB") for order in ("rgb", "bgr", "rgba", "bgra")},
+    **{f"bayer_{tile}": (1, f"Bayer{tile.upper()}2RGB") for tile in ("rggb", "bggr", "gbrg", "grbg")},
+    **{form: (2, f"YUV2RGB_{form.upper()}") for form in ("uyvy", "yuyv")},
+    **{form: (1, f"YUV2RGB_{form.upper()}") for form in ("nv12", "nv21")},
+    "mono": (1, "GRAY2RGB"),
 }
-_PLANAR = {"nv12": cv2.COLOR_YUV2RGB_NV12, "nv21": cv2.COLOR_YUV2RGB_NV21}  # half as many rows follow
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "yuv422": "uyvy", "yuv422_yuy2": "yuyv"}
 _CODECS = {"h264": "264|avc", "hevc": "265|hevc", "vp9": "vp9", "libdav1d": "av1"}  # by a message's format
 _DEPTH = re.compile(r"16uc1|32fc1|compresseddepth")
@@ -62,11 +56,7 @@ class CameraTopic:
 
 def photo_topics(bag: Bag) -> list[str]:
     firsts = {topic: bag.first(topic) for topic in bag.topics(*IMAGE_KINDS)}
-    return [
-        topic
-        for topic, image in firsts.items()
-        if not (_DEPTH.search(encoding_of(image)) or is_depth(topic, image))
-    ]
+    return [t for t, image in firsts.items() if not (_DEPTH.search(encoding_of(image)) or is_depth(t, image))]
 
 
 def is_depth(topic: str, image: Any) -> bool:
@@ -85,14 +75,16 @@ def find_camera(bag: Bag, named: Collection[str], camera: Camera | None) -> Came
 
     topic = bag.named(named, *IMAGE_KINDS) or min(photo_topics(bag), key=rank, default=None)
     if topic is None:
-        raise InputError(
-            f"{bag.path} holds no photos. Its topics are {some(sorted(bag.kinds), 20) or 'none'}."
-        )
+        raise InputError(f"{bag.path} holds no photos. It has {some(sorted(bag.kinds), 20) or 'no topics'}.")
     frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), part_notes(bag.path)
     if info := info_of(bag, topic):
         frame = frame or info["frame"]
         offset = _offset(bag, frame_name(frame), info["p"])
-        camera = camera or _calibration(info, f"{bag.path}, {info['topic']}", remarks)
+        if camera is None and not info["k"][0]:  # how a driver says that the camera was never calibrated
+            remarks.append(f"{bag.path}, {info['topic']} holds no calibration.")
+        elif camera is None:
+            with naming(f"{bag.path}, {info['topic']} cannot be used without --camera"):
+                camera = Camera(*from_fields(info, remarks.append))
     others = tuple(other for other in bag.topics(*IMAGE_KINDS) if other != topic)
     return CameraTopic(topic, frame_name(frame), camera, offset, others, tuple(remarks))
 
@@ -117,25 +109,26 @@ def _decode_image(image: Any, name: str) -> Photo:
         photo = decode_photo(image.data.tobytes(), name)
         pattern = re.match(r"bayer_[rgb]{4}", image.format)  # a mosaic that was compressed as a grey image
         if pattern and pattern[0] in _ENCODINGS and photo.pixels.shape[1] == photo.width:
-            return Photo.from_array(cv2.cvtColor(photo.pixels[..., 0], _ENCODINGS[pattern[0]][1]))
+            return _as_rgb(photo.pixels[..., 0], pattern[0])
         return photo
     encoding = _ALIASES.get(encoding_of(image), encoding_of(image))
-    if encoding in _PLANAR:
-        return Photo.from_array(cv2.cvtColor(raw_values(image, name, "u1"), _PLANAR[encoding]))
     layout = re.sub("(8|16)$", "", encoding)
     if layout not in _ENCODINGS:
         cause = "is no photo's" if _DEPTH.search(encoding) else "is not read"
         raise InputError(f"{name} has the encoding {image.encoding[:40]!r}, which {cause}. Pass --topic.")
-    channels, conversion = _ENCODINGS[layout]
-    values = raw_values(image, name, "u2" if encoding.endswith("16") else "u1", channels)
-    pixels = eight_bit(values) if values.itemsize > 1 else values
-    return Photo.from_array(pixels if conversion is None else cv2.cvtColor(pixels, conversion))
+    values = raw_values(image, name, "u2" if encoding.endswith("16") else "u1", _ENCODINGS[layout][0])
+    return _as_rgb(eight_bit(values) if values.itemsize > 1 else values, layout)
+
+
+def _as_rgb(pixels: np.ndarray, layout: str) -> Photo:
+    conversion = getattr(cv2, f"COLOR_{_ENCODINGS[layout][1]}", None)
+    return Photo.from_array(pixels if layout == "rgb" else cv2.cvtColor(pixels, conversion))
 
 
 def raw_values(image: Any, name: str, dtype: str, channels: int = 1) -> np.ndarray:
     """(rows, width, channels) of an Image message, without the padding of its rows."""
     kind = np.dtype(dtype).newbyteorder(">" if image.is_bigendian else "<")
-    planar, row = encoding_of(image) in _PLANAR, image.width * channels * kind.itemsize
+    planar, row = encoding_of(image).startswith("nv"), image.width * channels * kind.itemsize
     rows = image.height * 3 // 2 if planar else image.height
     odd = ((planar or channels == 2) and image.width % 2) or (planar and image.height % 2)
     whole = row <= image.step and len(image.data) == image.step * rows
@@ -157,17 +150,10 @@ def info_of(bag: Bag, topic: str) -> Fields | None:
         return None
     info = bag.first(info_topic)
     k, d, p = (_array(info, key) for key in "kdp")
-    fields = {
-        "topic": info_topic,
-        "frame": info.header.frame_id,
-        "width": info.width,
-        "height": info.height,
-        "roi": vars(info.roi),
-        "p": p,
-    }
+    fields = vars(info) | {"topic": info_topic, "frame": info.header.frame_id, "roi": vars(info.roi), "p": p}
     if _RECTIFIED.search(topic) and p[0]:
-        return fields | {"k": p.reshape(3, 4)[:, :3].ravel(), "d": []}
-    return fields | {"k": k, "d": d, "distortion_model": info.distortion_model}
+        return fields | {"k": p.reshape(3, 4)[:, :3].ravel(), "d": [], "distortion_model": ""}
+    return fields | {"k": k, "d": d}
 
 
 def _array(info: Any, key: str) -> np.ndarray:
@@ -178,11 +164,8 @@ def _info_topic(bag: Bag, topic: str) -> str | None:
     """The camera_info in the image's own namespace, or else the only one with its frame or of its bag."""
     infos = bag.topics("CameraInfo")
     # The RealSense SDK records NAME/image/data and NAME/info/camera_info.
-    own = [info for info in infos if topic.startswith(info.rpartition("/")[0].removesuffix("/info") + "/")]
-    if own:
-        return max(
-            own, key=lambda info: (info.count("/"), topic.startswith(info.removesuffix("camera_info")))
-        )
+    if own := [t for t in infos if topic.startswith(t.rpartition("/")[0].removesuffix("/info") + "/")]:
+        return max(own, key=lambda t: (t.count("/"), topic.startswith(t.removesuffix("camera_info"))))
     if len(bag.topics(*IMAGE_KINDS)) > 1:
         frame = bag.first(topic).header.frame_id
         infos = [info for info in infos if frame and bag.first(info).header.frame_id == frame]
@@ -196,13 +179,3 @@ def _offset(bag: Bag, frame: str, p: np.ndarray) -> Pose:
     if not ((frame in firsts or re.search("left|infra1", frame)) and np.isfinite(p).all() and p[0] and p[5]):
         return Pose.identity()
     return Pose(np.eye(3), np.array([-p[3] / p[0], -p[7] / p[5], 0]))
-
-
-def _calibration(info: Fields, name: str, notes: list[str]) -> Camera | None:
-    if not info["k"][0]:  # how a driver says that the camera was never calibrated
-        notes.append(f"{name} holds no calibration.")
-        return None
-    try:
-        return Camera(*from_fields(info, notes.append))
-    except ValueError as error:
-        raise InputError(f"{name}: {str(error).rstrip('.')}. Give the calibration with --camera.") from None

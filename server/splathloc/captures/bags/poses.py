@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -23,16 +23,13 @@ _MAX_SWAY = 0.5  # metres that a body may move over its own footprint
 _NOT_WHERE_IT_IS = re.compile(r"(?i)goal|initialpose|setpoint|target|command|cmd")
 
 
+CameraPath = tuple[Trajectory | None, list[str]]  # world_from_camera, and notes
+
+
 class _Link(NamedTuple):
     parent: str
     child: str
     motion: Trajectory  # parent_from_child, with a single pose if it holds at all times
-
-
-@dataclass(frozen=True)
-class CameraPath:
-    trajectory: Trajectory | None  # world_from_camera
-    notes: tuple[str, ...]
 
 
 def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
@@ -58,16 +55,11 @@ def find_path(bag: Bag, named: Collection[str], frame: str) -> CameraPath:
             note = f"The poses are those of {frame} in {chain[-1]}, from tf.{_others(topics)}"
             return _path(_in_root(links, frame), [note], bag)
         lack = f"The poses on {some(topics)} never change" if topics else "The bag has no pose topic"
-        return CameraPath(None, (f"{lack}, and tf does not move the camera's frame {frame!r}.",))
+        return None, [f"{lack}, and tf does not move the camera's frame {frame!r}."]
 
-    notes = [
-        f"The poses are those of {child} in {link.parent}, from {topic}.{_others(set(topics) - {topic})}"
-    ]
-    mounting = _between(links, child, frame)
-    if mounting is None:
-        notes.append(
-            f"tf does not lead from {child} to {frame}, so the poses are taken to be the camera's own."
-        )
+    notes = [f"The poses are those of {child} in {link.parent}, from {topic}.{_others({*topics} - {topic})}"]
+    if (mounting := _between(links, child, frame)) is None:
+        notes.append(f"tf does not lead from {child} to {frame}, so the poses are taken for the camera's.")
     above = _ancestry(links, link.parent)
     corrections = _in_root(links, link.parent) if set(above).isdisjoint(chain) else []
     if corrections:
@@ -168,13 +160,9 @@ def _travel(links: Sequence[_Link]) -> float:
 def _path(links: Sequence[_Link], notes: list[str], bag: Bag) -> CameraPath:
     trajectory = _composed(links)
     if len(trajectory.times) < 2:
-        spans = (
-            f"{each.child} from {each.motion.times[0]:.1f} to {each.motion.times[-1]:.1f} s" for each in links
-        )
+        spans = (f"{name} from {each.times[0]:.1f} to {each.times[-1]:.1f} s" for _, name, each in links)
         raise InputError(f"{bag.path} has no time with a pose for every frame: {some(spans, 10)}. {notes[0]}")
-    for link in links:
-        if (gap := np.diff(link.motion.times).max(initial=0)) > link.motion.max_gap:
-            notes.append(
-                f"The poses of {link.child} pause for {gap:.3g} s, and at most {_MAX_GAP} s is bridged."
-            )
-    return CameraPath(trajectory, tuple(notes))
+    for _, child, motion in links:
+        if (gap := np.diff(motion.times).max(initial=0)) > motion.max_gap:
+            notes.append(f"The poses of {child} pause for {gap:.3g} s, and at most {_MAX_GAP} s is bridged.")
+    return trajectory, notes

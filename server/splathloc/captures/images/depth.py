@@ -1,5 +1,6 @@
 """Depth images are optional: those that cannot be used are left out with a note."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,11 +8,13 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from splathloc.captures.capture import Capture, PosedPhoto
-from splathloc.captures.files import natural_order
-from splathloc.captures.images.photos import check_overlay, decode_header, read_file, read_header, read_mode
+from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
+from splathloc.captures.files import attempt, natural_order
+from splathloc.captures.images.photos import check_overlay, open_image, read_file, read_header
+from splathloc.captures.workspace import Workspace, write_image
 from splathloc.errors import InputError
 from splathloc.geometry.camera import resized, to_colmap
+from splathloc.progress import track
 
 # Counts per metre: KITTI, ROS and most sensors, RealSense L515, TUM RGB-D, Replica, RealSense D405.
 _USUAL = np.array([256, 1000, 4000, 5000, 6553.5, 10000])
@@ -20,18 +23,33 @@ _SAMPLES = 400  # pixels of each image
 _AGREEMENT = 0.02  # of the depth
 
 
-def with_usable_depth(capture: Capture, *, decode: bool) -> Capture:
-    """Goes by the files' headers, unless told to `decode` them."""
-    photos, faults = [], []
-    for photo in capture.photos:
-        try:
-            if photo.depth:
-                _check(photo, photo.depth.path, decode)
-        except InputError as error:
-            faults.append(error)
-            photo = replace(photo, depth=None)
-        photos.append(photo)
-    return replace(capture, photos=tuple(photos)).noted(*fault_notes(faults))
+def with_usable_depth(capture: Capture, workspace: Workspace, *, decode: bool) -> Capture:
+    """Goes by the headers of plain depth images, unless told to `decode` them. Others are converted."""
+    photos = {photo.name: (photo, photo.depth) for photo in capture.photos if photo.depth}
+    files = [file for _, depth in photos.values() for file in (depth.path, depth.confidence) if file]
+    folder = workspace.folder("depth", filter(os.path.isfile, files)) if photos else Path()
+
+    def usable(name: str) -> DepthImage:
+        photo, depth = photos[name]
+        if not depth.decode:
+            with open_image(depth.path) as image:
+                if not image.mode.startswith("I"):
+                    raise InputError(f"{depth.path} is not a 16-bit grey image, so it holds no distances.")
+        path = folder / f"{name}.png" if depth.decode or depth.confidence else depth.path
+        if path != depth.path and not path.exists():
+            write_image(path, _sure(depth))
+        elif decode:
+            read_values(path)
+        check_overlay(path, name, *read_header(photo.path)[:2])
+        return DepthImage(path, depth.unit)
+
+    found, faults = attempt(usable, track(list(photos), "Reading depth") if photos else ())
+    notes = fault_notes(list(faults.values()))
+    if any(photos[name][1].confidence for name in found):
+        notes.append("The confidence maps only remove the least sure readings from the depth images.")
+    return replace(capture, photos=tuple(replace(p, depth=found.get(p.name)) for p in capture.photos)).noted(
+        *notes
+    )
 
 
 def fault_notes(faults: Sequence[InputError]) -> list[str]:
@@ -59,8 +77,8 @@ def read_values(path: Path) -> np.ndarray:
 
 
 def decode_values(content: bytes, name: str) -> np.ndarray:
-    decode_header(content, name)  # for its limit on size
-    values = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_ANYDEPTH)
+    with open_image(name, content):  # for its limit on size
+        values = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_ANYDEPTH)
     if values is None:
         raise InputError(f"{name} cannot be decoded: it is damaged or cut short.")
     return np.asarray(values)
@@ -72,16 +90,16 @@ def millimetres(metres: np.ndarray) -> np.ndarray:
     return (np.where(readable, metres, 0).astype(float) * 1000).round().astype(np.uint16)
 
 
-def check_depth_mode(path: Path) -> None:
-    if not read_mode(path).startswith("I"):
-        raise InputError(f"{path} is not a 16-bit grey image, so it holds no distances.")
-
-
-def _check(photo: PosedPhoto, path: Path, decode: bool) -> None:
-    check_depth_mode(path)
-    check_overlay(path, photo.name, *read_header(photo.path)[:2])
-    if decode:
-        read_values(path)
+def _sure(depth: DepthImage) -> np.ndarray:
+    """Readings of the lowest confidence are the sensor's guesses."""
+    read = depth.decode or read_values
+    counts = read(depth.path).astype(np.uint16)
+    if not depth.confidence:
+        return counts
+    levels = read(depth.confidence)
+    if levels.shape != counts.shape:
+        raise InputError(f"{depth.confidence} has another size than its depth image.")
+    return np.where(levels > 0, counts, 0)
 
 
 def _measure_scale(photos: Sequence[PosedPhoto]) -> float:

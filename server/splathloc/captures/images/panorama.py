@@ -3,17 +3,23 @@
 A panorama is equirectangular. Its camera looks at its middle, with x right and y down as always.
 """
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
-from splathloc.captures.images.photos import Photo, same_shape
+from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.images.photos import Photo, read_photo, same_shape
+from splathloc.captures.workspace import Workspace, write_image
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose, from_step
+from splathloc.progress import track
 
 # Stands for a panorama's camera, of any size, until the views are cut. Only its shape has a meaning.
 PANORAMA = Camera("SIMPLE_PINHOLE", 2000, 1000, (318, 1000, 500))
 MODEL = "EQUIRECTANGULAR"  # COLMAP's and nerfstudio's name for it
+_YAWS = range(0, 360, 60)  # of a map's views. They overlap, so that any query is within 30 degrees of one
 
 
 def parse_lens(text: str) -> Camera:
@@ -58,3 +64,29 @@ def query_views(photo: Photo, camera: Camera | None, name: str) -> list[tuple[Ph
         raise InputError(f"{name} is {photo.width}x{photo.height}, and a whole panorama is 2:1.")
     views = {yaw: view_of(photo.pixels, yaw) for yaw in range(0, 360, 90)}
     return [(Photo.from_array(view), lens, camera_from_view(yaw)) for yaw, (view, lens) in views.items()]
+
+
+def as_views(capture: Capture, workspace: Workspace) -> Capture:
+    """The view straight ahead keeps the panorama's name."""
+    if not (panoramas := [photo for photo in capture.photos if photo.camera == PANORAMA]):
+        return capture
+    work = workspace.folder("views", [photo.path for photo in panoramas])
+    photos = [photo for photo in capture.photos if photo.camera != PANORAMA]
+    for index, photo in enumerate(track(panoramas, "Cutting views")):
+        files = {"jpg": photo.path, "mask.png": photo.mask, "sky.png": photo.sky}
+        images = {kind: read_photo(path).pixels for kind, path in files.items() if path}
+        for yaw in _YAWS:
+            paths = {kind: work / f"{index}-{yaw}.{kind}" for kind in images}
+            for kind in reversed(images):  # the photo comes last, and so gives the camera
+                view, camera = view_of(images[kind], yaw)
+                if not paths[kind].exists():
+                    write_image(paths[kind], view if kind == "jpg" else np.uint8(255) * (view.max(2) > 127))
+            pose = camera_from_view(yaw).inverse() @ photo.camera_from_world
+            points = pose.apply(capture.points[photo.seen_points])
+            seen = photo.seen_points[np.abs(points[:, :2]).max(1) < points[:, 2]]
+            name = f"{photo.name}@{yaw}deg" if yaw else photo.name
+            mask, sky = paths.get("mask.png"), paths.get("sky.png")
+            photos.append(PosedPhoto(name, paths["jpg"], camera, pose, None, mask, sky, seen, photo.time))
+    brought = capture.brought + len(photos) - len(capture.photos)
+    capture = replace(capture, photos=tuple(sorted(photos, key=lambda photo: photo.name)), brought=brought)
+    return capture.noted(f"Each of the {len(panoramas)} panoramas is cut into {len(_YAWS)} views.")

@@ -4,17 +4,18 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import cv2
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
+from splathloc.captures.text import reading
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera, resized
 
@@ -33,18 +34,7 @@ _JPEG_STEPS = {4: cv2.IMREAD_REDUCED_GRAYSCALE_4, 2: cv2.IMREAD_REDUCED_GRAYSCAL
 _FILM_DIAGONAL = math.hypot(36, 24)  # mm
 _MM_PER_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0}
 
-# For each EXIF orientation, how stored pixels become upright: transpose, then flip rows, then flip columns.
-_TO_UPRIGHT = {
-    1: (False, False, False),
-    2: (False, False, True),
-    3: (False, True, True),
-    4: (False, True, False),
-    5: (True, False, False),
-    6: (True, False, True),
-    7: (True, True, True),
-    8: (True, True, False),
-}
-_UNDONE = {orientation: orientation for orientation in _TO_UPRIGHT} | {6: 8, 8: 6}
+_UNDONE = {6: 8, 8: 6}  # EXIF's other orientations undo themselves. From 5 on, they transpose
 _UNMIRRORED = {2: (2, 1), 4: (4, 1), 5: (2, 8), 7: (2, 6)}  # the flip to apply, and the orientation left
 
 
@@ -58,6 +48,7 @@ class Photo:
     orientation: int = 1  # EXIF, 1 to 8
     focal: float | None = None  # from EXIF, in stored pixels
     equirectangular: bool = False  # by its XMP
+    zoom: float = 1.0  # digital, by EXIF. It is part of `focal`
 
     @classmethod
     def from_array(cls, pixels: np.ndarray) -> Self:
@@ -68,10 +59,8 @@ class Photo:
             or pixels.ndim < 2
             or pixels.shape[2:] not in ((), (3,))
         ):
-            raise InputError(
-                f"image is a {pixels.dtype} array of shape {pixels.shape}. "
-                "Pass uint8, (H, W, 3) RGB or (H, W)."
-            )
+            found = f"a {pixels.dtype} array of shape {pixels.shape}"
+            raise InputError(f"image is {found}. Pass uint8, (H, W, 3) RGB or (H, W).")
         rgb = cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.ndim == 2 else np.ascontiguousarray(pixels)
         return cls(rgb, pixels.shape[1], pixels.shape[0])
 
@@ -91,18 +80,19 @@ class Header(NamedTuple):
     orientation: int
     focal: float | None
     equirectangular: bool = False
+    zoom: float = 1.0
 
 
 def decode_photo(data: bytes, name: str = "image", max_pixels: int = MAX_PIXELS) -> Photo:
     """Raises only InputError, whatever the bytes. The size is checked before any pixel is decoded."""
-    with _opened(io.BytesIO(data), name, max_pixels) as image:
+    with open_image(name, data, max_pixels) as image:
         header = _header(image)
         jpeg = image.format in ("JPEG", "MPO")
         if jpeg and _has_endless_scans(data):
             raise InputError(f"{name} has more than {_MAX_JPEG_SCANS} JPEG scans. Save it as a plain JPEG.")
         size = _reduced(header.width, header.height)
         pixels = _decode_jpeg(data, image.size, size) if jpeg and image.mode != "CMYK" else _decode(image)
-        pixels = oriented(pixels, _UNDONE[_applied_orientation(image)])
+        pixels = oriented(pixels, _UNDONE.get(applied := _applied_orientation(image), applied))
         if pixels.shape[1] >= 1.5 * size[0]:
             pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
         return Photo(pixels, *header)
@@ -113,55 +103,39 @@ def read_photo(path: Path) -> Photo:
 
 
 def read_file(path: Path) -> bytes:
-    with _reading(path) as file:
-        return file.read()
+    with reading(path):
+        return path.read_bytes()
 
 
 def read_header(path: Path) -> Header:
-    with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
+    with open_image(path) as image:
         return _header(image)
 
 
 def first_size(paths: Iterable[Path]) -> tuple[int, int]:
-    """Of the first photo whose header can be read. If there is none, raises the first one's fault."""
-    faults = []
+    """Of the first photo whose header can be read. If there is none, raises the last one's fault."""
+    fault = InputError("there is no photo to take the size from.")
     for path in paths:
         try:
             return read_header(path)[:2]
         except InputError as error:
-            faults.append(error)
-    raise faults[0] if faults else InputError("there is no photo to take the size from.")
+            fault = error
+    raise fault
 
 
-def check_pixels(path: Path) -> None:
-    """Raises what `read_photo` would. A sound JPEG or PNG takes a fraction of the time."""
+def check_pixels(path: Path) -> Header:
+    """Raises what `read_photo` would. It is quicker: a PNG's checksums, or a JPEG at an eighth its size."""
     data = read_file(path)
-    with _opened(io.BytesIO(data), str(path), MAX_PIXELS) as image:
-        sound = _is_sound(image, data)
-    if not sound:
-        decode_photo(data, str(path))
-
-
-def decode_header(data: bytes, name: str) -> Header:
-    with _opened(io.BytesIO(data), name, MAX_PIXELS) as image:
-        return _header(image)
-
-
-def read_gps_tags(path: Path) -> tuple[dict[int, Any], bool]:
-    """With whether they follow Exif 3.0 or later."""
-    with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
-        try:
-            exif = Image.Image.getexif(image)
-            version = exif.get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.ExifVersion, b"0")
-            return dict(exif.get_ifd(ExifTags.IFD.GPSInfo)), version[:2] in (b"03", "03")
-        except Exception:  # damaged metadata does not spoil the pixels
-            return {}, False
-
-
-def read_mode(path: Path) -> str:
-    """Pillow's name for the kind of pixel: `RGB`, `L`, `I;16` and so on."""
-    with _reading(path) as file, _opened(file, str(path), MAX_PIXELS) as image:
-        return image.mode
+    with open_image(path, data) as image, suppress(Exception):  # Pillow raises errors of many types
+        header = _header(image)
+        if image.format == "PNG":
+            image.verify()
+            return header
+        plain = image.format in ("JPEG", "MPO") and image.mode != "CMYK" and not _has_endless_scans(data)
+        if plain and cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_REDUCED_GRAYSCALE_8) is not None:
+            return header
+    decode_photo(data, str(path))
+    return read_header(path)
 
 
 def fit_camera(photo: Photo, camera: Camera, name: str = "image") -> tuple[np.ndarray, Camera]:
@@ -175,19 +149,17 @@ def fit_camera(photo: Photo, camera: Camera, name: str = "image") -> tuple[np.nd
 
 def fit_grid(photo: Photo | Header, camera: Camera, name: str = "image") -> tuple[int, Camera]:
     """The orientation that takes stored pixels to the camera's grid, and the camera at the photo's size."""
-    width, height = photo.width, photo.height
-    if same_shape(width, height, camera.width, camera.height):
-        return 1, _scaled(camera, width, height)
-    transposed = same_shape(height, width, camera.width, camera.height)
-    if transposed and _TO_UPRIGHT[photo.orientation][0]:
-        return photo.orientation, _scaled(camera, height, width)
-    cause = (
-        "on its side, and no EXIF tag says which way it was turned" if transposed else "another aspect ratio"
-    )
-    raise InputError(
-        f"{name} is {width}x{height} but its camera is {camera.width}x{camera.height}, {cause}. "
-        "Pass the calibration for this resolution."
-    )
+    own, size, orientation = (camera.width, camera.height), (photo.width, photo.height), 1
+    if not same_shape(*size, *own):
+        size, orientation = size[::-1], photo.orientation
+        if not (transposed := same_shape(*size, *own)) or orientation <= 4:
+            cause = "on its side, and no EXIF tag says which way it was turned"
+            raise InputError(
+                f"{name} is {photo.width}x{photo.height} but its camera is {camera.width}x{camera.height}, "
+                f"{cause if transposed else 'another aspect ratio'}. "
+                "Pass the calibration for this resolution."
+            )
+    return orientation, camera if size == own else resized(camera, *size)
 
 
 def check_overlay(path: Path, name: str, width: int, height: int) -> None:
@@ -208,9 +180,9 @@ def same_shape(width: int, height: int, other_width: int, other_height: int) -> 
 
 def oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """Stored pixels as a viewer shows them under this EXIF orientation."""
-    transpose, flip_rows, flip_columns = _TO_UPRIGHT[orientation]
-    turned = pixels.swapaxes(0, 1) if transpose else pixels
-    return np.ascontiguousarray(turned[:: -1 if flip_rows else 1, :: -1 if flip_columns else 1])
+    turned = pixels.swapaxes(0, 1) if orientation > 4 else pixels
+    rows, columns = (-1 if orientation in flipped else 1 for flipped in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return np.ascontiguousarray(turned[::rows, ::columns])
 
 
 def shrunk(pixels: np.ndarray, max_side: int) -> np.ndarray:
@@ -230,40 +202,31 @@ def eight_bit(values: np.ndarray) -> np.ndarray:
     return cv2.convertScaleAbs(counts, alpha=255 / (2 ** max(8, int(counts.max()).bit_length()) - 1))
 
 
-def _scaled(camera: Camera, width: int, height: int) -> Camera:
-    return camera if (width, height) == (camera.width, camera.height) else resized(camera, width, height)
-
-
 @contextmanager
-def _reading(path: Path) -> Iterator[BinaryIO]:
-    try:
-        with path.open("rb") as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-
-
-@contextmanager
-def _opened(file: BinaryIO, name: str, max_pixels: int) -> Iterator[Image.Image]:
-    start = file.read(12)
-    heic = start[4:8] == b"ftyp" and start[8:] in _HEIC_BRANDS
-    if heic and not _register_heic():
-        raise InputError(f"{name} is HEIC. Run `pip install 'splathloc[heic]'`, or convert it to JPEG.")
+def open_image(
+    name: Path | str, data: bytes | None = None, max_pixels: int = MAX_PIXELS
+) -> Iterator[Image.Image]:
+    """Not decoded yet. `name` is the file to read, unless its `data` are given."""
     too_large = f"more than the limit of {max_pixels / 1e6:g} megapixels. Send a smaller image."
-    try:
-        with Image.open(file, formats=("HEIF",) if heic else _FORMATS) as image:
-            if image.width * image.height > max_pixels:
-                raise InputError(f"{name} is {image.width}x{image.height}, {too_large}")
-            yield image
-    except InputError:
-        raise
-    except Image.DecompressionBombError:
-        raise InputError(f"{name} has {too_large}") from None
-    except UnidentifiedImageError:
-        cause = "it is not a JPEG, PNG, WebP, HEIC, BMP, TIFF or PNM file" if start else "it is empty"
-        raise InputError(f"{name} cannot be decoded: {cause}.") from None
-    except Exception as error:  # on damaged files, the decoders raise errors of many types
-        raise InputError(f"{name} cannot be decoded: it is damaged or cut short ({error}).") from None
+    with reading(name), Path(name).open("rb") if data is None else io.BytesIO(data) as file:
+        start = file.read(12)
+        heic = start[4:8] == b"ftyp" and start[8:] in _HEIC_BRANDS
+        if heic and not _register_heic():
+            raise InputError(f"{name} is HEIC. Run `pip install 'splathloc[heic]'`, or convert it to JPEG.")
+        try:
+            with Image.open(file, formats=("HEIF",) if heic else _FORMATS) as image:
+                if image.width * image.height > max_pixels:
+                    raise InputError(f"{name} is {image.width}x{image.height}, {too_large}")
+                yield image
+        except InputError:
+            raise
+        except Image.DecompressionBombError:
+            raise InputError(f"{name} has {too_large}") from None
+        except UnidentifiedImageError:
+            cause = "it is not a JPEG, PNG, WebP, HEIC, BMP, TIFF or PNM file" if start else "it is empty"
+            raise InputError(f"{name} cannot be decoded: {cause}.") from None
+        except Exception as error:  # on damaged files, the decoders raise errors of many types
+            raise InputError(f"{name} cannot be decoded: it is damaged or cut short ({error}).") from None
 
 
 @cache
@@ -281,59 +244,47 @@ def _has_endless_scans(data: bytes) -> bool:
     return next(islice(_SCAN_HEADER.finditer(data), _MAX_JPEG_SCANS, None), None) is not None
 
 
-def _is_sound(image: Image.Image, data: bytes) -> bool:
-    """By a PNG's checksums, or by decoding a JPEG at an eighth of its size. False if these cannot tell."""
-    if image.format in ("JPEG", "MPO") and image.mode != "CMYK" and not _has_endless_scans(data):
-        return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_REDUCED_GRAYSCALE_8) is not None
-    if image.format != "PNG":
-        return False
-    try:
-        image.verify()
-    except Exception:  # Pillow raises errors of many types
-        return False
-    return True
-
-
 def _applied_orientation(image: Image.Image) -> int:
     """libheif turns a picture upright as it decodes it, and resets the tag."""
-    orientation = image.info.get("original_orientation") if image.format == "HEIF" else 1
-    return int(orientation) if orientation in _TO_UPRIGHT else 1
+    return _orientation(image.info.get("original_orientation")) if image.format == "HEIF" else 1
+
+
+def _orientation(tag: Any) -> int:
+    return int(tag) if tag in range(1, 9) else 1
 
 
 def _header(image: Image.Image) -> Header:
     applied = _applied_orientation(image)
-    size = image.size[::-1] if _TO_UPRIGHT[applied][0] else image.size
+    size = image.size[::-1] if applied > 4 else image.size
     try:
         # The base class's method, because PNG's decodes the image in search of a late EXIF chunk.
         exif = Image.Image.getexif(image)
-        orientation = exif.get(ExifTags.Base.Orientation)
-        orientation = int(orientation) if orientation in _TO_UPRIGHT else 1
+        orientation = _orientation(exif.get(ExifTags.Base.Orientation))
     except Exception:  # damaged metadata does not spoil the pixels
         return Header(*size, applied, None)
     if image.format == "TIFF":  # Pillow turns these upright as it decodes them
         orientation = 1
     if _EQUIRECTANGULAR.search(image.info.get("xmp") or b""):
         return Header(*size, 1, None, equirectangular=True)
-    return Header(*size, orientation if applied == 1 else applied, _focal(exif, *size))
+    focal, zoom = _lens(exif, *size)
+    return Header(*size, orientation if applied == 1 else applied, focal, zoom=zoom)
 
 
-def _focal(exif: Image.Exif, width: int, height: int) -> float | None:
-    tag = ExifTags.Base
-    try:
+def _lens(exif: Image.Exif, width: int, height: int) -> tuple[float | None, float]:
+    """The focal length in pixels, and the digital zoom."""
+    tag, focal, zoom = ExifTags.Base, 0.0, 1.0
+    with suppress(Exception):  # absent or damaged
         tags = exif.get_ifd(ExifTags.IFD.Exif)
-        if tags.get(tag.FocalLengthIn35mmFilm):
-            focal = float(tags[tag.FocalLengthIn35mmFilm]) / _FILM_DIAGONAL * math.hypot(width, height)
+        zoom = stated if 1 < (stated := float(tags.get(tag.DigitalZoomRatio, 1))) <= 100 else 1.0
+        if film := tags.get(tag.FocalLengthIn35mmFilm):  # an iPhone's has the zoom in it already
+            focal = float(film) / _FILM_DIAGONAL * math.hypot(width, height)
+            focal *= 1 if exif.get(tag.Make) == "Apple" else zoom
         else:
             unit = _MM_PER_RESOLUTION_UNIT[tags.get(tag.FocalPlaneResolutionUnit, 2)]
             taken = max(tags.get(tag.ExifImageWidth, width), tags.get(tag.ExifImageHeight, height))
             per_mm = float(tags[tag.FocalPlaneXResolution]) / unit * max(width, height) / taken
-            focal = float(tags[tag.FocalLength]) * per_mm
-        # An iPhone's 35 mm focal length has the zoom in it already. The standard leaves it out.
-        if exif.get(tag.Make) != "Apple" and (zoom := float(tags.get(tag.DigitalZoomRatio, 1))) > 1:
-            focal *= zoom
-    except Exception:  # absent or damaged
-        return None
-    return focal if 0.1 < focal / max(width, height) < 50 else None
+            focal = zoom * float(tags[tag.FocalLength]) * per_mm
+    return focal if 0.1 < focal / max(width, height) < 50 else None, zoom
 
 
 def _reduced(width: int, height: int) -> tuple[int, int]:

@@ -25,16 +25,8 @@ MAX_VIDEO_FRAMES = 500_000
 # FFmpeg also opens playlists and scripts, which can name other files and hosts.
 _OPTIONS = {"format_whitelist": "mov,matroska,avi,mpegts", "protocol_whitelist": "file"}
 _MAX_PIXEL_ASPECT = 4
-# A player shows the stored pixel (x, y) at (a x + c y, b x + d y). From a, b, c and d to EXIF:
-_ORIENTATIONS = {
-    (-1, 0, 0, 1): 2,
-    (-1, 0, 0, -1): 3,
-    (1, 0, 0, -1): 4,
-    (0, 1, 1, 0): 5,
-    (0, 1, -1, 0): 6,
-    (0, -1, -1, 0): 7,
-    (0, -1, 1, 0): 8,
-}
+# A player shows the stored pixel (x, y) at (a x + c y, b x + d y). From a + b and c + d to EXIF:
+_ORIENTATIONS = {(1, 1): (1, 5), (-1, 1): (2, 8), (-1, -1): (3, 7), (1, -1): (4, 6)}  # the second transposes
 
 
 @dataclass(frozen=True)
@@ -52,14 +44,14 @@ class Frame:
         if not (camera and same_shape(width, height, camera.width, camera.height)):
             width = max(1, round(width * self._pixel_aspect))
         shrink = min(1.0, max_side / max(width, height)) if max_side else 1.0
-        columns, rows = max(1, round(width * shrink)), max(1, round(height * shrink))
+        size = max(1, round(width * shrink)), max(1, round(height * shrink))
         if self._frame.interlaced_frame:
-            whole = _top_field(self._frame.to_ndarray(format="rgb24"))
-            pixels = cv2.resize(
-                whole, (columns, rows), interpolation=cv2.INTER_AREA if shrink < 1 else cv2.INTER_LINEAR
-            )
+            way = cv2.INTER_AREA if shrink < 1 else cv2.INTER_LINEAR
+            pixels = cv2.resize(_top_field(self._frame.to_ndarray(format="rgb24")), size, interpolation=way)
         else:
-            pixels = self._frame.to_ndarray(width=columns, height=rows, format="rgb24", interpolation="AREA")
+            pixels = self._frame.to_ndarray(
+                width=size[0], height=size[1], format="rgb24", interpolation="AREA"
+            )
         return replace(Photo.from_array(pixels), width=width, height=height, orientation=self._orientation())
 
     def _orientation(self) -> int:
@@ -68,7 +60,7 @@ class Frame:
             return 1
         turn = np.frombuffer(bytes(display), np.int32)[[0, 1, 3, 4]].astype(float)
         a, b, c, d = (np.sign(turn) * (np.abs(turn) > 0.1 * np.abs(turn).max())).astype(int).tolist()
-        return _ORIENTATIONS.get((a, b, c, d), 1)
+        return _ORIENTATIONS.get((a + b, c + d), (1, 1))[not a]
 
 
 def is_video(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """A ROS bag as a capture."""
 
 from collections.abc import Collection, Iterator
-from operator import itemgetter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,9 @@ from splathloc.captures.bags.images import IMAGE_KINDS, find_camera, images_on
 from splathloc.captures.bags.poses import POSE_KINDS, TF_KINDS, find_path
 from splathloc.captures.files import list_files, list_images
 from splathloc.captures.images.photos import shrunk
-from splathloc.captures.readers.reader import Listing, Request, Unposed, along, with_depth
+from splathloc.captures.readers.reader import Listing, Request, Unposed, along
 from splathloc.captures.sfm.selection import MAX_UNTHINNED, PREVIEW_SIDE, pick_frames
-from splathloc.captures.trajectory import spaced, spacing_notes
+from splathloc.captures.trajectory import spacing_notes, thinned
 from splathloc.captures.verification.conventions import Origin
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
@@ -34,41 +34,37 @@ def read(path: Path, request: Request) -> Listing | Unposed:
     """A frame is named by its stamp."""
     root = request.workspace.folder("frames", files_of(path), sorted(request.topics))
     with open_bag(path) as bag:
-        if other := bag.named(
-            request.topics, *set(bag.kinds.values()) - {*IMAGE_KINDS, *POSE_KINDS, *TF_KINDS}
-        ):
+        unread = set(bag.kinds.values()) - {*IMAGE_KINDS, *POSE_KINDS, *TF_KINDS}
+        if other := bag.named(request.topics, *unread):
             raise InputError(f"{other} holds {bag.kinds[other]} messages. --topic takes images or poses.")
         images = find_camera(bag, request.topics, request.camera)
-        found = find_path(bag, request.topics, images.frame)
-        if found.trajectory is None:
-            notes = (*images.notes(), *found.notes)
+        in_frame, path_notes = find_path(bag, request.topics, images.frame)
+        if in_frame is None:
+            notes = (*images.notes(), *path_notes)
             picked = _sharp_frames(bag, images.topic)
             notes += _extract(bag, images.topic, picked, root)
             notes += tuple(spacing_notes(len(list_images(root)), bag.count(images.topic)) if picked else ())
             return Unposed(root, images.camera, notes, picked=True)
         if images.camera is None:
             raise InputError(f"{path} holds no calibration for {images.topic}. Give it with --camera.")
-        trajectory = found.trajectory.mounted(images.frame_from_camera)
+        trajectory = in_frame.mounted(images.frame_from_camera)
         depth, depth_notes = find_depth(bag, images)
-        notes = (*images.notes(depth), *found.notes, *depth_notes)
+        notes = (*images.notes(depth), *path_notes, *depth_notes)
         frames = track(images_on(bag, images.topic), "Reading the bag", bag.count(images.topic))
         times = {_name(time): time for time, _ in frames}
-        posed = along(trajectory, dict(sorted(times.items(), key=itemgetter(1))), images.camera, path)
-        moved = spaced([photo.camera_from_world.inverse() for photo in posed.photos])
-        photos = [posed.photos[index] for index in moved]
-        notes += _extract(bag, images.topic, {photo.name for photo in photos}, root)
+        names = sorted(times, key=times.__getitem__)
+        capture = thinned(along(trajectory, names, sorted(times.values()), images.camera, path).noted(*notes))
+        notes = _extract(bag, images.topic, {photo.name for photo in capture.photos}, root)
         if repeats := bag.count(images.topic) - len(times):
             notes += (f"Left out, because they repeat a stamp or lack their keyframe: {repeats} images.",)
-        kept = [photo for photo in photos if (root / photo.name).exists()]
         work = request.workspace.folder("bag-depth", files_of(path), sorted(request.topics))
-        depths = {work / Path(photo.name).with_suffix(".png"): times[photo.name] for photo in kept}
-        notes += tuple(extract_depth(bag, depth, depths) if depth else ())
-    capture = with_depth(kept, [(file if file.exists() else None, None) for file in depths], request)
-    return Listing(
-        capture.noted(*posed.notes, *notes, *spacing_notes(len(photos), len(posed.photos))),
-        Origin(body_from_camera=request.body_from_camera, trajectory=trajectory),
-        root,
-    )
+        kept = {work / f"{p.name}.png": p for p in capture.photos if (root / p.name).exists()}
+        notes += tuple(
+            extract_depth(bag, depth, {f: times[p.name] for f, p in kept.items()}) if depth else ()
+        )
+    photos = tuple(replace(p, depth=request.depth(f) if f.exists() else None) for f, p in kept.items())
+    origin = Origin(body_from_camera=request.body_from_camera, trajectory=trajectory)
+    return Listing(replace(capture, photos=photos).noted(*notes), origin, root)
 
 
 def _name(time: float) -> str:

@@ -1,15 +1,16 @@
-"""COLMAP models, text or binary.
+"""COLMAP models. pycolmap reads the binary ones.
 
-pycolmap's readers cut names at a space, misread files that Windows saved, accept a cameras.bin that is cut
-short, and never return from such a points3D.bin.
+Its text reader cuts names at a space, and misreads files that Windows saved.
 Since 3.12, rigs and frames repeat what images.txt and images.bin say, so they are not needed.
 """
 
 import mmap
 import re
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,10 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splathloc.captures.capture import Capture, PosedPhoto
-from splathloc.captures.images.panorama import MODEL, PANORAMA, parse_lens
+from splathloc.captures.images.panorama import parse_lens
 from splathloc.captures.readers.datasets import is_dataset
 from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.text import coordinates, numbers, read_lines, unit_pose
+from splathloc.captures.text import coordinates, naming, numbers, read_lines, unit_pose
 from splathloc.captures.verification.conventions import Convention, Origin
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
@@ -29,7 +30,7 @@ from splathloc.geometry.pose import Pose
 _PLACES = ("sparse/0", "sparse", "sfm_gt", ".", "sparse/*")
 _CONVENTION = Convention(inverted=True, order="wxyz")
 _ONLY_NUMBERS = re.compile(r"[-+.\deE\s]+")
-_Point = tuple[tuple[float, ...], tuple[int, ...]]  # its position, and the ids of the images that see it
+_Point = tuple[Sequence[Any], Iterable[int]]  # its position, and the ids of the images that see it
 
 
 class _Image(NamedTuple):
@@ -59,10 +60,8 @@ def find_nested(path: Path) -> list[Path]:
 
 def read(model: Path, request: Request) -> Listing:
     published = is_dataset(request.folder)
-    capture = read_model(model, with_points=not published)
-    return Listing(
-        replace(capture, unit="m" if published else None), Origin(_CONVENTION), every_photo=not published
-    )
+    capture = replace(read_model(model, with_points=not published), unit="m" if published else None)
+    return Listing(capture, Origin(_CONVENTION), every_photo=not published)
 
 
 def refuse_partial_model(folder: Path) -> None:
@@ -85,49 +84,94 @@ def is_model(folder: Path) -> bool:
 def read_model(folder: Path, *, with_points: bool = True) -> Capture:
     """Each photo's path is still the name that the model gives it."""
     binary = (folder / "images.bin").is_file() and (folder / "cameras.bin").is_file()
-    cameras_file, images_file, points_file = (
-        folder / f"{part}.{'bin' if binary else 'txt'}" for part in ("cameras", "images", "points3D")
-    )
-    cameras: dict[int, Camera] = {}
-    for camera_id, camera in (_binary_cameras if binary else text_cameras)(cameras_file):
-        if cameras.setdefault(camera_id, camera) != camera:
-            raise InputError(f"{cameras_file} has two cameras with the id {camera_id}.")
-    photos: dict[int, PosedPhoto] = {}
-    for image in (_binary_images if binary else text_images)(images_file):
-        if image.id in photos:
-            raise InputError(f"{images_file} has two images with the id {image.id}.")
-        if image.camera_id not in cameras:
-            raise InputError(f"{image.name} uses camera {image.camera_id}, which {cameras_file} lacks.")
-        photos[image.id] = PosedPhoto(
-            image.name, Path(image.name), cameras[image.camera_id], image.camera_from_world
-        )
-    if not (with_points and points_file.is_file()):
-        return Capture(tuple(photos.values()))
-
-    positions: list[tuple[float, ...]] = []
-    seen: dict[int, list[int]] = {image_id: [] for image_id in photos}
+    read, points = (_read_binary, "points3D.bin") if binary else (_read_text, "points3D.txt")
     try:
-        for row, (position, ids) in enumerate((_binary_points if binary else _text_points)(points_file)):
-            positions.append(position)
-            for image_id in seen.keys() & ids:
-                seen[image_id].append(row)
+        return read(folder, folder / points if with_points and (folder / points).is_file() else None)
     except InputError as error:
-        return Capture(tuple(photos.values())).noted(f"The model's points are not used: {error}")
-    return Capture(
-        tuple(replace(photo, seen_points=np.array(seen[key], int)) for key, photo in photos.items()),
-        np.array(positions, float).reshape(-1, 3),
+        return read(folder, None).noted(f"The model's points are not used: {error}")
+
+
+def _read_text(folder: Path, points: Path | None) -> Capture:
+    cameras: dict[int, Camera] = {}
+    for camera_id, camera in text_cameras(folder / "cameras.txt"):
+        if cameras.setdefault(camera_id, camera) != camera:
+            raise InputError(f"{folder / 'cameras.txt'} has two cameras with the id {camera_id}.")
+    images: dict[int, _Image] = {}
+    for image in text_images(folder / "images.txt"):
+        if images.setdefault(image.id, image) is not image:
+            raise InputError(f"{folder / 'images.txt'} has two images with the id {image.id}.")
+        if image.camera_id not in cameras:
+            raise InputError(
+                f"{image.name} uses camera {image.camera_id}, which {folder / 'cameras.txt'} lacks."
+            )
+    return _capture(cameras, images.values(), _text_points(points) if points else ())
+
+
+def _read_binary(folder: Path, points: Path | None) -> Capture:
+    import pycolmap
+
+    with tempfile.TemporaryDirectory() as parts:  # pycolmap wants a file of points, and any rigs to match
+        for file in filter(None, (folder / "cameras.bin", folder / "images.bin", points)):
+            _check_length(file)
+            Path(parts, file.name).symlink_to(file.resolve())
+        if not points:
+            Path(parts, "points3D.bin").write_bytes(bytes(8))
+        with naming(f"{folder} holds no consistent model"):
+            model = pycolmap.Reconstruction(parts)
+            cameras = {
+                key: parse_lens(
+                    f"{each.model.name} {each.width} {each.height} {' '.join(map(str, each.params))}"
+                )
+                for key, each in model.cameras.items()
+            }
+            images = [
+                _Image(key, Pose.from_matrix(each.cam_from_world().matrix()), each.camera_id, each.name)
+                for key, each in model.images.items()
+            ]
+            tracks = ((p.xyz, [seen.image_id for seen in p.track.elements]) for p in model.points3D.values())
+            return _capture(cameras, images, tracks)
+
+
+def _check_length(path: Path) -> None:
+    """pycolmap reads on past the end of a file that is cut short, and may never return."""
+    import pycolmap
+
+    with suppress(ValueError, OverflowError, struct.error), path.open("rb") as file:
+        data, end = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), 8
+        for _ in range(struct.unpack_from("<Q", data)[0]):
+            if path.stem == "cameras":
+                model = pycolmap.CameraModelId(*struct.unpack_from("<4xi", data, end))
+                end += 24 + 8 * len(pycolmap.Camera.create_from_model_id(0, model, 1.0, 1, 1).params)
+            else:  # the record ends with a list
+                end, size = (
+                    (data.find(b"\0", end + 64) % len(data) + 1, 24)
+                    if path.stem == "images"
+                    else (end + 43, 8)
+                )
+                end += 8 + size * struct.unpack_from("<Q", data, end)[0]
+        if end == len(data):
+            return
+    raise InputError(f"{path} is damaged or cut short. Copy or export the model again.")
+
+
+def _capture(cameras: Mapping[int, Camera], images: Iterable[_Image], points: Iterable[_Point]) -> Capture:
+    positions, seen = [], defaultdict(list)
+    for row, (position, ids) in enumerate(points):
+        positions.append(coordinates(numbers(position, 3)))
+        for image_id in set(ids):
+            seen[image_id].append(row)
+    photos = (
+        PosedPhoto(name, Path(name), cameras[camera_id], pose, seen_points=np.array(seen[image_id], int))
+        for image_id, pose, camera_id, name in images
     )
+    return Capture(tuple(photos), np.array(positions, float).reshape(-1, 3))
 
 
 def _count_images(folder: Path) -> int:
     """0 for a damaged model, which matters only if it is the one to read."""
-    binary = folder / "images.bin"
-    try:
-        return sum(
-            1 for _ in (_binary_images(binary) if binary.is_file() else text_images(folder / "images.txt"))
-        )
-    except InputError:
-        return 0
+    with suppress(InputError):
+        return len(read_model(folder, with_points=False).photos)
+    return 0
 
 
 def text_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
@@ -158,66 +202,3 @@ def _text_points(path: Path) -> Iterator[_Point]:
             if len(fields) < 8 or len(fields) % 2:
                 raise ValueError
             yield coordinates(numbers(fields[1:4], 3)), tuple(map(int, fields[8::2]))
-
-
-class _Cursor:
-    def __init__(self, data: mmap.mmap) -> None:
-        self._data = data
-
-    def take(self, layout: str) -> tuple[Any, ...]:
-        start = self._data.tell()
-        self.skip(struct.calcsize(f"<{layout}"))
-        return struct.unpack_from(f"<{layout}", self._data, start)
-
-    def skip(self, size: int) -> None:
-        self._data.seek(size, 1)
-
-    def name(self) -> str:
-        length = self._data.find(b"\0") - self._data.tell()
-        return str(self.take(f"{length}sx")[0].decode(errors="surrogateescape"))
-
-
-@contextmanager
-def _binary(path: Path) -> Iterator[tuple[_Cursor, range]]:
-    """A cursor, and the range of the file's records. Leaving the block checks that none is left over."""
-    try:
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            cursor = _Cursor(data)
-            yield cursor, range(cursor.take("Q")[0])
-            if data.tell() != len(data):
-                raise ValueError
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, OverflowError, struct.error):
-        raise InputError(f"{path} is damaged or cut short. Copy or export the model again.") from None
-
-
-def _binary_cameras(path: Path) -> Iterator[tuple[int, Camera]]:
-    import pycolmap
-
-    names = {int(model): name for name, model in pycolmap.CameraModelId.__members__.items()}
-    with _binary(path) as (cursor, records):
-        for _ in records:
-            camera_id, model, width, height = cursor.take("IiQQ")
-            if model < 0 or model not in names:
-                raise InputError(f"camera {camera_id} has the unknown model number {model}.")
-            count = len(pycolmap.Camera.create_from_model_name(0, names[model], 1.0, 1, 1).params)
-            lens = names[model], width, height, cursor.take(f"{count}d")
-            yield camera_id, PANORAMA if names[model] == MODEL else Camera(*lens)
-
-
-def _binary_images(path: Path) -> Iterator[_Image]:
-    with _binary(path) as (cursor, records):
-        for _ in records:
-            image_id, *pose, camera_id = cursor.take("I7dI")
-            yield _Image(image_id, unit_pose(pose[:4], pose[4:]), camera_id, cursor.name())
-            cursor.skip(24 * cursor.take("Q")[0])
-
-
-def _binary_points(path: Path) -> Iterator[_Point]:
-    with _binary(path) as (cursor, records):
-        for _ in records:
-            *position, length = cursor.take("8x3d11xQ")
-            yield coordinates(numbers(position, 3)), cursor.take(f"{2 * length}I")[::2]

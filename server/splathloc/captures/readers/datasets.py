@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -34,18 +35,14 @@ def find(path: Path) -> list[Path]:
 
 
 def read(folder: Path, request: Request) -> Listing:
-    return Listing(replace(_read_poses(folder), unit="m"))
-
-
-def _read_poses(folder: Path) -> Capture:
     if _is_cambridge(folder):
-        return _read_nvm(folder / "reconstruction.nvm")
+        return Listing(_read_nvm(folder / "reconstruction.nvm"))
     camera = _KINECT if _is_7_scenes(folder) else _read_info(folder / "info.txt")
-    if references := sorted([*folder.glob("*_train.txt"), *folder.glob("*_test.txt")]):
-        if len({path.name.rpartition("_")[0] for path in references}) > 1:
-            raise InputError(f"{folder} holds several scenes' poses ({some(references)}). Keep its own.")
-        return Capture(tuple(photo for path in references for photo in _read_reference(path, camera)))
-    return _read_pose_files(folder, camera)
+    if not (references := sorted([*folder.glob("*_train.txt"), *folder.glob("*_test.txt")])):
+        return Listing(_read_pose_files(folder, camera))
+    if len({path.name.rpartition("_")[0] for path in references}) > 1:
+        raise InputError(f"{folder} holds several scenes' poses ({some(references)}). Keep its own.")
+    return Listing(Capture(tuple(p for path in references for p in _read_reference(path, camera)), unit="m"))
 
 
 def held_out_names(folder: Path, model: Path | None, names: Sequence[str]) -> list[str] | None:
@@ -53,10 +50,9 @@ def held_out_names(folder: Path, model: Path | None, names: Sequence[str]) -> li
     lists = []
     for place in dict.fromkeys([model or folder, folder]):
         if (path := place / "list_test.txt").is_file():
-            lists.append((path, [_listed_name(line.text) for line in read_lines(path)]))
+            lists.append((path, _listed_names(path)))
     if (path := folder / "dataset_test.txt").is_file():
-        rows = [_listed_name(line.text) for line in read_lines(path)]
-        lists.append((path, [name for name in rows if Path(name).suffix.lower() in SUFFIXES]))
+        lists.append((path, [name for name in _listed_names(path) if Path(name).suffix.lower() in SUFFIXES]))
     if _is_7_scenes(folder):
         lists.append((folder / "TestSplit.txt", _in_test_sequences(folder / "TestSplit.txt", names)))
     if _is_12_scenes(folder):
@@ -76,19 +72,16 @@ def _is_12_scenes(folder: Path) -> bool:
 
 
 def _is_cambridge(folder: Path) -> bool:
-    lists = ("dataset_train.txt", "dataset_test.txt")
-    if not any((folder / name).is_file() for name in lists):
-        return False
-    if not (folder / lists[1]).is_file():
-        raise InputError(f"{folder} lacks {lists[1]}, so its test images cannot be kept out of the map.")
-    return True
+    listed = (folder / "dataset_test.txt").is_file()
+    if (folder / "dataset_train.txt").is_file() and not listed:
+        raise InputError(f"{folder} lacks dataset_test.txt, so its test images cannot be kept out.")
+    return listed
 
 
-def _listed_name(text: str) -> str:
-    """A line's file name, without any numbers that follow it."""
-    suffixes = "|".join(map(re.escape, SUFFIXES))
-    match = re.match(rf'(?i)"?(.*?(?:{suffixes}))(?:["\s,;]|$)', text)
-    return match[1] if match else text
+def _listed_names(path: Path) -> list[str]:
+    """Each line's file name, without any numbers that follow it."""
+    name = re.compile(rf'(?i)"?(.*?(?:{"|".join(map(re.escape, SUFFIXES))}))(?:["\s,;]|$)')
+    return [match[1] if (match := name.match(line.text)) else line.text for line in read_lines(path)]
 
 
 def _in_test_sequences(path: Path, names: Sequence[str]) -> list[str]:
@@ -106,8 +99,7 @@ def _in_first_sequence(path: Path, names: Sequence[str]) -> list[str]:
     span = re.search(pattern, read_text(path))
     if not span:
         raise InputError(f"{path} has no line like `sequence0 [frames=357] [start=0 ; end=356]`.")
-    frames = range(int(span[1]), int(span[2]) + 1)
-    return _numbered(names, "frame", frames)
+    return _numbered(names, "frame", range(int(span[1]), int(span[2]) + 1))
 
 
 def _numbered(names: Sequence[str], word: str, among: Container[int]) -> list[str]:
@@ -117,14 +109,11 @@ def _numbered(names: Sequence[str], word: str, among: Container[int]) -> list[st
 
 def _read_info(path: Path) -> Camera:
     fields = {key.strip(): value for key, _, value in (line.text.partition("=") for line in read_lines(path))}
-    try:
+    with suppress(KeyError, ValueError):
         k = numbers(fields["m_calibrationColorIntrinsic"].split(), 16)
         size = int(fields["m_colorWidth"]), int(fields["m_colorHeight"])
         return Camera("PINHOLE", *size, (k[0], k[5], k[2] + 0.5, k[6] + 0.5))
-    except (KeyError, ValueError):
-        raise InputError(
-            f"{path} must give m_colorWidth, m_colorHeight and the 16 numbers of m_calibrationColorIntrinsic."
-        ) from None
+    raise InputError(f"{path} must give m_colorWidth, m_colorHeight and a 4x4 m_calibrationColorIntrinsic.")
 
 
 def _read_reference(path: Path, sensor: Camera) -> Iterator[PosedPhoto]:
@@ -154,7 +143,7 @@ def _read_pose_files(folder: Path, camera: Camera) -> Capture:
         except ValueError:
             raise InputError(f"{path} does not hold a rigid 4x4 matrix.") from None
         photos.append(PosedPhoto(name, Path(name), camera, world_from_camera.inverse()))
-    return Capture(tuple(photos)).noted(
+    return Capture(tuple(photos), unit="m").noted(
         "These are the data set's depth-SLAM poses. The paper's figures are against the SfM poses: "
         "copy the scene's sfm_gt folder into the capture to use those.",
         *left_out("the data set has no pose for them", lost),
@@ -182,7 +171,7 @@ def _read_nvm(path: Path) -> Capture:
             photos.append(PosedPhoto(name, Path(name), camera, camera_from_world))
     if len(photos) + len(lost) < int(start[1]):
         raise InputError(f"{path} is cut short: it has fewer than its {start[1]} cameras.")
-    return Capture(tuple(photos)).noted(*left_out("their poses are kilometres away", lost))
+    return Capture(tuple(photos), unit="m").noted(*left_out("their poses are kilometres away", lost))
 
 
 def one_side(listing: Listing, source: Path, request: Request) -> Capture:

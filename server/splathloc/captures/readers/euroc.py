@@ -1,13 +1,12 @@
 """The layout of the EuRoC MAV data set: a folder for each sensor, with its data and its sensor.yaml."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from splathloc.captures.calibration import read_camera, read_mounting
 from splathloc.captures.files import photos_of
 from splathloc.captures.photo_folders import camera_notes
 from splathloc.captures.readers.reader import Listing, Request, Unposed, along
-from splathloc.captures.times import in_seconds, numbers_in
+from splathloc.captures.trajectory import in_seconds, numbers_in
 from splathloc.captures.trajectory_files import read_trajectory
 from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
@@ -40,9 +39,8 @@ def read(folder: Path, request: Request) -> Listing | Unposed:
         notes.append("No calibration gives the camera's T_BS, so the poses are taken to be the camera's own.")
     body_from_sensor = read_mounting(path.with_name("sensor.yaml")) or Pose.identity()
     trajectory = file.trajectory.mounted(body_from_sensor.inverse() @ (body_from_camera or Pose.identity()))
-    times = in_seconds(numbers_in(names)[0]).tolist()
-    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, path)
-    return Listing(replace(capture, unit="m").noted(*file.notes, *notes), Origin(trajectory=trajectory), root)
+    capture = along(trajectory, names, in_seconds(numbers_in(names)[0]), camera, path)
+    return Listing(capture.noted(*file.notes, *notes), Origin(trajectory=trajectory), root)
 
 
 def _poses(folder: Path) -> Path | None:

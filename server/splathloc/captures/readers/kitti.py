@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from splathloc.captures.files import list_files, photos_of
@@ -16,8 +15,7 @@ from splathloc.captures.placement import Fixes
 from splathloc.captures.readers import tum
 from splathloc.captures.readers.reader import Listing, Request, Unposed, along
 from splathloc.captures.text import naming, numbers, read_lines
-from splathloc.captures.times import numbers_in
-from splathloc.captures.trajectory import Trajectory
+from splathloc.captures.trajectory import Trajectory, numbers_in
 from splathloc.captures.trajectory_files import read_trajectory
 from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
@@ -52,14 +50,14 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         return Unposed(root, camera, tuple(notes))
     file = read_trajectory(path)
     times = numbers_in(names)[0]
-    if file.timed:
+    if file.trajectory.timed:
         listed = tum.listed_times(request.folder / "times.txt", len(names))
         if listed is None:
             raise InputError(f"{path} has timestamps, so times.txt must give one for each photo in {root}.")
         times = listed
     trajectory = file.trajectory.mounted(first_from_camera)
-    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, path)
-    capture = replace(capture, unit=None if file.timed else "m").noted(*file.notes, *notes)
+    capture = along(trajectory, names, times, camera, path)
+    capture = replace(capture, unit=None if file.trajectory.timed else "m").noted(*file.notes, *notes)
     return Listing(capture, Origin(trajectory=trajectory), root)
 
 
@@ -70,15 +68,9 @@ def _image_folders(folder: Path) -> list[Path]:
 def _projection(path: Path, key: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
     """The camera, and camera0_from_camera. P = K [I | t] projects a point in camera 0's frame."""
     p = _entry(path, key, 3, 4)
-    camera = _pinhole(path, key, p, size)
-    return camera, Pose(np.eye(3), -np.linalg.solve(p[:, :3], p[:, 3]))
-
-
-def _pinhole(
-    path: Path, key: str, k: np.ndarray, size: tuple[int, int], distortion: ArrayLike = ()
-) -> Camera:
     with naming(f"{path}, {key}"):
-        return Camera(*from_opencv(k[:, :3], distortion, *size, fisheye=False))
+        camera = Camera(*from_opencv(p[:, :3], (), *size, fisheye=False))
+    return camera, Pose(np.eye(3), -np.linalg.solve(p[:, :3], p[:, 3]))
 
 
 def _entry(path: Path, key: str, *shape: int) -> np.ndarray:
@@ -118,8 +110,7 @@ def read_drive(drive: Path, request: Request) -> Listing | Unposed:
         times, packet_times = _stamps(used, times), _stamps(drive / "oxts", packet_times)
     trajectory = replace(Trajectory.from_samples(packet_times, world_from_imu), timed=timed)
     trajectory = trajectory.mounted(first_from_imu.inverse() @ first_from_camera)
-    capture = along(trajectory, dict(zip(names, times, strict=True)), camera, drive / "oxts")
-    capture = replace(capture, unit="m").noted(*notes)
+    capture = along(trajectory, names, times, camera, drive / "oxts").noted(*notes)
     fixes = {
         photo.name: from_ecef((ecef_from_world @ photo.camera_from_world.inverse()).translation).tolist()
         for photo in capture.photos
@@ -138,20 +129,19 @@ def _calibration_folder(drive: Path) -> Path | None:
 def _camera(path: Path, number: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
     """With unrectified camera 0 from this camera. A drive's images are rectified if it is a "sync" one."""
     if tuple(_entry(path, f"S_{number}", 2)) == size:
-        key, terms = f"K_{number}", _entry(path, f"D_{number}", 5)
-        return _pinhole(path, key, _entry(path, key, 3, 3), size, terms), _rigid(path, f"_{number}").inverse()
+        k, terms = _entry(path, f"K_{number}", 3, 3), _entry(path, f"D_{number}", 5)
+        with naming(f"{path}, K_{number}"):
+            camera = Camera(*from_opencv(k, terms, *size, fisheye=False))
+        return camera, _rigid(path, f"R_{number}", f"T_{number}").inverse()
     width, height = _entry(path, f"S_rect_{number}", 2)
     camera, rectified_from_camera = _projection(path, f"P_rect_{number}", (round(width), round(height)))
-    return camera, _pose(path, _entry(path, "R_rect_00", 3, 3), np.zeros(3)).inverse() @ rectified_from_camera
+    return camera, _rigid(path, "R_rect_00", None).inverse() @ rectified_from_camera
 
 
-def _rigid(path: Path, suffix: str = "") -> Pose:
-    return _pose(path, _entry(path, f"R{suffix}", 3, 3), _entry(path, f"T{suffix}", 3))
-
-
-def _pose(path: Path, rotation: np.ndarray, translation: np.ndarray) -> Pose:
+def _rigid(path: Path, rotation: str = "R", translation: str | None = "T") -> Pose:
+    matrix = np.c_[_entry(path, rotation, 3, 3), _entry(path, translation, 3) if translation else np.zeros(3)]
     with naming(path):
-        return Pose.from_matrix(np.c_[rotation, translation])
+        return Pose.from_matrix(matrix)
 
 
 def _poses(packets: list[Path]) -> tuple[Pose, np.ndarray]:

@@ -5,13 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.calibration import find_camera_file, read_mounting, read_rectified_camera
+from splathloc.captures.calibration import find_camera_file, read_camera, read_mounting
+from splathloc.captures.capture import DepthImage
 from splathloc.captures.files import Finder, list_images
-from splathloc.captures.readers.reader import Listing, Request, along, read_each, with_depth
-from splathloc.captures.times import numbers_in
+from splathloc.captures.readers.reader import Listing, Request, along, read_each
+from splathloc.captures.text import naming, read_text
+from splathloc.captures.trajectory import numbers_in
 from splathloc.captures.trajectory_files import TrajectoryFile, read_trajectory
 from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
+from splathloc.geometry.camera import Camera
+from splathloc_client.calibration import from_opencv
+from splathloc_client.calibration_fields import numbers, parse
 
 _CAMERA_POSES, _ROBOT_POSES = "_camera_poses.txt", "_poses.txt"
 _ID = 8  # the column of a node's id, in pose format 11
@@ -30,11 +35,7 @@ def read(path: Path, request: Request) -> Listing:
     if not names:
         raise InputError(f"{root} holds no photos. Export with --images.")
     notes = list(file.notes)
-    cameras, faults = read_each(
-        {name: name for name in names},
-        lambda name: request.camera or read_rectified_camera(_calibration(path, name), notes.append),
-    )
-    notes += faults
+    cameras, faults = read_each(lambda name: request.camera or _camera(path, name, notes), names)
     trajectory = file.trajectory
     if not path.name.endswith(_CAMERA_POSES):
         own = _own_calibration(path, next(iter(cameras)))
@@ -42,17 +43,17 @@ def read(path: Path, request: Request) -> Listing:
             trajectory = trajectory.mounted(mounting)
             notes.append(f"{path.name} holds the robot's poses, so the camera's local_transform is applied.")
     times = dict(zip(names, _times(names, file, path), strict=True))
-    posed = along(trajectory, {name: times[name] for name in cameras}, cameras, path)
-    depth, confidence = Finder(_beside(path, "depth")), Finder(_beside(path, "confidence"))
-    capture = with_depth(
-        posed.photos, [(depth.find(p.name), confidence.find(p.name)) for p in posed.photos], request
-    )
+    depths, levels = Finder(_beside(path, "depth")), Finder(_beside(path, "confidence"))
+
+    def depth(name: str) -> DepthImage | None:
+        return request.depth(depths.find(name), levels.find(name))
+
+    capture = along(trajectory, list(cameras), [times[name] for name in cameras], cameras, path, depth)
     if _beside(path, "right").is_dir():
         notes.append(f"Only {root.name} is used. {_beside(path, 'right').name} is the second camera's.")
     convention = file.convention if trajectory is file.trajectory else replace(file.convention, order=None)
-    return Listing(
-        capture.noted(*posed.notes, *dict.fromkeys(notes)), Origin(convention, None, trajectory), root
-    )
+    notes = list(dict.fromkeys(notes + faults))
+    return Listing(capture.noted(*notes), Origin(convention, None, trajectory), root)
 
 
 def _beside(poses: Path, kind: str) -> Path:
@@ -63,8 +64,15 @@ def _photo_folder(poses: Path) -> Path | None:
     return next((folder for kind in ("rgb", "left") if (folder := _beside(poses, kind)).is_dir()), None)
 
 
-def _calibration(poses: Path, name: str) -> Path:
-    return _own_calibration(poses, name) or find_camera_file(poses.parent, poses)
+def _camera(poses: Path, name: str, notes: list[str]) -> Camera:
+    """The pinhole of the projection matrix, or the file's own camera if it has none."""
+    path = _own_calibration(poses, name) or find_camera_file(poses.parent, poses)
+    camera = read_camera(path, note=notes.append)
+    with naming(path):
+        fields = parse(text) if "projection_matrix" in (text := read_text(path)) else {}
+        if not (fields and (p := numbers(fields, "projection_matrix", count=12))[0]):
+            return camera
+        return Camera(*from_opencv(np.reshape(p, (3, 4))[:, :3], (), camera.width, camera.height, False))
 
 
 def _own_calibration(poses: Path, name: str) -> Path | None:
@@ -75,7 +83,7 @@ def _own_calibration(poses: Path, name: str) -> Path | None:
 def _times(names: list[str], file: TrajectoryFile, path: Path) -> list[float]:
     """Photos are named by their time, or with --images_id by their node."""
     values = numbers_in(names)[0].tolist()
-    if file.timed and all("." in Path(name).stem for name in names):
+    if file.trajectory.timed and all("." in Path(name).stem for name in names):
         return list(values)
     rows = zip(file.table.rows, file.row_times.tolist(), strict=True)
     if by_id := {float(row[_ID]): time for row, time in rows if len(row) == _ID + 1 and row[_ID].isdecimal()}:

@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
-from splathloc.captures.files import (
-    Finder,
-    left_out,
-    plain_name,
-    prefix_notes,
-    without_prefix,
-)
+from splathloc.captures.files import Finder, left_out, plain_name
 from splathloc.captures.images.panorama import MODEL, PANORAMA
 from splathloc.captures.images.photos import read_header
 from splathloc.captures.placement import ARKIT_UP
@@ -27,7 +21,6 @@ from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 
 _CONVENTION = Convention(OPENGL)
-_PATHS = ("file_path", "mask_path", "depth_file_path", "depth_path")
 _DEPTH_SCALE = 1000.0  # nerfstudio's depth images are in millimetres
 _PERSPECTIVE = {"SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV"}
 
@@ -47,15 +40,15 @@ def read(path: Path, request: Request) -> Listing:
     fields = read_json(path)
     if not isinstance(fields.get("frames"), list):
         raise InputError(f'{path} has no list of "frames", so it is not a transforms.json.')
-    finder = Finder(path.parent)
-    prefix = _strip_working_folder(fields["frames"], finder)
+    names = (frame.get("file_path") for frame in fields["frames"] if isinstance(frame, dict))
+    finder = Finder(path.parent, [name for name in names if isinstance(name, str)])
     photos, lost = [], []
     arkit = "depth_integer_scale" in fields  # only NeRFCapture writes it
     with naming(f"{path}, applied_transform"):
         world_from_saved = Pose.from_matrix(fields.get("applied_transform", np.eye(4))).inverse()
     with naming(path):
         scale = _positive(fields, "applied_scale", 1.0)
-        held_out = [_name(without_prefix(str(name), prefix)) for name in fields.get("test_filenames", [])]
+        held_out = [_name(str(name), finder) for name in fields.get("test_filenames", [])]
     for index, frame in enumerate(fields["frames"]):
         with naming(f"{path}, frame {index}"):
             if np.isfinite(np.array(frame["transform_matrix"], float)).all():
@@ -63,8 +56,8 @@ def read(path: Path, request: Request) -> Listing:
                 own |= {key: float(own[key]) + 0.5 for key in ("cx", "cy") if arkit and key in own}
                 photos.append(_photo(own, finder, world_from_saved, scale, request.depth_scale))
             else:  # how a tracker marks a frame that it lost
-                lost.append(_name(frame["file_path"]))
-    notes = prefix_notes(prefix, path.parent) + left_out("their transform_matrix is not finite", lost)
+                lost.append(_name(frame["file_path"], finder))
+    notes = finder.notes + left_out("their transform_matrix is not finite", lost)
     if scale != 1 or not np.allclose(world_from_saved.matrix, np.eye(4)):
         notes.append(f"Poses are in the source data's frame: the applied_transform of {path.name} is undone.")
     return Listing(
@@ -77,36 +70,19 @@ def read(path: Path, request: Request) -> Listing:
     )
 
 
-def _strip_working_folder(frames: list[Any], finder: Finder) -> str:
-    """Scripts write paths from where they were run. Takes that part off, and returns it."""
-    named = [frame for frame in frames if isinstance(frame, dict) and isinstance(frame.get("file_path"), str)]
-    prefix = finder.foreign_prefix([frame["file_path"] for frame in named])
-    for frame in named:
-        frame |= {
-            key: without_prefix(frame[key], prefix) for key in _PATHS if isinstance(frame.get(key), str)
-        }
-    return prefix
-
-
 def _photo(
     frame: dict[str, Any], finder: Finder, world_from_saved: Pose, scale: float, depth_scale: float | None
 ) -> PosedPhoto:
     saved = Pose.from_matrix(frame["transform_matrix"]) @ _CONVENTION.frame_from_camera
     world_from_camera = world_from_saved @ Pose(saved.rotation, saved.translation / scale)
-    name = _name(frame["file_path"])
+    name = _name(frame["file_path"], finder)
     if not {"w", "h"} <= frame.keys():
         frame = frame | dict(zip("wh", _size(finder.find(frame["file_path"])), strict=True))
     mask = _listed_file(finder, frame.get("mask_path"))
     depth = _listed_file(finder, frame.get("depth_file_path") or frame.get("depth_path"))
     unit = 1 / depth_scale if depth_scale else _positive(frame, "integer_depth_scale", 1 / _DEPTH_SCALE)
-    return PosedPhoto(
-        name,
-        Path(name),
-        _camera(frame),
-        world_from_camera.inverse(),
-        depth=DepthImage(depth, unit / scale) if depth else None,
-        mask=mask,
-    )
+    image = DepthImage(depth, unit / scale) if depth else None
+    return PosedPhoto(name, Path(name), _camera(frame), world_from_camera.inverse(), image, mask)
 
 
 def _size(image: Path | None) -> tuple[int, int]:
@@ -121,11 +97,11 @@ def _listed_file(finder: Finder, name: object) -> Path | None:
     return finder.find(str(name)) or finder.root / plain_name(str(name)) if name else None
 
 
-def _name(file_path: object) -> str:
+def _name(file_path: object, finder: Finder) -> str:
     """Without the leading images/, so that images_2/ can stand in for it."""
     if not isinstance(file_path, str):
         raise ValueError(f"{file_path!r} is not a file name")
-    relative = file_path.replace("\\", "/").removeprefix("./")
+    relative = finder.relative(file_path).replace("\\", "/").removeprefix("./")
     return plain_name(relative).removeprefix("images/") if relative.startswith("images/") else relative
 
 
@@ -136,12 +112,7 @@ def _camera(frame: Mapping[str, Any]) -> Camera:
     fx, fy = _focal(frame, "x", width), _focal(frame, "y", height)
     if not (focal := fx or fy):
         raise KeyError("fl_x or camera_angle_x")
-    pinhole = (
-        fx or focal,
-        fy or focal,
-        float(frame.get("cx", width / 2)),
-        float(frame.get("cy", height / 2)),
-    )
+    pinhole = fx or focal, fy or focal, float(frame.get("cx", width / 2)), float(frame.get("cy", height / 2))
     terms = dict(zip(("k1", "k2", "k3", "k4", "p1", "p2"), frame.get("distortion_params", ()), strict=False))
     k1, k2, k3, k4, k5, k6, p1, p2 = (
         float(frame.get(key, terms.get(key, 0))) for key in ("k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")

@@ -15,13 +15,12 @@ from splathloc.captures.calibration import (
     read_mounting,
     read_rectification,
 )
-from splathloc.captures.capture import DepthImage
-from splathloc.captures.files import Finder, image_folders, list_files, list_images
+from splathloc.captures.files import Finder, image_folders, list_files, list_images, namesakes
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
 from splathloc.captures.readers.reader import Listing, Request, along
 from splathloc.captures.tables import read_table
 from splathloc.captures.text import numbers, read_lines
-from splathloc.captures.times import TICKS, in_seconds, numbers_in
+from splathloc.captures.trajectory import TICKS, in_seconds, numbers_in
 from splathloc.captures.trajectory_files import TrajectoryFile, read_trajectory
 from splathloc.captures.verification.conventions import Origin
 from splathloc.errors import InputError
@@ -63,7 +62,6 @@ def _names_photos(path: Path) -> bool:
 
 
 def read(path: Path, request: Request) -> Listing:
-    """Depth images come with a unit of 1: the files do not say what it is."""
     folder = request.folder
     file = read_trajectory(path)
     if (folder / "rgb.txt").is_file():
@@ -91,10 +89,10 @@ def read(path: Path, request: Request) -> Listing:
             notes.append(f"{path.name} is taken for ORB-SLAM's stereo run, whose rectification is undone.")
     assert origin.trajectory
     depths = dict(zip(photos.names, _depths(folder, photos.names, times, notes), strict=True))
-    capture = along(origin.trajectory, dict(zip(photos.names, times, strict=True)), camera, path)
-    posed = (replace(p, depth=DepthImage(d, 1.0) if (d := depths[p.name]) else None) for p in capture.photos)
-    capture = replace(capture, photos=tuple(posed), unit=file.unit)
-    return Listing(capture.noted(*notes), origin, measure_depth=True)
+    capture = along(
+        origin.trajectory, photos.names, times, camera, path, lambda name: request.depth(depths[name])
+    )
+    return Listing(replace(capture, unit=file.unit).noted(*notes), origin)
 
 
 def _read_list(path: Path) -> tuple[list[str], np.ndarray]:
@@ -109,30 +107,30 @@ def _timed_photos(folder: Path, file: TrajectoryFile, path: Path) -> tuple[Photo
     photos = find_photos(folder)
     if not photos.names:
         raise InputError(" ".join([f"{folder} holds no photos. Put them in images/.", *photos.notes]))
+    if rows := namesakes(file.names, photos.names):  # names decide, also beside a time
+        by_photo = dict(zip(map(rows.get, file.names), file.row_times, strict=True))
+        return photos, np.array([by_photo.get(name, np.nan) for name in photos.names])
     values, _ = numbers_in(photos.names)
-    stamped = file.timed and bool(((values % 1 > 0) | (values >= 1e9)).any() or _have_points(photos.names))
+    dotted = all(re.search(r"\d\.\d", Path(name).stem) for name in photos.names)
+    stamped = file.trajectory.timed and bool(((values % 1 > 0) | (values >= 1e9)).any() or dotted)
     if stamped or len(values) != len(file.row_times):  # numbered sequences may follow one another
         photos = first_camera(photos)
         values, _ = numbers_in(photos.names)
     if stamped:
         return _by_time(photos, values, file)
-    if (listed := listed_times(folder / "times.txt", len(values))) is not None and file.timed:
+    if (listed := listed_times(folder / "times.txt", len(values))) is not None and file.trajectory.timed:
         return photos, listed
     if len(values) == len(file.row_times):
         return photos, file.row_times
     times = file.trajectory.times
     if len(set(values)) == len(values) and (np.isin(values, times).all() or np.isin(times, values).all()):
         return photos, values
-    if file.timed and (values >= 1e4).all():  # the ticks of some clock
+    if file.trajectory.timed and (values >= 1e4).all():  # the ticks of some clock
         return _by_time(photos, values, file)
     raise InputError(
         f"{path} has {len(file.row_times)} poses for {len(values)} photos, whose names are not timestamps. "
         "Give one pose for each photo, or list `timestamp filename` in rgb.txt."
     )
-
-
-def _have_points(names: Sequence[str]) -> bool:
-    return all(re.search(r"\d\.\d", Path(name).stem) for name in names)
 
 
 def _by_time(photos: PhotoFolder, values: np.ndarray, file: TrajectoryFile) -> tuple[PhotoFolder, np.ndarray]:
@@ -164,17 +162,13 @@ def listed_times(path: Path, count: int) -> np.ndarray | None:
 
 def _depths(folder: Path, names: Sequence[str], times: np.ndarray, notes: list[str]) -> list[Path | None]:
     """Each photo's depth image: the nearest in time in depth.txt, or else its namesake in depth/."""
-    depths: list[Path | None]
     try:
         if (folder / "depth.txt").is_file():
-            finder = Finder(folder)
-            depth_names, depth_times = _read_list(folder / "depth.txt")
-            nearest = [int(np.abs(depth_times - time).argmin()) for time in times]
+            listed, stamps = _read_list(folder / "depth.txt")
+            finder, nearest = Finder(folder), np.array([np.abs(stamps - time).argmin() for time in times])
+            close = np.abs(stamps[nearest] - times) <= _MAX_DEPTH_DELAY
             depths = [
-                finder.find(depth_names[index])
-                if abs(depth_times[index] - time) <= _MAX_DEPTH_DELAY
-                else None
-                for index, time in zip(nearest, times, strict=True)
+                finder.find(listed[i]) if near else None for i, near in zip(nearest, close, strict=True)
             ]
         else:
             finder = Finder(folder / "depth")

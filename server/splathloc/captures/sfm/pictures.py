@@ -86,8 +86,6 @@ def _folder(folder: Path, unposed: Unposed, control_points: ControlPoints | None
         for name in names:
             fit_grid(screened.headers[name], unposed.camera, str(root / name))
     check_left_out(control_points, names, screened.left_out)
-    if control_points:
-        control_points.check_names(names)
     size, thin = screened.headers[names[0]][:2], len(names) > MAX_UNTHINNED and not unposed.picked
     panoramas = [] if unposed.camera else _panoramas(root, {name: screened.headers[name] for name in names})
     notes += [f"{len(panoramas)} photos are taken for 360-degree panoramas."] if panoramas else []

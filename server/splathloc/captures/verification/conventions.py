@@ -18,9 +18,7 @@ OPTICAL: Axes = ("right", "down", "forward")
 OPENGL: Axes = ("right", "up", "backward")
 
 _USUAL = {OPTICAL: "OpenCV", OPENGL: "OpenGL or ARKit", ("forward", "left", "up"): "ROS body"}
-_DIRECTIONS = dict(
-    zip((*OPTICAL, "left", "up", "backward"), np.r_[np.eye(3), -np.eye(3)], strict=True),
-)
+_DIRECTIONS = dict(zip((*OPTICAL, "left", "up", "backward"), np.r_[np.eye(3), -np.eye(3)], strict=True))
 _SAME_AXES = 1 + 2 * np.cos(np.radians(20))  # the trace of such a turn
 
 
@@ -53,9 +51,8 @@ class Convention:
         if self.order != other.order:
             numbers = Rotation.from_matrix(written[:, :3, :3]).as_quat(scalar_first=self.order == "wxyz")
             written[:, :3, :3] = Rotation.from_quat(numbers, scalar_first=other.order == "wxyz").as_matrix()
-        poses[known] = (
-            np.linalg.inv(written) if other.inverted else written
-        ) @ other.frame_from_camera.matrix
+        meant = np.linalg.inv(written) if other.inverted else written
+        poses[known] = meant @ other.frame_from_camera.matrix
         return poses
 
     def alternatives(self, body_from_camera: Pose | None) -> Iterator["Convention"]:

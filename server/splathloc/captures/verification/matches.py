@@ -1,7 +1,6 @@
-"""Matches between photos, found without the help of their poses."""
+"""Matches between photos, found without their poses, and how far they lie from where poses allow them."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from splathloc.captures.images.panorama import PANORAMA, view_of
 from splathloc.captures.images.photos import fit_grid, oriented, read_photo, shrunk
 from splathloc.geometry.camera import resized, to_colmap
 from splathloc.geometry.rectify import is_straight
-from splathloc.progress import track
+from splathloc.networks.sift import root_sift
 
 _SIDE = 400  # pixels
 _KEYPOINTS = 700
@@ -25,6 +24,11 @@ _MIN_INLIERS = 25
 _KEPT = 25  # matches of each pair
 _STILL = 1.5  # pixels; what stays put in the picture is a caption, a bonnet or the wall behind a turntable
 _MAX_THREADS = 8
+_MIN_RESIDUAL = 0.7  # degrees
+_NOISE = 10.0  # median residuals
+_MIN_WITNESSES = 2
+# Of a photo's matches. Repeats in a scene give false pairs too, but with fewer matches than the true ones.
+_MIN_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +54,11 @@ class _Features(NamedTuple):
 
 def match_photos(photos: Sequence[PosedPhoto]) -> Pairs:
     """`photos` are in the order in which they were probably taken."""
-    import torch  # here, because reading a capture must not load it
+    from splathloc.threads import in_parallel  # here, because reading a capture must not load torch
 
-    pool = ThreadPoolExecutor(min(_MAX_THREADS, torch.get_num_threads()))
-    try:
-        features = list(track(pool.map(_features, photos), "Testing the poses", len(photos)))
-        tried = _partners(features)
-        matched = list(pool.map(lambda pair: _inliers(features[pair[0]], features[pair[1]]), tried))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    features = in_parallel(_features, photos, "Testing the poses", _MAX_THREADS)
+    tried = _partners(features)
+    matched = in_parallel(lambda pair: _inliers(features[pair[0]], features[pair[1]]), tried, None)
     found = [(pair, rays) for pair, rays in zip(tried, matched, strict=True) if rays is not None]
     samples = [rays[:, np.linspace(0, rays.shape[1] - 1, _KEPT).astype(int)] for _, rays in found]
     return Pairs(
@@ -78,18 +78,14 @@ def _features(posed: PosedPhoto) -> _Features:
         stored = oriented(read_photo(posed.mask).pixels, orientation).max(2)
         stored = view_of(stored, 0)[0] if posed.camera == PANORAMA else stored
         mask = cv2.resize(stored, size, interpolation=cv2.INTER_NEAREST_EXACT)
-    keypoints, histograms = cv2.SIFT_create(_KEYPOINTS, contrastThreshold=0.02).detectAndCompute(grey, mask)
-    if not keypoints:
-        return _Features(np.zeros((0, 2)), np.zeros((0, 3)), np.zeros((0, 128), np.float32))
-    camera = resized(camera, *size)
-    pixels = np.array([keypoint.pt for keypoint in keypoints]) + 0.5
+    camera, (pixels, _, descriptors) = resized(camera, *size), root_sift(grey, mask, _KEYPOINTS)
     slopes = camera.pinhole.slopes(pixels) if is_straight(camera) else to_colmap(camera).cam_from_img(pixels)
     seen = np.isfinite(slopes).all(1)
     rays = np.c_[slopes, np.ones(len(slopes))][seen]
     return _Features(
         slopes[seen] * (camera.pinhole.fx + camera.pinhole.fy) / 2,
         rays / np.linalg.norm(rays, axis=1, keepdims=True),
-        np.sqrt(histograms / histograms.sum(1, keepdims=True).clip(1))[seen],
+        descriptors[seen].astype(np.float32),
     )
 
 
@@ -132,3 +128,49 @@ def _inliers(first: _Features, second: _Features) -> np.ndarray | None:
         return None
     own = own[agreeing.ravel() > 0]
     return np.stack([first.rays[own], second.rays[other[own]]])
+
+
+def residuals(pairs: Pairs, world_from_camera: np.ndarray) -> np.ndarray:
+    """(P,) degrees for (N, 4, 4) poses: the median over a pair's matches, or NaN if it lacks a pose.
+
+    A match must lie in the epipolar plane, and its rays must meet in front of both cameras. Rays that part
+    are at best a point at infinity, and count by the angle between them. Unlike the essential matrix, this
+    tells forwards from backwards, and holds for cameras at one spot.
+    """
+    poses = world_from_camera[pairs.photos]  # (P, 2, 4, 4)
+    first, second = (pairs.rays @ poses[..., :3, :3].mT).swapaxes(0, 1)  # (P, M, 3) in the world's axes
+    baseline = (poses[:, 1, :3, 3] - poses[:, 0, :3, 3])[:, None]
+    baseline /= np.linalg.norm(baseline, axis=2, keepdims=True).clip(1e-300)
+    cosine, along_first, along_second = _dot(first, second), _dot(first, baseline), _dot(second, baseline)
+    meeting = (along_first > along_second) & (cosine > along_first * along_second)
+    widest = np.sqrt((1 - np.minimum(along_first**2, along_second**2)).clip(1e-12))
+    off_plane = np.arcsin((np.abs(_dot(np.cross(baseline, first), second)) / widest).clip(0, 1))
+    return np.degrees(np.median(np.where(meeting, off_plane, np.arccos(cosine.clip(-1, 1))), axis=1))
+
+
+def motion(pairs: Pairs) -> np.ndarray:
+    """(P,) degrees by which the picture moves from one photo of a pair to the other."""
+    return np.degrees(np.median(np.arccos(_dot(pairs.rays[:, 0], pairs.rays[:, 1]).clip(-1, 1)), axis=1))
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i", first, second)
+
+
+def find_strays(pairs: Pairs, misses: np.ndarray) -> list[int]:
+    """The worst goes first and takes its pairs along, which clears the photos that it was matched with."""
+    counted = np.isfinite(misses)
+    wrong = misses > max(_MIN_RESIDUAL, _NOISE * np.nanmedian(misses))
+
+    def per_photo(values: np.ndarray) -> np.ndarray:
+        return np.bincount(pairs.photos.ravel(), np.repeat(values * counted, 2))
+
+    strays: list[int] = []
+    while True:
+        witnesses = per_photo(wrong)
+        share = per_photo(wrong * pairs.inliers) / per_photo(pairs.inliers).clip(1)
+        blame = np.where((witnesses >= _MIN_WITNESSES) & (share > _MIN_SHARE), share * witnesses, 0)
+        if not blame.any():
+            return sorted(strays)
+        strays.append(int(blame.argmax()))
+        counted &= (pairs.photos != strays[-1]).all(1)

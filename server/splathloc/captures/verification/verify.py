@@ -1,71 +1,77 @@
 """Holds a capture's poses to its photos: corrects their convention, drops wrong ones, or refuses."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize
 
-from splathloc.captures.capture import Capture, PosedPhoto
+from splathloc.captures.capture import Capture
 from splathloc.captures.files import left_out, natural_order
 from splathloc.captures.trajectory import as_pose
-from splathloc.captures.verification.conventions import OPENGL, OPTICAL, Origin
-from splathloc.captures.verification.matches import match_photos
-from splathloc.captures.verification.residuals import find_strays, motion, residuals
-from splathloc.captures.verification.search import MIN_PAIRS, Given, best_reading
+from splathloc.captures.verification.conventions import OPENGL, OPTICAL, Convention, Origin
+from splathloc.captures.verification.matches import Pairs, find_strays, match_photos, motion, residuals
 from splathloc.errors import InputError
+from splathloc.geometry.pose import from_step
 
 _MAX_PHOTOS = 300
 _RUN = 10  # photos in a row, in a larger capture
 _MIN_MOTION = 1.5  # degrees; any pose fits two photos that are nearly the same
 _LOOSE = 0.5  # degrees
+MIN_PAIRS = 4
+
+# Degrees. The median residual is 0.03 for SfM's poses, and 0.06 to 0.16 for motion capture's.
+_MARGIN = 0.2  # between two readings of one pair, beyond a factor of two
+_CLOSE = 0.5  # the median that another reading must reach to be used
+_FAR = 1.5  # the median beyond which the poses as given are refused
+_FROM_CALIBRATION = 0.03  # of the picture's motion, on top of those two
+_CAP = 5.0
+
+_TELLING = 0.25  # of the pairs must speak against the poses as given
+_MIN_FITTED = 8  # pairs must speak for a fitted offset or angle, since fewer can do so by their noise
+_MAX_TILT = 4.0  # degrees; a calibration against motion capture leaves one or two
+_MAX_PAIRS = 150
+_MAX_OFFSET, _OFFSET_STEP = 1.0, 0.04  # seconds
 
 
 def verified(capture: Capture, origin: Origin) -> Capture:
     photos = sorted(capture.photos, key=lambda photo: (photo.time or 0, natural_order(photo.name)))
-    given = Given(
-        origin,
-        np.array([photo.camera_from_world.inverse().matrix for photo in photos]),
-        np.array([photo.time for photo in photos], float),
-    )
-    tested = _sample(given.world_from_camera)
+    written = np.array([photo.camera_from_world.inverse().matrix for photo in photos])
+    times, tested = np.array([photo.time for photo in photos], float), _sample(written)
     pairs = match_photos([photos[index] for index in tested])
     telling = pairs[motion(pairs) > _MIN_MOTION]
     if len(telling) < MIN_PAIRS:
         return capture.noted(
             "The poses are not tested: too few photos match each other from different places."
         )
-
-    among_tested = replace(
-        given, world_from_camera=given.world_from_camera[tested], times=given.times[tested]
-    )
     try:
-        reading = best_reading(among_tested, telling)
+        reading = best_reading(Given(origin, written[tested], times[tested]), telling)
     except InputError as error:  # a bag's notes say which topics were taken, and how to choose others
         raise InputError(" ".join([str(error), *(n for n in capture.notes if "--topic" in n)])) from None
-    poses = given.read(reading.convention, reading.offset)
+    poses = Given(origin, written, times).read(reading.convention, reading.offset)
     strays = tested[find_strays(pairs, residuals(pairs, poses[tested]))]
-    notes = [
-        f"The poses fit the matches to {reading.median:.2f} degrees. "
-        f"{len(np.unique(pairs.photos))} of the {len(photos)} photos were tested."
-    ]
+    count = f"{len(np.unique(pairs.photos))} of the {len(photos)} photos"
+    notes = [f"The poses fit the matches to {reading.median:.2f} degrees. {count} were tested."]
     if reading.median > _LOOSE:
         notes[0] += " That is loose, and the map will be less accurate. Check the calibration and the poses."
-    unposed: list[str] = []
+    wrong = [photos[index].name for index in strays]
     if difference := reading.describe(origin):
         notes.insert(0, f"The poses fit the photos only with {difference}, so they are read that way.")
         if isinstance(axes := reading.convention.axes, tuple) and axes not in (OPTICAL, OPENGL):
             notes[0] += (
                 " If they are a body's, the camera's offset from it is still missing: apply it to them."
             )
-        photos, unposed = _moved(photos, poses)
-        notes += left_out("the offset leaves them without a pose", unposed)
+        moved = list(zip(photos, map(as_pose, poses), strict=True))
+        photos = [
+            replace(p, camera_from_world=new.inverse(), seen_points=p.seen_points[:0])
+            for p, new in moved
+            if new
+        ]
+        notes += left_out("the offset leaves them without a pose", [p.name for p, new in moved if not new])
         if len(capture.points):
             notes.append("The capture's 3D points go with the poses as they were written, and are not used.")
         capture = replace(capture, points=np.zeros((0, 3)))
-    wrong = [photos[index].name for index in strays]
     notes += left_out("the other photos contradict their poses", wrong, 20)
-    dropped = {*wrong, *unposed}
-    kept = sorted((photo for photo in photos if photo.name not in dropped), key=lambda photo: photo.name)
+    kept = sorted((photo for photo in photos if photo.name not in wrong), key=lambda photo: photo.name)
     return replace(capture, photos=tuple(kept)).noted(*notes)
 
 
@@ -82,12 +88,140 @@ def _sample(world_from_camera: np.ndarray) -> np.ndarray:
     return np.unique((np.array(starts)[:, None] + np.arange(_RUN)).clip(0, count - 1))
 
 
-def _moved(photos: Sequence[PosedPhoto], world_from_camera: np.ndarray) -> tuple[list[PosedPhoto], list[str]]:
-    """The photos at new poses and without their points, and the names of those that have no new pose."""
-    moved, unposed = [], []
-    for photo, pose in zip(photos, map(as_pose, world_from_camera), strict=True):
-        if pose is None:
-            unposed.append(photo.name)
-        camera_from_world = pose.inverse() if pose else photo.camera_from_world
-        moved.append(replace(photo, camera_from_world=camera_from_world, seen_points=photo.seen_points[:0]))
-    return moved, unposed
+@dataclass(frozen=True, eq=False)
+class Given:
+    origin: Origin
+    world_from_camera: np.ndarray  # (N, 4, 4)
+    times: np.ndarray  # (N,) on the trajectory, if there is one
+
+    @property
+    def convention(self) -> Convention:
+        return self.origin.convention
+
+    def read(self, convention: Convention, offset: float) -> np.ndarray:
+        poses = self.world_from_camera
+        if offset and self.origin.trajectory:
+            poses = self.origin.trajectory.matrices_at(self.times + offset)
+        return poses if convention == self.convention else self.convention.reread(poses, convention)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    convention: Convention
+    offset: float  # seconds to add to a photo's time
+    residuals: np.ndarray  # (P,) degrees, and NaN for a pair that it leaves without a pose
+
+    @property
+    def cost(self) -> float:
+        known = self.residuals[np.isfinite(self.residuals)]
+        return float(known.clip(0, _CAP).mean()) if 2 * len(known) > len(self.residuals) else np.inf
+
+    @property
+    def median(self) -> float:
+        return float(np.nanmedian(self.residuals))
+
+    def beats(self, other: "Reading", share: float = 0.0, least: int = MIN_PAIRS - 1) -> bool:
+        """Whether at least this share of the pairs tell the two apart, and nearly all of those agree."""
+        won = int(np.sum(other.residuals > 2 * self.residuals + _MARGIN))
+        lost = int(np.sum(self.residuals > 2 * other.residuals + _MARGIN))
+        return won >= max(least, share * len(self.residuals), 6 * lost)
+
+    def describe(self, origin: Origin) -> str:
+        parts = self.convention.differences(origin.convention)
+        if self.offset and origin.trajectory and not origin.trajectory.timed:
+            parts.append(f"a shift of the rows ({self.offset:+.0f} added to each photo's row)")
+        elif self.offset:
+            parts.append(f"a time offset ({self.offset:+.3f} s added to the photos' times)")
+        return " and ".join(parts)
+
+
+def best_reading(given: Given, pairs: Pairs) -> Reading:
+    """The poses as given, unless another reading is clearly right. Raises InputError if none will do."""
+    pairs = pairs[np.unique(np.linspace(0, len(pairs) - 1, _MAX_PAIRS).astype(int))]
+
+    as_given = _reading(given, pairs, given.convention, 0.0)
+    if np.mean(as_given.residuals > _MARGIN) < _TELLING:  # nothing can beat it
+        return as_given
+    conventions = [given.convention, *given.convention.alternatives(given.origin.body_from_camera)]
+    readings = _ranked(given, pairs, conventions, 0.0)
+    if given.origin.trajectory:
+        hopeful = [given.convention, *[r.convention for r in readings if r.convention.is_usual][:3]]
+        shifted = min((_best_offset(given, pairs, c) for c in dict.fromkeys(hopeful)), key=lambda r: r.cost)
+        if shifted.beats(readings[0], _TELLING, _MIN_FITTED):
+            readings = _ranked(given, pairs, conventions, shifted.offset)
+    # A straight path says little of the roll about it, so rare axes count only if the usual ones lose.
+    usual = [reading for reading in readings if reading.convention.is_usual]
+    best, *others = readings if readings[0].beats(usual[0]) else usual
+    best = next((r for r in others if r.convention == given.convention and not best.beats(r)), best)
+
+    allowance = _FROM_CALIBRATION * np.median(motion(pairs))
+    better = best.beats(as_given, _TELLING)
+    if better and best.median <= _CLOSE + allowance:
+        if best.convention != given.convention:
+            _check_rivals(given, best, others)
+        _check_mounting(given, pairs, best)
+        return best
+    _check_mounting(given, pairs, best if better else as_given)
+    if as_given.median <= (_CLOSE if better else _FAR) + allowance:
+        return as_given
+    nearest = f" Nearest are {best.describe(given.origin)}, at {best.median:.1f}." if better else ""
+    tried = ["OpenGL or ARKit axes", "ROS body axes", "any other right-handed axes", "inverted poses"]
+    tried += ["the other quaternion order"] if given.convention.order else []
+    if trajectory := given.origin.trajectory:
+        tried.append(f"time offsets up to {_MAX_OFFSET:g} s" if trajectory.timed else "a shift of the rows")
+    raise InputError(
+        f"the poses do not fit the photos: the matches miss by {as_given.median:.1f} degrees at the median. "
+        f"Tried in vain, also together: {', '.join(tried)}.{nearest} "
+        "Check that the poses and the calibration are these photos', and that the poses are the camera's "
+        "own, in a right-handed world. To find the poses anew, build from the photos alone."
+    )
+
+
+def _reading(given: Given, pairs: Pairs, convention: Convention, offset: float) -> Reading:
+    return Reading(convention, offset, residuals(pairs, given.read(convention, offset)))
+
+
+def _ranked(given: Given, pairs: Pairs, conventions: list[Convention], offset: float) -> list[Reading]:
+    return sorted((_reading(given, pairs, each, offset) for each in conventions), key=lambda r: r.cost)
+
+
+def _best_offset(given: Given, pairs: Pairs, convention: Convention) -> Reading:
+    """Whole steps of the trajectory are tried too: they are all that a list of keyframes allows."""
+    assert given.origin.trajectory
+
+    def best_of(offsets: np.ndarray) -> Reading:
+        return min((_reading(given, pairs, convention, float(o)) for o in offsets), key=lambda r: r.cost)
+
+    step = np.median(np.diff(given.origin.trajectory.times))
+    coarse = best_of(np.r_[step * np.arange(-3, 4), np.arange(-_MAX_OFFSET, _MAX_OFFSET, _OFFSET_STEP)])
+    return best_of(coarse.offset + _OFFSET_STEP / 10 * np.arange(-9, 10))
+
+
+def _check_mounting(given: Given, pairs: Pairs, reading: Reading) -> None:
+    """Refuses the poses of a body that holds the camera at an angle, since its lever arm is unknown too."""
+    poses = given.read(reading.convention, reading.offset)
+
+    def turned(degrees: np.ndarray) -> Reading:
+        turn = from_step(np.r_[0, 0, 0, np.radians(degrees)]).matrix
+        return Reading(reading.convention, reading.offset, residuals(pairs, poses @ turn))
+
+    options = {"initial_simplex": 10 * np.eye(4, 3), "xatol": 0.3, "maxfev": 150}
+    degrees = minimize(lambda x: turned(x).cost, np.zeros(3), method="Nelder-Mead", options=options).x
+    fitted, angle = turned(degrees), np.linalg.norm(degrees)
+    if angle > _MAX_TILT and fitted.median <= _CLOSE and fitted.beats(reading, _TELLING, _MIN_FITTED):
+        axes = reading.describe(given.origin)
+        raise InputError(
+            f"the poses are not the camera's own: the photos fit them {f'with {axes}, and ' if axes else ''}"
+            f"only if the camera is turned by about {angle:.0f} degrees. Apply its mounting to the poses."
+        )
+
+
+def _check_rivals(given: Given, best: Reading, others: list[Reading]) -> None:
+    poses = given.read(best.convention, best.offset)
+    for rival in (other for other in others if not best.beats(other)):
+        if not np.allclose(poses, given.read(rival.convention, rival.offset), atol=0.01, equal_nan=True):
+            raise InputError(
+                "the poses do not fit the photos as they are, and the camera turns too little to tell "
+                f"whether they have {best.describe(given.origin)}, "
+                f"or {rival.describe(given.origin)}. Convert them to their format's convention."
+            )
