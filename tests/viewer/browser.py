@@ -1,12 +1,16 @@
 """The viewer's page in headless Chromium, used as a person would use it."""
 
 import shutil
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from urllib.parse import urlsplit
 
 import cv2
 import numpy as np
+import torch
 from playwright.sync_api import expect, sync_playwright
+
+from splathloc.viewer.page import Page
+from splathloc.viewer.web import serving
 
 _FLAGS = [
     "--disable-background-networking",
@@ -18,6 +22,7 @@ _FLAGS = [
     "--no-first-run",
 ]
 _PATIENCE = 60_000  # ms; WebGL runs in software
+_HIDE_NOTICES = ".mantine-Notifications-root { display: none }"  # that of software WebGL covers the view
 _RECORD_BLOCKED = """window.blocked = [];
 addEventListener("securitypolicyviolation", (event) => blocked.push(event.blockedURI));"""
 
@@ -31,6 +36,15 @@ for (const name of ["drawArrays", "drawElements", "drawArraysInstanced", "drawEl
     draw.apply(this, given);
   };
 }"""
+
+
+def on_screen(colours):
+    """(..., 3) after the ACES tone mapping of three.js, which viser applies to lines."""
+    into = [[0.597, 0.076, 0.028], [0.355, 0.908, 0.134], [0.048, 0.016, 0.838]]
+    back = [[1.605, -0.102, -0.003], [-0.531, 1.108, -0.073], [-0.074, -0.006, 1.076]]
+    light = (np.array(colours) / 255) ** 2.2 / 0.6 @ into
+    curve = light * (light + 0.0246) / (light * (0.984 * light + 0.433) + 0.238)
+    return 255 * (curve @ back).clip(0, 1) ** (1 / 2.2)
 
 
 def find_chromium():
@@ -48,6 +62,17 @@ def chromium(*flags):
             browser.close()
 
 
+@contextmanager
+def viewing(browser, folder, *, on_loopback=True, **options):
+    """The page is served by this process, and follows the files only when the test says so."""
+    with serving("127.0.0.1", 0) as web:
+        web.on_loopback = on_loopback
+        page = Page(web, folder, torch.device("cpu"), **options)
+        with closing(page), Tab(browser, f"http://127.0.0.1:{web.get_port()}") as tab:
+            yield tab, web, page
+            assert not tab.errors
+
+
 class Tab:
     def __init__(self, browser, url, width=760, height=480):
         self.page = browser.new_page(viewport={"width": width, "height": height})
@@ -59,9 +84,7 @@ class Tab:
         self.page.on("pageerror", lambda error: self.errors.append(error))
         self.page.goto(f"{url}/?fixedDpr=1")
         self.sees("Scale, origin and floor")
-        self.page.add_style_tag(
-            content=".mantine-Notifications-root { display: none }"
-        )  # they cover the view
+        self.page.add_style_tag(content=_HIDE_NOTICES)
 
     def __enter__(self):
         return self
@@ -76,6 +99,9 @@ class Tab:
     def sees(self, text):
         expect(self.page.get_by_text(text).first).to_be_visible()
 
+    def lacks(self, text):
+        expect(self.page.get_by_text(text)).to_have_count(0)
+
     def fact(self, label):
         return self.page.locator(f"th:text-is('{label}') + td").inner_text()
 
@@ -85,6 +111,9 @@ class Tab:
     def field(self, label):
         """viser does not tie a text field to its label."""
         return self.page.locator(f"xpath=//label[.='{label}']/../../..//input").first
+
+    def open(self, folder):
+        self.page.get_by_text(folder, exact=True).click()
 
     def drop(self, *paths):
         """As from a file manager: the browser itself makes the events."""
@@ -107,3 +136,7 @@ class Tab:
         """(H, W, 3) RGB of the 3D view."""
         png = self.screenshot(clip=self.canvas())
         return cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_COLOR_RGB)
+
+    def paints(self, colour):
+        """Whether a line of this colour is in view."""
+        return (np.abs(self.pixels() - on_screen(colour)).max(2) < 20).sum() > 20

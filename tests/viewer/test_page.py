@@ -2,55 +2,31 @@
 
 import shlex
 import shutil
-import subprocess
-from contextlib import contextmanager
+from dataclasses import replace
 
-import av
 import cv2
 import numpy as np
 import pytest
-import torch
 from playwright.sync_api import expect
 from scipy.spatial.transform import Rotation
 
+from splathloc import Localizer
+from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.scenes.anchors import Anchor, change_anchors, read_anchors
 from splathloc.scenes.store import open_map, read_manifest
-from splathloc.service.process import running_server
-from splathloc.viewer.page import Page
+from splathloc.service.rpc.advice import ADVICE
+from splathloc.viewer.drawing import CAPTURE_COLOURS, COLOURS
 from splathloc.viewer.page_frame import PageFrame
-from splathloc.viewer.web import MAX_UPLOAD, serving
-from tests.cli.commands import command, run
+from splathloc.viewer.web import MAX_UPLOAD
+from tests.cli.commands import run
 from tests.frozen import frozen_copy
 from tests.service.support import eventually
-from tests.viewer.browser import Tab, chromium, find_chromium
+from tests.viewer.browser import viewing
 
-pytestmark = [pytest.mark.browser, pytest.mark.skipif(not find_chromium(), reason="needs chromium on PATH")]
+pytestmark = pytest.mark.browser
 
-MARKUP = "<img src=x onerror=alert(1)> **{1+1}** [a](b) &amp;"
-PHOTO_COLOUR, PATH_COLOUR, SECOND_CAPTURE = (230, 0, 126), (247, 103, 7), (204, 93, 232)
-ANCHOR_COLOUR = 236, 214, 100  # after the tone mapping
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@contextmanager
-def viewing(browser, folder, *, on_loopback=True):
-    with serving("127.0.0.1", 0) as web:
-        web.on_loopback = on_loopback
-        page = Page(web, folder, torch.device("cpu"), None, None)
-        with Tab(browser, f"http://127.0.0.1:{web.get_port()}") as tab:
-            yield tab, web, page
-            assert not tab.errors
-
-
-def painted(tab, colour):
-    """Whether a line of about this colour is in view."""
-    return (np.abs(tab.pixels() - np.array(colour)).max(2) < 35).sum() > 20
+MARKUP = "<img src=x onerror=alert(1)> **{1+1}** [a](b) `c` &amp;"
 
 
 def lit_share(tab):
@@ -73,12 +49,12 @@ def click_at(tab, web, frame, in_world):
     )
 
 
-def test_a_site_is_shown_and_dropped_files_are_answered_with_no_internet(browser, tmp_path):
-    frozen = frozen_copy("format-2-blocks", tmp_path / MARKUP)
+def test_dropped_files_are_answered_with_no_internet(browser, tmp_path):
+    frozen = frozen_copy("format-2", tmp_path / MARKUP)
     photo, blank, text, huge = (
         tmp_path / name for name in (f"{MARKUP}.jpg", "<b>.png", "<i>.jpg", "<u>.jpg")
     )
-    shutil.copy(frozen.photo, photo)
+    photo.write_bytes(frozen.photo.read_bytes() + bytes(9_000_000))  # it is sent in two parts
     cv2.imwrite(str(blank), np.zeros((240, 320), np.uint8))
     text.write_text("no photo")
     with huge.open("wb") as file:
@@ -86,20 +62,17 @@ def test_a_site_is_shown_and_dropped_files_are_answered_with_no_internet(browser
 
     with viewing(browser, frozen.folder) as (tab, *_):
         assert tab.fact("Scene") == MARKUP
-        eventually(lambda: painted(tab, SECOND_CAPTURE))
-        eventually(lambda: lit_share(tab) > 0.07)
-        tab.field("Splats").click()
-        eventually(lambda: lit_share(tab) < 0.05)
-        tab.field("Capture 1").click()
-        eventually(lambda: not painted(tab, SECOND_CAPTURE))
-
         tab.field("Camera").fill(frozen.camera)
+        tab.page.get_by_label("Collapse panel area").click()
+        tab.lacks("Choose a photo")
         tab.drop(photo)
+        tab.sees("At the right pose")
         assert tab.fact("Photo") == photo.name
+        assert float(tab.fact("Confidence").split()[0]) > 0.9
         assert numbers(tab.fact("Position")) == pytest.approx(frozen.world_from_camera.translation, abs=0.02)
         assert "cm" in tab.fact("Uncertainty")
-        expect(tab.page.get_by_alt_text("against the render")).to_have_js_property("naturalWidth", 320)
-        eventually(lambda: painted(tab, PHOTO_COLOUR))
+        expect(tab.page.get_by_alt_text("against the render")).to_have_js_property("naturalWidth", 256)
+        eventually(lambda: tab.paints(COLOURS["photo"]))
 
         tab.drop(blank)
         tab.sees("<b>.png was not localized (no_texture). The photo is black, blank or washed out.")
@@ -120,6 +93,35 @@ def test_a_site_is_shown_and_dropped_files_are_answered_with_no_internet(browser
         tab.page.evaluate("fetch('http://127.0.0.1:1/').catch(() => {})")
         tab.page.wait_for_function("blocked.length === 1")
 
+        tab.page.reload()
+        tab.sees("start the viewer with --server")
+        tab.lacks("Uploading")
+        tab.lacks("Sending")
+
+
+def test_a_wrong_camera_is_named_and_a_refusal_has_its_diagnosis(browser, other_room, tmp_path):
+    frozen = frozen_copy("format-2", tmp_path / "map")
+    camera, foreign = Camera.from_string(frozen.camera), other_room.query_photos[3].path
+    with viewing(browser, frozen.folder) as (tab, *_):
+        tab.drop(foreign)
+        result = Localizer(frozen.folder, device="cpu").localize(foreign)
+        tab.sees(f"was not localized ({result.reason})")
+        tab.sees(ADVICE[result.reason])
+        tab.sees(f"the nearest view, {result.nearest_view}, with {result.inliers} inliers")
+        eventually(lambda: tab.paints(COLOURS["nearest view"]))
+
+        fx, fy, *centre = camera.params
+        for factor in (1.1, 10, 0.1):
+            tab.field("Camera").fill(str(replace(camera, params=(factor * fx, factor * fy, *centre))))
+            tab.drop(shutil.copy(frozen.photo, tmp_path / f"{factor}.jpg"))
+            tab.sees(f"pixels, corrected from {factor * fx:.1f}")
+            assert float(tab.fact("Focal length").split()[0]) == pytest.approx(fx, rel=0.03)
+            (tab.lacks if factor == 1.1 else tab.sees)("is refused with its camera")
+        assert Camera.from_string(tab.fact("Camera used")).pinhole.fx == pytest.approx(fx, rel=0.03)
+        tab.field("Camera").fill("PINHOLE 256 192 210")
+        tab.drop(frozen.photo)
+        tab.sees("Error: the camera has 1 values, but PINHOLE takes")
+
 
 def test_clicks_set_the_scale_the_origin_and_the_floor_and_rollback_undoes_it(browser, tmp_path):
     folder = frozen_copy("format-1", tmp_path / "map").folder
@@ -134,30 +136,47 @@ def test_clicks_set_the_scale_the_origin_and_the_floor_and_rollback_undoes_it(br
                 click_at(tab, web, frame, point)
 
         tab.field("Coverage").click()
-        tab.page.get_by_text("Scale, origin and floor").click()
-        tab.press("Click the origin")
-        tab.sees("Click point 1 of 1")
+        tab.open("Scale, origin and floor")
+        save = tab.page.get_by_role("button", name="Save as a new version")
+        tab.press("Click two points")
+        tab.sees("Click point 1 of 2")
         tab.page.mouse.click(8, 8)
         tab.sees("there is no surface under that click")
-        mark("Click two points", [-1, 2.3, 1.5], [1, 2.3, 1.5])
-        tab.sees("Type their true distance")
-        tab.field("Their distance").fill("far")
-        tab.sees("'far' is not a distance")
-        tab.field("Their distance").fill("6")
+        tab.sees("Click point 1 of 2")
+        click_at(tab, web, frame, [-1, 2.3, 1.5])
+        tab.sees("Click point 2 of 2")
         mark("Click the origin", [1, 0.5, 0])
+        tab.sees("Click point 2 of 2 on the map, for the distance")
+        expect(save).to_be_disabled()
+        tab.press("Cancel the distance")
+        expect(save).to_be_enabled()
+        tab.field("True distance").fill("far")
+        tab.sees("Click the two points that are this far apart")
+        expect(save).to_be_disabled()
+        mark("Click two points", [-1, 2.3, 1.5], [1, 2.3, 1.5])
+        tab.sees("'far' is not a distance")
+        tab.field("True distance").fill("")
+        tab.sees("Type their true distance")
+        tab.field("True distance").fill("6")
         mark("Click three points on the floor", [-1, 1.5, 0], [1.5, 1.5, 0], [0.5, 0.5, 0])
         tab.sees("The floor is z = 0.")
         typed = shlex.split(tab.page.locator("code").inner_text())
-        tab.press("Save as a new version")
-        tab.sees(f"Positions from frame {old.info.frame_id} do not hold")
+        save.click()
+        tab.sees(
+            f"which splathloc rollback brings back. Positions from frame {old.info.frame_id} do not hold"
+        )
+        tab.lacks("not saved")
 
         new = read_manifest(folder).scene
         assert tab.fact("Frame") == new.frame_id != old.info.frame_id
         assert new.scale / old.info.scale == pytest.approx(3, rel=0.05)
         assert np.divide(new.origin, 3) == pytest.approx(np.subtract(old.info.origin, [1, 0.5, 0]), abs=0.15)
+        tab.open("Scale, origin and floor")
+        tab.press("Click the origin")
+        tab.sees("Click point 1 of 1")
         run("rollback", folder)
-        page.follow_folder()
-        tab.sees(f"Positions from frame {new.frame_id} do not hold")
+        page.follow_files()
+        tab.sees(f"Positions from frame {new.frame_id} do not hold in it. Your marks were not saved.")
         assert tab.fact("Version") == old.version
 
     run(*typed[1:])
@@ -169,7 +188,9 @@ def test_anchors_are_placed_by_a_click_follow_the_file_and_are_deleted(browser, 
     scene = open_map(folder)
     with viewing(browser, folder) as (tab, web, page):
         tab.field("Coverage").click()
-        tab.page.get_by_text("Anchors", exact=True).click()
+        tab.open("Scale, origin and floor")
+        tab.press("Click the origin")  # it waits for the click after the anchor's
+        tab.open("Anchors")
         tab.press("Click its place")
         tab.sees("type the anchor's name first")
         tab.field("Name").fill(MARKUP)
@@ -177,21 +198,41 @@ def test_anchors_are_placed_by_a_click_follow_the_file_and_are_deleted(browser, 
         tab.sees("Click on the map.")
         click_at(tab, web, PageFrame.of(scene), [1, 2.3, 1.5])
         tab.sees(f"{MARKUP} is saved.")
+        tab.sees("Click point 1 of 1")
         (anchor,) = read_anchors(folder).in_frame(scene.info.frame_id)
         assert (anchor.name, anchor.position) == (MARKUP, pytest.approx([1, 2.3, 1.5], abs=0.15))
         tab.field("Splats").click()
-        eventually(lambda: lit_share(tab) < 0.1 and painted(tab, ANCHOR_COLOUR))
+        eventually(lambda: lit_share(tab) < 0.1 and tab.paints(COLOURS["anchor"]))
 
         added = Anchor.at(Pose.identity(), scene.info.frame_id, "door")
         change_anchors(folder, lambda anchors: anchors.with_set([added]))
-        page.follow_folder()
+        page.follow_files()
         tab.sees("door at 0.0000, 0.0000, 0.0000")
         tab.press("Delete it")
         tab.sees("is deleted.")
         assert [each.name for each in read_anchors(folder).in_frame(scene.info.frame_id)] == ["door"]
 
 
-def test_a_thinned_map_can_be_refocused_and_others_cannot_save(browser, tmp_path, monkeypatch):
+def test_each_capture_has_its_colour_and_can_be_hidden(browser, tmp_path):
+    frozen = frozen_copy("format-2-blocks", tmp_path / "map")
+    first, second = CAPTURE_COLOURS[:2]
+    with viewing(browser, frozen.folder) as (tab, *_):
+        tab.sees("Cameras of capture 1")
+        tab.field("Coverage").click()
+        tab.field("Splats").click()
+        eventually(lambda: lit_share(tab) < 0.04 and tab.paints(first) and tab.paints(second))
+        tab.field("Capture 1").click()
+        eventually(lambda: tab.paints(first) and not tab.paints(second))
+        tab.field("Splats").click()
+        eventually(lambda: lit_share(tab) > 0.04)
+        tab.field("Capture 0").click()
+        eventually(lambda: lit_share(tab) < 0.04 and not tab.paints(first))
+        for photo in frozen.photo.parent.glob("query-*.jpg"):  # one of each capture
+            tab.drop(photo)
+            expect(tab.page.get_by_role("cell", name=photo.name)).to_be_visible()
+
+
+def test_a_thinned_map_shows_more_detail_and_others_cannot_save(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("splathloc.viewer.shown.MAX_SPLATS", 500)
     frozen = frozen_copy("format-2-blocks", tmp_path / "map")
     with viewing(browser, frozen.folder, on_loopback=False) as (tab, web, _):
@@ -210,45 +251,7 @@ def test_a_thinned_map_can_be_refocused_and_others_cannot_save(browser, tmp_path
         tab.press("Show more detail around the view's centre")
         eventually(lambda: np.linalg.norm(splats() - eye, axis=1).mean() < before / 2)
 
-        tab.page.get_by_text("Scale, origin and floor").click()
+        tab.open("Scale, origin and floor")
         tab.sees("Clear the points")
-        assert not tab.page.get_by_text("Save as a new version").count()
-        assert not tab.page.get_by_text("Click its place").count()
-
-
-def test_the_command_plays_a_folder_and_a_dropped_video_through_a_server(browser, room, tmp_path):
-    frozen, frames = frozen_copy("format-2", tmp_path / "maps" / "served"), tmp_path / "frames"
-    shown = frozen_copy("format-2", tmp_path / "shown").folder
-    frames.mkdir()
-    with av.open(tmp_path / "walk.mp4", "w") as video:
-        stream = video.add_stream("mpeg4", 4, width=320, height=240, bit_rate=4_000_000)
-        for photo in room.query_photos[::4]:
-            shutil.copy(photo.path, frames)
-            video.mux(stream.encode(av.VideoFrame.from_ndarray(cv2.imread(str(photo.path)), format="bgr24")))
-        video.mux(stream.encode())
-
-    with running_server(frozen.folder.parent, "--device", "cpu") as server:
-        flags = "--listen", "127.0.0.1:0", "--server", server.address, "--device", "cpu"
-        with subprocess.Popen(command("view", shown, *flags), stdout=subprocess.PIPE, text=True) as viewer:
-            try:
-                with Tab(browser, viewer.stdout.readline().split()[1]) as tab:
-                    tab.field("Splats").click()
-                    tab.field("Camera").fill(str(room.camera))
-                    tab.field("Path").fill(str(tmp_path / "<b>"))
-                    tab.press("Play")
-                    tab.sees("<b> does not exist")
-                    assert not painted(tab, PATH_COLOUR)
-                    tab.field("Path").fill(str(frames))
-                    tab.press("Play")
-                    tab.sees(f"Played {frames}: 6 of 6 frames localized.")
-                    eventually(lambda: painted(tab, PATH_COLOUR))
-                    tab.drop(tmp_path / "walk.mp4")
-                    tab.sees("Played walk.mp4: 6 of 6 frames localized.")
-
-                    run("reframe", shown, "--origin", "1,0,0")
-                    tab.sees("This version has replaced")
-                    tab.drop(tmp_path / "walk.mp4")
-                    tab.sees("the server has no scene in this map's frame")
-            finally:
-                viewer.terminate()
-        assert viewer.returncode == 0
+        tab.lacks("Save as a new version")
+        tab.lacks("Click its place")

@@ -1,18 +1,20 @@
 from dataclasses import replace
+from itertools import combinations
 
+import cv2
 import numpy as np
 import pytest
 
 from splathloc import Localizer
 from splathloc.demo.room import looking
-from splathloc.localization.results import Localized, Reason
+from splathloc.localization.results import Localized
 from splathloc.scenes.store import open_map
-from splathloc.viewer import coverage, shown
+from splathloc.viewer import coverage, drawing, shown
 from splathloc.viewer.coverage import GOOD, POOR, Coverage, Keyframes
 from splathloc.viewer.page_frame import DEPTH, PageFrame
-from splathloc.viewer.photo_panel import PLAIN_REASONS
 from splathloc.viewer.shown import Shown
 from tests.frozen import frozen_copy
+from tests.viewer.browser import on_screen
 
 
 @pytest.fixture
@@ -36,6 +38,15 @@ def test_a_click_meets_the_true_surface(room, room_map):
         misses.append(np.inf if hit is None else frame.unit * np.linalg.norm(hit - truth))
     assert np.median(misses) < 0.03
     assert splats.hit(np.array([0, 0, 50 * DEPTH]), np.array([0, 0, 1])) is None
+
+
+@pytest.mark.parametrize(("size", "opacity"), [(1e-4, 0.9), (0.05, 0.2)], ids=["under a pixel", "faint"])
+def test_a_click_meets_whatever_can_be_seen(site, size, opacity):
+    one = Shown.of(site, PageFrame.of(site)).splats[[0]]
+    one = replace(one, sizes=np.full((1, 3), size * DEPTH), opacities=np.array([opacity]))
+    eye, down = one.centres[0] + [0.005 * DEPTH, 0, 5 * DEPTH], np.array([0, 0, -1])
+    assert one.hit(eye, down) == pytest.approx(one.centres[0], abs=0.01 * DEPTH)
+    assert one.hit(eye + np.array([0.2 * DEPTH, 0, 0]), down) is None
 
 
 @pytest.mark.parametrize(("target", "works"), [([0.3, 2, 1], True), ([0, -2, 1.2], False)])
@@ -91,5 +102,7 @@ def test_a_map_far_from_its_origin_and_in_millimetres_is_drawn_the_same(tmp_path
     assert np.allclose(one.covariances, other.covariances, atol=1e-5)
 
 
-def test_every_reason_has_plain_words():
-    assert PLAIN_REASONS.keys() == set(Reason)
+def test_no_two_kinds_of_camera_or_marker_look_alike():
+    colours = np.float32(on_screen([[*drawing.COLOURS.values(), *drawing.CAPTURE_COLOURS]])) / 255
+    (lab,) = cv2.cvtColor(colours, cv2.COLOR_RGB2Lab)
+    assert min(np.linalg.norm(one - other) for one, other in combinations(lab, 2)) > 30

@@ -21,12 +21,15 @@ class KeptFrame(BaseModel):
 
     time: str  # when it was answered, in ISO 8601
     id: str = ""
+    streamed: bool = False
     camera: str | None = None  # of the kept image, if the request had one
     reason: str | None = None  # why it was refused
+    nearest_view: str | None = None  # the mapping photo that it then matched best
     map_version: str = ""
     map_frame_id: str = ""
     world_from_camera: list[list[float]] | None = None
     odometry_from_camera: list[list[float]] | None = None
+    world_from_odometry: list[list[float]] | None = None
 
 
 def kept_images(folder: Path) -> list[Path]:

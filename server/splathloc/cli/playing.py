@@ -1,5 +1,6 @@
 """`view --server`: streams a recording to a running service."""
 
+import sys
 from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,28 +11,46 @@ from splathloc.cli.hints import Hints
 from splathloc.cli.shots import list_takes
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
-from splathloc.viewer.playback_panel import PlayedFrame
+from splathloc.viewer.refusals import Answered
+
+_TROUBLES = {
+    remote.Unavailable: "is unavailable. Check that it runs, and that the viewer's --tls options suit it.",
+    remote.DeadlineExceeded: "does not answer.",
+    remote.Overloaded: "is too busy. Try again later.",
+    remote.Unauthenticated: "wants a token that it knows. Start the viewer with that in --token-file.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class ThroughServer:
     client: remote.Client
+    address: str
     scene: str  # the name of the map that is shown
 
-    def play(self, path: Path, camera: Camera | None, frame_id: str) -> Generator[PlayedFrame, None, None]:
+    def play(self, path: Path, camera: Camera | None, frame_id: str) -> Generator[Answered, None, None]:
         (take,) = list_takes([path], camera)
         try:
             for answer in FromServer(self.client, [self._scene_in(frame_id)], Hints()).answers(take):
                 pose = answer.fix.world_from_camera if answer.fix else None
-                yield PlayedFrame(answer.shot.name, pose, answer.error)
+                reason = answer.refusal.reason if answer.refusal else None
+                yield Answered(answer.shot.name, pose, reason, error=answer.error)
         except remote.ServiceError as error:
-            raise InputError(f"the server gave no answer: {error}") from None
+            if error.code.name != "CANCELLED":  # by `close`
+                print(f"While playing {path}: {error}", file=sys.stderr)
+            trouble = _TROUBLES.get(type(error), "has failed.")
+            raise InputError(
+                f"the server at {self.address} {trouble} The terminal has the details."
+            ) from None
+
+    def close(self) -> None:
+        self.client.close()
 
     def _scene_in(self, frame_id: str) -> str:
         """Poses in any other frame would be drawn in the wrong place."""
         names = [scene.name for scene in self.client.list_scenes() if scene.frame_id == frame_id]
         if not names:
             raise InputError(
-                f"the server has no scene in this map's frame, {frame_id}. Give it this version of the map."
+                f"the server has no scene in this map's frame, {frame_id}, or the token does not open it. "
+                "Give it this version of the map."
             )
         return self.scene if self.scene in names else names[0]

@@ -23,6 +23,10 @@ def view(
     server: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Play videos and folders through this server.")
     ] = None,
+    kept_frames: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Show where queries were refused, from `serve --keep-frames DIR`."),
+    ] = None,
     device: options.Device = "auto",
     weights: options.Weights = None,
     token_file: options.TokenFile = None,
@@ -53,23 +57,29 @@ def view(
     from splathloc.viewer.web import serving
 
     read_manifest(map_folder)
+    if kept_frames and not kept_frames.is_dir():
+        raise InputError(f"--kept-frames {kept_frames} is not a folder.")
+
+    def player() -> ThroughServer:
+        assert server
+        client = connect(server, token_file, tls, (tls_ca, tls_cert, tls_key), _FRAME_SECONDS)
+        return ThroughServer(client, server, map_folder.resolve().name)
+
+    if server:
+        player().close()  # a bad token file or certificate is an error now
     threads.configure()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        player = None
-        if server:
-            client = connect(server, token_file, tls, (tls_ca, tls_cert, tls_key), _FRAME_SECONDS)
-            player = ThroughServer(stack.enter_context(client), map_folder.resolve().name).play
         web = stack.enter_context(serving(*address))
-        page = Page(web, map_folder, resolve_device(device), weights, player)
+        page = Page(web, map_folder, resolve_device(device), weights, player if server else None, kept_frames)
         stack.callback(page.close)
         if not web.on_loopback:
             print(
                 f"warning: anyone who can reach {listen} can see the map. "
-                "Saving, and playing files from this machine, are turned off.",
+                "Saving, and opening files of this machine, are turned off.",
                 file=sys.stderr,
             )
         print(f"Open http://{address._replace(port=web.get_port())} in a browser. Ctrl-C stops.", flush=True)
         while True:
             time.sleep(_POLL_SECONDS)
-            page.follow_folder()
+            page.follow_files()

@@ -31,16 +31,18 @@ class Illustrator:
     def illustrate(self, query: Query, result: Result) -> Illustration:
         photo = query.photo.unmirrored()
         if not isinstance(result, Localized):
-            return self._beside_nearest(query, shrunk(oriented(photo.pixels, photo.orientation), MAX_SIDE))
+            names, named = self._pipeline.scene.views.names, result.nearest_view
+            index = names.index(named) if named else self._nearest(query)
+            return self._beside(index, shrunk(oriented(photo.pixels, photo.orientation), MAX_SIDE))
         turn, camera = fit_grid(photo, result.camera, query.name)
         picture = split(oriented(photo.pixels, turn), camera, result.world_from_camera, self._pipeline.render)
         return Illustration(
             oriented(picture, photo.orientation if turn == 1 else 1), result.world_from_camera
         )
 
-    def _beside_nearest(self, query: Query, upright: np.ndarray) -> Illustration:
+    def _beside(self, index: int, upright: np.ndarray) -> Illustration:
         scene = self._pipeline.scene
-        index, lens, height = self._nearest(query), scene.info.mapping_camera.pinhole, len(upright)
+        lens, height = scene.info.mapping_camera.pinhole, len(upright)
         pose = scene.info.frame.world_from_camera(scene.views.pose(index))
         render = self._pipeline.render(pose, lens.scaled(height / lens.height))
         gap = np.full((height, _GAP, 3), 255, np.uint8)

@@ -33,7 +33,7 @@ def draw_bearings(context: Context, shown: Shown, eye: np.ndarray, target: np.nd
     reach = float(np.linalg.norm(eye - target))
     origin, caption = frame.from_world(np.zeros(3)), "origin"
     if np.linalg.norm(origin - target) > reach:
-        origin, caption = target, f"{coordinates(frame.to_world(target), info.scale)}, far from the origin"
+        origin, caption = target, f"{frame.coordinates(frame.to_world(target))}, far from the origin"
     drawing.axes(scene, "/axes", Pose(frame.rotation, origin), 0.12 * reach, caption)
 
     towards = np.r_[(eye - target)[:2], 0] / (reach * math.cos(_ELEVATION))
@@ -58,9 +58,3 @@ def round_length(most: float) -> float:
     """The longest that is 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(most))
     return max((step * power for step in (2, 5) if step * power <= most), default=power)
-
-
-def coordinates(point: np.ndarray, scene_depth: float, separator: str = ", ") -> str:
-    """To about a ten-thousandth of the scene depth."""
-    decimals = max(0, 4 - math.floor(math.log10(scene_depth)))
-    return separator.join(f"{value:z.{decimals}f}" for value in point)

@@ -7,10 +7,9 @@ from splathloc.viewer import drawing, markup
 from splathloc.viewer.bearings import draw_bearings, overview
 from splathloc.viewer.coverage import GOOD, POOR, SPACING
 from splathloc.viewer.page_frame import DEPTH
-from splathloc.viewer.panel import Context
+from splathloc.viewer.panel import Context, Panel
 from splathloc.viewer.shown import Shown
 
-_CAPTURE_COLOURS = (77, 171, 247), (204, 93, 232), (59, 201, 219), (255, 192, 120), (206, 212, 218)
 _GRADES = (  # the lowest overlap, and the petal's length in spacings, its colour and its meaning
     (GOOD, 0.32, (0, 190, 110), "Queries should work."),
     (POOR, 0.22, (240, 190, 0), "They may be refused."),
@@ -20,18 +19,14 @@ _SOLID, _POINT = 0.3, 0.001 * DEPTH  # the opacity from which a splat gets a poi
 _HEADROOM = 0.15 * DEPTH  # above the highest camera, where a ceiling is cut away at first
 
 
-class MapPanel:
-    def __init__(self, context: Context, shown: Shown) -> None:
-        self._context, self._shown, gui = context, shown, context.web.gui
+class MapPanel(Panel):
+    def __init__(self, context: Context, shown: Shown, *, with_coverage: bool) -> None:
+        super().__init__(context)
+        self._shown, gui = shown, self.gui
         self._drawn: object = None
-        self.splats = shown.splats  # those that can be seen now
         low, high = self._heights = shown.box[:, 2]
         ceiling = max(pose.translation[2] for pose in shown.poses) + _HEADROOM
-        cut = (
-            100
-            if context.scene.info.open_sky
-            else min(100, round(100 * (ceiling - low) / (high - low + 1e-9)))
-        )
+        cut = 100 if self.info.open_sky else min(100, round(100 * (ceiling - low) / (high - low + 1e-9)))
         with gui.add_folder("Show"):
             self._with_splats = gui.add_checkbox("Splats", True)
             self._cut = gui.add_slider("Height, %", 0, 100, 1, cut, hint="Hides ceilings and upper storeys.")
@@ -40,32 +35,30 @@ class MapPanel:
                 number: gui.add_checkbox(f"Capture {number}", True, visible=len(shown.cameras) > 1)
                 for number in shown.cameras
             }
-            self._with_coverage = gui.add_checkbox("Coverage", True)
-            self._legend = gui.add_html("")
+            self._with_coverage = gui.add_checkbox("Coverage", with_coverage)
+            self.report = gui.add_html("")
             partial = shown.thinned or not shown.spots.complete
             refocus = gui.add_button("Show more detail around the view's centre", visible=partial)
-        redraw = context.handler(lambda _: self._draw(), self._legend)
-        self._cut.on_update(redraw)
-        for box in (self._with_splats, self._with_cameras, self._with_coverage, *self._captures.values()):
-            box.on_update(redraw)
-        refocus.on_click(context.handler(self._refocus, self._legend))
+        boxes = self._with_splats, self._with_cameras, self._with_coverage, *self._captures.values()
+        for on_update in (self._cut.on_update, *(box.on_update for box in boxes)):
+            on_update(lambda _: self.attempt(self._draw))
+        refocus.on_click(lambda event: self.attempt(self._refocus, event.client))
         self._draw()
         self._look_at_all()
 
     def _look_at_all(self) -> None:
-        web = self._context.web
+        web = self.context.web
         eye, target = overview(self._shown)
-        draw_bearings(self._context, self._shown, eye, target)
+        draw_bearings(self.context, self._shown, eye, target)
         web.initial_camera.far = max(1000, 20 * float(np.linalg.norm(eye - target)))
         web.initial_camera.near, web.initial_camera.fov = 0.01 * DEPTH, np.radians(50)
         web.initial_camera.position, web.initial_camera.look_at = eye, target
         for client in web.get_clients().values():
             client.camera.position, client.camera.look_at, client.camera.up_direction = eye, target, (0, 0, 1)
 
-    def _refocus(self, event: viser.GuiEvent) -> None:
-        assert event.client
-        self._legend.content = markup.paragraph("Reading the map...")
-        self._shown = Shown.of(self._context.scene, self._context.frame, event.client.camera.look_at)
+    def _refocus(self, client: viser.ClientHandle) -> None:
+        self.say(markup.paragraph("Reading the map..."))
+        self._shown = Shown.of(self.context.scene, self.frame, client.camera.look_at)
         self._draw()
 
     def _draw(self) -> None:
@@ -77,11 +70,11 @@ class MapPanel:
             self._drawn = splats
         self._draw_cameras(top, captures if self._with_cameras.value else [])
         self._draw_coverage(top)
-        self._legend.content = self._explanation()
+        self.say(*self._explanation())
 
     def _draw_splats(self, top: float, captures: list[int]) -> None:
-        scene, every = self._context.web.scene, self._shown.splats
-        splats = self.splats = every[(every.centres[:, 2] < top) & np.isin(every.captures, captures)]
+        scene, every = self.canvas, self._shown.splats
+        splats = self.context.splats = every[(every.centres[:, 2] < top) & np.isin(every.captures, captures)]
         scene.remove_by_name("/splats")
         if not len(splats):
             return
@@ -94,14 +87,13 @@ class MapPanel:
         )
 
     def _draw_cameras(self, top: float, captures: list[int]) -> None:
-        scene, lens = self._context.web.scene, self._context.scene.info.mapping_camera.pinhole
         for number, poses in self._shown.cameras.items():
-            scene.remove_by_name(name := f"/cameras/{number}")
-            if number in captures and (below := [pose for pose in poses if pose.translation[2] < top]):
-                drawing.lines(scene, name, drawing.frustums(below, lens, 0.06 * DEPTH), _colour(number), 1.5)
+            below = [pose for pose in poses if number in captures and pose.translation[2] < top]
+            cameras = drawing.frustums(below, self.info.mapping_camera.pinhole, 0.06 * DEPTH)
+            drawing.lines(self.canvas, f"/cameras/{number}", cameras, _colour(number), 1.5)
 
     def _draw_coverage(self, top: float) -> None:
-        scene, spots = self._context.web.scene, self._shown.spots
+        scene, spots = self.canvas, self._shown.spots
         waiting = np.full(spots.overlaps.shape, self._with_coverage.value) & (spots.centres[:, 2:] < top)
         for number, (lowest, length, colour, _) in enumerate(_GRADES):
             scene.remove_by_name(name := f"/coverage/{number}")
@@ -118,7 +110,7 @@ class MapPanel:
                 )
             waiting &= ~chosen
 
-    def _explanation(self) -> markup.Html:
+    def _explanation(self) -> list[markup.Html]:
         shown, parts = self._shown, []
         if self._with_coverage.value:
             parts.append(markup.paragraph("Each petal is a camera at that spot, facing that way."))
@@ -129,8 +121,8 @@ class MapPanel:
             parts.append(markup.paragraph(f"Only the {len(shown.splats):,} most visible splats are shown."))
         if not shown.spots.complete:
             parts.append(markup.paragraph("The coverage is shown for one part of the map."))
-        return markup.joined(*parts)
+        return parts
 
 
 def _colour(capture: int) -> markup.Colour:
-    return _CAPTURE_COLOURS[capture % len(_CAPTURE_COLOURS)]
+    return drawing.CAPTURE_COLOURS[capture % len(drawing.CAPTURE_COLOURS)]

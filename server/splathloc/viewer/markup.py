@@ -1,6 +1,7 @@
 """The HTML on the page. Every string is escaped here, so the name of a file or a scene stays text."""
 
 import html
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Mapping
 from typing import NewType
@@ -13,14 +14,13 @@ Html = NewType("Html", str)
 Colour = tuple[int, int, int]
 
 _BLOCK = "margin: 0 0.8em 0.6em; font-size: 0.8em; line-height: 1.35; overflow-wrap: anywhere"
-
-
-def joined(*parts: Html) -> Html:
-    return Html("".join(parts))
+_COMMAND = re.compile(r"(?<!\S)`(\w+ [^`]+)`")  # as messages for the terminal quote one
+_FIELD = re.compile(r"\b(image|camera)\.(encoded|raw|model|width|height|params)\b")  # of the API's request
+_PLAIN_FIELDS = {"encoded": "the file", "raw": "the frame", "params": "the camera"}
 
 
 def paragraph(text: str) -> Html:
-    return Html(f'<p style="{_BLOCK}">{_escaped(text)}</p>')
+    return Html(f'<p style="{_BLOCK}">{_sentences(text)}</p>')
 
 
 def code(text: str) -> Html:
@@ -28,7 +28,8 @@ def code(text: str) -> Html:
 
 
 def problem(text: str) -> Html:
-    return Html(f'<p role="alert" style="{_BLOCK}; color: #ff8787">Error: {_escaped(text)}</p>')
+    text = _FIELD.sub(lambda field: _PLAIN_FIELDS.get(field[2], f"the camera's {field[2]}"), text)
+    return Html(f'<p role="alert" style="{_BLOCK}; color: #ff8787">Error: {_sentences(text)}</p>')
 
 
 def table(rows: Mapping[str, str]) -> Html:
@@ -47,6 +48,10 @@ def legend(entries: Iterable[tuple[Colour, str]]) -> Html:
 def picture(pixels: np.ndarray, description: str) -> Html:
     source = f"data:image/jpeg;base64,{b64encode(as_jpeg(pixels)).decode()}"
     return Html(f'<p style="{_BLOCK}"><img width="100%" alt="{_escaped(description)}" src="{source}"></p>')
+
+
+def _sentences(text: str) -> str:
+    return _COMMAND.sub(r"<code>\1</code>", _escaped(text))
 
 
 def _escaped(text: str) -> str:

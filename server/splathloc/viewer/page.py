@@ -2,10 +2,11 @@
 
 import math
 import threading
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-import viser
 
 from splathloc.captures import placement
 from splathloc.captures.files import plain_name
@@ -16,9 +17,10 @@ from splathloc.scenes.store import open_map, read_manifest
 from splathloc.viewer import markup
 from splathloc.viewer.anchor_panel import AnchorPanel
 from splathloc.viewer.frame_panel import FramePanel
+from splathloc.viewer.kept_panel import KeptPanel
 from splathloc.viewer.map_panel import MapPanel
 from splathloc.viewer.page_frame import PageFrame
-from splathloc.viewer.panel import Context, described
+from splathloc.viewer.panel import Context, Panel, described
 from splathloc.viewer.photo_panel import PhotoPanel
 from splathloc.viewer.playback_panel import PlaybackPanel, Player
 from splathloc.viewer.shown import Shown
@@ -27,29 +29,30 @@ from splathloc.viewer.web import WebServer
 _PANEL_WIDTH = 340  # pixels
 
 
+@dataclass(eq=False)
 class Page:
     """Every browser that opens it shares one state."""
 
-    def __init__(
-        self, web: WebServer, folder: Path, device: torch.device, weights: Path | None, player: Player | None
-    ) -> None:
-        self._web, self._folder, self._device, self._weights, self._player = (
-            web,
-            folder,
-            device,
-            weights,
-            player,
-        )
-        self._turn, self._damaged_version = threading.RLock(), ""
-        self._lay_out(*self._read(), camera="")
+    web: WebServer
+    folder: Path
+    device: torch.device
+    weights: Path | None = None
+    connect: Callable[[], Player] | None = None  # to the server that plays recordings
+    kept_frames: Path | None = None  # a server's folder, or this scene's within it
 
-    def follow_folder(self) -> None:
+    def __post_init__(self) -> None:
+        self._turn, self._damaged_version = threading.RLock(), ""
+        self._lay_out(*self._read(), camera="", path="")
+        self.web.on_file = self._receive
+
+    def follow_files(self) -> None:
         """Shows the folder's map if it is another version, as after a save, a rebuild or a rollback."""
         with self._turn:
-            self._anchors.follow_file()
+            for panel in self._panels:
+                panel.attempt(panel.follow_files)
             old, version = self._context.scene, ""
             try:
-                version = read_manifest(self._folder).version
+                version = read_manifest(self.folder).version
                 if version == old.version and self._trouble.content:
                     self._trouble.content = ""
                 if version in (old.version, self._damaged_version):
@@ -59,26 +62,31 @@ class Page:
                 self._damaged_version = version if isinstance(error, DamagedMap) else ""
                 self._trouble.content = described(error)
                 return
-            self.close()
-            self._lay_out(context, shown, self._camera.value)
-            notice = f"This version has replaced {old.version}, which `splathloc rollback` brings back."
+            notice = [f"This version has replaced {old.version}, which `splathloc rollback` brings back."]
             if context.scene.info.frame_id != old.info.frame_id:
-                notice += f" Positions from frame {old.info.frame_id} do not hold in it."
-            self._notice.content = markup.paragraph(notice)
+                notice.append(f"Positions from frame {old.info.frame_id} do not hold in it.")
+            notice += self.close()
+            self._lay_out(
+                context, shown, self._photo.camera.value, self._playback.path.value if self._playback else ""
+            )
+            self._notice.content = markup.paragraph(" ".join(notice))
 
-    def close(self) -> None:
-        self._context.closed.set()
+    def close(self) -> list[str]:
+        """What that cuts short."""
+        self._context.closed = True
+        return [sentence for panel in self._panels if (sentence := panel.close())]
 
     def _read(self) -> tuple[Context, Shown]:
-        scene = open_map(self._folder)
-        frame = PageFrame.of(scene)
-        return Context(self._web, self._folder, scene, frame, self._turn), Shown.of(scene, frame)
+        scene = open_map(self.folder)
+        shown = Shown.of(scene, frame := PageFrame.of(scene))
+        return Context(self.web, self.folder, scene, frame, shown.splats, self._turn), shown
 
-    def _lay_out(self, context: Context, shown: Shown, camera: str) -> None:
-        self._context, gui, info = context, self._web.gui, context.scene.info
+    def _lay_out(self, context: Context, shown: Shown, camera: str, path: str) -> None:
+        """`camera` and `path` are what was typed in the version before."""
+        self._context, gui, info = context, self.web.gui, context.scene.info
         self._clear()
         facts = {
-            "Scene": self._folder.resolve().name,
+            "Scene": self.folder.resolve().name,
             "Version": context.scene.version,
             "Frame": info.frame_id,
             "Unit": info.unit or "not recorded",
@@ -86,19 +94,24 @@ class Page:
         }
         gui.add_html(markup.table(facts))
         self._notice, self._trouble = gui.add_html(""), gui.add_html("")
-        upload = gui.add_upload_button("Choose a photo, or drop one on the page")
-        self._camera = gui.add_text(
-            "Camera", camera, hint="Such as PINHOLE 640 480 525 525 320 240. If empty, it is estimated."
+        kept = self.kept_frames and KeptPanel(context, self.kept_frames, self._try_kept)
+        self._photo = photo = PhotoPanel(context, camera, self.device, self.weights)
+        self._playback = self.connect and PlaybackPanel(context, path, self.connect, photo.typed_camera)
+        panels = (
+            photo,
+            kept,
+            self._playback,
+            MapPanel(context, shown, with_coverage=not kept),
+            AnchorPanel(context),
+            FramePanel(context, self.follow_files),
         )
-        self._photo = PhotoPanel(context, self._device, self._weights)
-        upload.on_upload(context.handler(self._receive, self._photo.report))
-        self._playback = self._player and PlaybackPanel(context, self._player, self._typed_camera)
-        map_panel = MapPanel(context, shown)
-        self._anchors = AnchorPanel(context, lambda: map_panel.splats)
-        FramePanel(context, lambda: map_panel.splats, self.follow_folder)
+        self._panels = [panel for panel in panels if isinstance(panel, Panel)]
+        for panel in self._panels:
+            panel.attempt(panel.follow_files)
+        self.web.scene.on_click()(context.click)
 
     def _clear(self) -> None:
-        scene, gui = self._web.scene, self._web.gui
+        scene, gui = self.web.scene, self.web.gui
         scene.remove_click_callback()
         scene.reset()
         # Flat light, under which a mesh has the colour of its legend.
@@ -112,15 +125,19 @@ class Page:
         gui.main_panel.dock_right()
         gui.main_panel.set_width(_PANEL_WIDTH)
 
-    def _receive(self, event: viser.GuiEvent[viser.GuiUploadButtonHandle]) -> None:
-        name, content = plain_name(event.target.value.name), event.target.value.content
+    def _receive(self, name: str, content: bytes) -> None:
+        with self._turn:
+            self.web.gui.main_panel.expand()  # the answer is in it
+            self._photo.attempt(self._open, plain_name(name), content)
+
+    def _try_kept(self, name: str, content: bytes, camera: Camera | None) -> None:
+        self._photo.attempt(self._photo.localize, name, content, camera)
+
+    def _open(self, name: str, content: bytes) -> None:
         self._photo.clear()
         if Path(name).suffix.lower() not in VIDEO_SUFFIXES:
-            self._photo.localize(name, content, self._typed_camera())
+            self._photo.localize(name, content, self._photo.typed_camera())
         elif self._playback:
             self._playback.play_upload(name, content)
         else:
             raise InputError(f"{name} is a video. To play it, start the viewer with --server HOST:PORT.")
-
-    def _typed_camera(self) -> Camera | None:
-        return Camera.from_string(self._camera.value) if self._camera.value.strip() else None

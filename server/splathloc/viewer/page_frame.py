@@ -41,6 +41,11 @@ class PageFrame:
     def from_block(self, frame: MapFrame, points: np.ndarray) -> np.ndarray:
         return self.from_world(frame.points_to_world(points))
 
+    def coordinates(self, in_world: np.ndarray, separator: str = ", ") -> str:
+        """To about a ten-thousandth of the scene depth."""
+        decimals = max(0, 4 - math.floor(math.log10(self.unit * DEPTH)))
+        return separator.join(f"{value:z.{decimals}f}" for value in in_world)
+
     def pose(self, world_from_camera: Pose) -> Pose:
         return Pose(
             self.rotation @ world_from_camera.rotation, self.from_world(world_from_camera.translation)

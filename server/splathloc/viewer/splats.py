@@ -14,6 +14,8 @@ _MIN_OPACITY = 0.02
 _MAX_SIZE = 5 * DEPTH  # a larger splat is sky, and its covariance nears the limit of float16
 _LARGE = 0.02 * DEPTH  # beyond this, size earns a splat no priority: the largest are mostly floaters
 _NEAR = 0.02 * DEPTH  # a click ignores what is closer to the eye
+_FAINT = 0.05  # the least opacity along a ray that can be seen
+_WIDENINGS = 0, 0.001, 0.003  # radians. From afar, a splat is drawn as at least a pixel, which is about 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +74,24 @@ class Splats:
         return scaled @ scaled.swapaxes(1, 2)
 
     def hit(self, eye: np.ndarray, direction: np.ndarray) -> np.ndarray | None:
-        """(3,) where half the light along a ray has been absorbed, or None if more gets through."""
+        """(3,) the median depth of what is seen along a ray, or None if nothing is."""
         offsets = self.centres - eye
-        aside = np.linalg.norm(np.cross(offsets, direction), axis=1)
-        near = aside < 3 * self.sizes.max(1)
-        splats, sizes = self[near], self.sizes[near].clip(min=1e-6)
-        # In each splat's own frame, where it is a unit sphere.
-        centres = np.einsum("ni,nij->nj", offsets[near], splats.axes) / sizes
-        steps = direction @ splats.axes / sizes
-        depths = np.sum(centres * steps, 1) / np.sum(steps**2, 1)
-        alphas = splats.opacities * np.exp(-np.sum((centres - depths[:, None] * steps) ** 2, 1) / 2)
-        order = np.argsort(depths)
-        order = order[depths[order] > _NEAR]
-        absorbed = order[np.cumprod(1 - alphas[order]) < 0.5]
-        return eye + depths[absorbed[0]] * direction if len(absorbed) else None
+        aside, ahead = np.linalg.norm(np.cross(offsets, direction), axis=1), offsets @ direction
+        near = aside < 3 * np.hypot(self.sizes.max(1), _WIDENINGS[-1] * ahead)
+        splats = self[near]
+        for widening in _WIDENINGS:
+            sizes = np.hypot(splats.sizes, widening * ahead[near, None]).clip(min=1e-6)
+            # In each splat's own frame, where it is a unit sphere.
+            centres = np.einsum("ni,nij->nj", offsets[near], splats.axes) / sizes
+            steps = direction @ splats.axes / sizes
+            depths = np.sum(centres * steps, 1) / np.sum(steps**2, 1)
+            alphas = splats.opacities * np.exp(-np.sum((centres - depths[:, None] * steps) ** 2, 1) / 2)
+            order = np.argsort(depths)
+            order = order[depths[order] > _NEAR]
+            absorbed = 1 - np.cumprod(1 - alphas[order])
+            if len(order) and absorbed[-1] > (_FAINT if widening == _WIDENINGS[-1] else 0.5):
+                return eye + depths[order[np.searchsorted(absorbed, absorbed[-1] / 2)]] * direction
+        return None
 
 
 def _highest(values: np.ndarray, count: int) -> np.ndarray:

@@ -1,14 +1,15 @@
-"""viser's server, held to its own page, to this machine's network, and to uploads of a bounded size.
+"""viser's server, held to its own page and to this machine's network, with a socket for dropped files.
 
 viser has no hooks for these, so this module, and no other, uses its internals.
 """
 
+import asyncio
 import io
 import ipaddress
 import os
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from importlib.resources import files
 from pathlib import Path
@@ -16,25 +17,25 @@ from urllib.parse import urlsplit
 
 import viser
 from viser import _messages, infra
-from websockets import ConnectionClosed
+from websockets import CloseCode, ConnectionClosed, ServerConnection
 
 from splathloc.errors import InputError
 
 MAX_UPLOAD = 256_000_000  # bytes
-_POLICY_VIOLATION = 1008  # a WebSocket close code
 # The browser then refuses every other host, including one that a link names with viser's `?websocket=`.
 _HEAD = """<title>splathloc</title>
 <meta http-equiv="Content-Security-Policy"
  content="default-src 'self' data: blob: 'unsafe-inline' 'unsafe-eval'">
-<script data-max-bytes="{max_bytes}">{script}</script>"""
+<script data-max-bytes="{max_bytes}" data-protocol="viser-v{version}">{script}</script>"""
 
 
 class WebServer(viser.ViserServer):
     def __init__(self, host: str, port: int, root: Path) -> None:
         self.on_loopback, self._root = ipaddress.ip_address(host).is_loopback, root
+        self.on_file: Callable[[str, bytes], None] = lambda name, content: None
         super().__init__(host, port, verbose=False)
         self._transport.unregister_handler(_messages.ShareUrlRequest)  # a tunnel to a public host
-        self._transport.register_handler(_messages.FileTransferPart, self._bound_upload)
+        self._transport.unregister_handler(_messages.FileTransferStartUpload)  # it has no limit
 
     @property
     def _websock_server(self) -> infra.WebsockServer:
@@ -52,18 +53,24 @@ class WebServer(viser.ViserServer):
         connection = self._transport._live_connections[client.client_id]
         assert connection.request
         origin, host = (connection.request.headers.get(name, "") for name in ("Origin", "Host"))
-        if origin.partition("://")[2] != host or (self.on_loopback and not _names_loopback(host)):
-            await connection.close(_POLICY_VIOLATION)
+        foreign = origin.partition("://")[2] != host or (self.on_loopback and not _names_loopback(host))
+        if foreign or connection.request.path == "/upload":
             with suppress(ConnectionClosed):
+                await connection.close(
+                    CloseCode.POLICY_VIOLATION if foreign else await self._receive(connection)
+                )
                 async for _ in connection:  # discards what it has sent already, which viser would act on
                     pass
 
-    def _bound_upload(self, _: infra.ClientId, part: _messages.FileTransferPart) -> None:
-        """The page refuses a large file before it sends it. This holds for any other client."""
-        uploads = self.gui._current_file_upload_states
-        upload = uploads.get(part.transfer_uuid)
-        if upload and max(upload["total_bytes"], upload["transferred_bytes"]) > MAX_UPLOAD:
-            del uploads[part.transfer_uuid]
+    async def _receive(self, connection: ServerConnection) -> CloseCode:
+        """From drop.js: the name, the parts, and an empty message."""
+        name, content = await connection.recv(decode=True), io.BytesIO()
+        while part := await connection.recv(decode=False):
+            if content.tell() + len(part) > MAX_UPLOAD:
+                return CloseCode.MESSAGE_TOO_BIG
+            content.write(part)
+        asyncio.get_running_loop().run_in_executor(None, self.on_file, name, content.getvalue())
+        return CloseCode.NORMAL_CLOSURE
 
 
 @contextmanager
@@ -87,7 +94,8 @@ def serving(host: str, port: int) -> Iterator[WebServer]:
 
 
 def _page() -> bytes:
-    head = _HEAD.format(max_bytes=MAX_UPLOAD, script=(files(__package__) / "drop.js").read_text())
+    script = (files(__package__) / "drop.js").read_text()
+    head = _HEAD.format(max_bytes=MAX_UPLOAD, version=viser.__version__, script=script)
     stock = (files(viser) / "client" / "build" / "index.html").read_bytes()
     return stock.replace(b"<title>Viser</title>", head.encode(), 1)
 
