@@ -10,7 +10,7 @@ KERNELS := server/splathloc/kernels/csrc
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 export SPLATHLOC_TEST_SCENES := $(SCENES)
 
-.PHONY: setup demo test lint check-clients test-asan test-gpu gpu-kit test-paper test-cluster test-ros bench
+.PHONY: setup demo test lint reference docs check-clients test-asan test-gpu gpu-kit test-paper test-cluster test-ros bench
 
 setup: $(READY)
 
@@ -31,6 +31,18 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	scripts/generate_stubs.sh --check
+	$(BIN)/python scripts/generate_reference.py --check
+
+reference: setup
+	$(BIN)/python scripts/generate_reference.py
+
+# The site is built from a copy of the pages and of the files that they link to. A broken link fails it.
+docs: reference
+	rm -rf build/manual && mkdir -p build/manual
+	git ls-files -z --cached --others --exclude-standard README.md CHANGELOG.md LICENSE docs docker examples proto | \
+		xargs -0 cp --parents --target-directory build/manual
+	$(BIN)/python -m zensical build --clean --strict
+	@echo "To read it: $(BIN)/python -m zensical serve"
 
 # These need npm.
 check-clients: setup

@@ -87,7 +87,7 @@ def names_in(line):
 
 
 def manual():
-    return [path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))]
+    return [path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))]
 
 
 def test_nothing_recorded_is_removed_or_reordered():

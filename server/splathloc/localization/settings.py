@@ -16,35 +16,53 @@ class LocalizationSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    preset: Preset | None = None  # None follows the preset that the map was built with
-    environment: Environment = "indoor"  # which of the paper's two sets of values `paper` takes
+    preset: Preset | None = None
+    """Chooses the other values. Unless given, it is the one that the map was built with."""
+    environment: Environment = "indoor"
+    """Which of the paper's two sets of values `paper` takes."""
 
-    # Retrieval: the paper's Algorithm 1.
     verifier: Literal["coarse_first", "lightglue"] = "coarse_first"
-    landmarks: bool = True  # `coarse_first` starts with what the map stores of a view, and needs no render
-    candidates: int = Field(6, ge=1, le=100)  # k1
-    candidate_stride: int | None = Field(None, ge=1)  # every nth retrieved view; None skips near-duplicates
-    strong_inliers: int = Field(80, ge=4)  # I: a candidate with more ends the search
-    compared_keyframes: int = Field(
-        20, ge=1, le=200
-    )  # matched by their keypoints, if the first pose is in doubt
-    ransac_threshold: float = Field(8.0, gt=0, le=100)  # pixels
-    keypoints: int = Field(1024, ge=64, le=8192)  # of each image, for LightGlue
-    virtual_views: int = Field(0, ge=0, le=1000)  # k2
-    virtual_candidates: int = Field(3, ge=1, le=100)  # k3
-    perturbation_degrees: float = Field(15.0, ge=0, le=180)  # a
-    perturbation_distance: float = Field(0.25, ge=0, le=10)  # b
+    """How a retrieved view is checked: by the cheapest matches first, or always by LightGlue."""
+    landmarks: bool = True
+    """Uses the keypoints of the mapping photos, so that `coarse_first` needs no render to start."""
+    candidates: int = Field(6, ge=1, le=100)
+    """Retrieved views to check: the paper's k1."""
+    candidate_stride: int | None = Field(None, ge=1)
+    """Takes every nth retrieved view. Without it, near-duplicate views are skipped."""
+    strong_inliers: int = Field(80, ge=4)
+    """A candidate with more ends the search: the paper's I."""
+    compared_keyframes: int = Field(20, ge=1, le=200)
+    """Matched by their keypoints if the first pose is in doubt."""
+    ransac_threshold: float = Field(8.0, gt=0, le=100)
+    """In pixels."""
+    keypoints: int = Field(1024, ge=64, le=8192)
+    """Of each image, for LightGlue."""
+    virtual_views: int = Field(0, ge=0, le=1000)
+    """Rendered around the candidates: the paper's k2. With `coarse_first`, only after all else has failed."""
+    virtual_candidates: int = Field(3, ge=1, le=100)
+    """Of those, how many are checked: the paper's k3."""
+    perturbation_degrees: float = Field(15.0, ge=0, le=180)
+    """How far a virtual view is turned: the paper's a."""
+    perturbation_distance: float = Field(0.25, ge=0, le=10)
+    """How far it is moved, as a share of the mapping cameras' median viewing distance: the paper's b."""
     sampling: Sampling = "random"
-    search_roll: bool = True  # also try the image sideways, slanted and upside down
+    """Of virtual views. `normal` takes the range as two standard deviations, and `uniform` is Halton's."""
+    search_roll: bool = True
+    """Also tries the image at every 45 degrees of roll."""
 
-    # Matching and refinement.
     matching: Literal["hybrid", "lightglue"] = "hybrid"
+    """Coarse and then fine, or LightGlue in every round."""
     coarse_features: Literal["rendered", "image"] = "rendered"
+    """Those of the Gaussians, or the encoder's of the rendered image."""
     coarse_matcher: Literal["mutual_nearest", "dual_softmax"] = "mutual_nearest"
+    """How coarse features are paired."""
     fine: FineName = "alignment"
-    # Once there is a pose, `alignment` needs no coarse matches: each patch starts where the pose puts it.
+    """`alignment` of patches, `xfeat`'s refiner, `jamma`, `efficientloftr`, or one that a package
+    registers."""
     guided: bool = True
-    rounds: int = Field(5, ge=1, le=20)  # at most; they stop when the pose settles
+    """With `alignment`, skips coarse matching once there is a pose: each patch starts where that puts it."""
+    rounds: int = Field(5, ge=1, le=20)
+    """Of rendering, matching and solving, at most. They stop when the pose settles."""
 
     def resolved(self, map_preset: Preset) -> "LocalizationSettings":
         preset = self.preset or map_preset

@@ -31,31 +31,45 @@ class BuildSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     preset: Preset = "default"
+    """Chooses the other values."""
     seed: int = Field(0, ge=0, lt=2**31)
+    """On one kind of CPU, the same input and seed give the same map."""
     encoder: EncoderName = "xfeat"
+    """`xfeat`, `superpoint`, or one that a package registers."""
     place: PlaceName = "vlad"
-    max_side: int = Field(1024, ge=64, le=2048)  # longer photos are shrunk to this
-    correct_lens: bool = True  # amend the calibration, if the photos and poses clearly call for it
-    # A capture with more is built in blocks. Of the photos from one viewpoint, only two count.
+    """The place descriptor: `vlad`, `mixvpr`, or one that a package registers."""
+    max_side: int = Field(1024, ge=64, le=2048)
+    """Longer photos are shrunk to this many pixels."""
+    correct_lens: bool = True
+    """Amends the calibration, if the photos and poses clearly call for it."""
     block_photos: int = Field(150, ge=16)
+    """A capture with more is built in blocks of about this size. Only two from one viewpoint count."""
 
-    # `budget` goes from small images to full ones and grows to a set number of Gaussians. `paper` is
-    # 3DGS's own: full images, a gradient threshold and opacity resets.
     schedule: Literal["budget", "paper"] = "budget"
-    # With the `paper` schedule, `outdoor` takes the values of the authors' release for Cambridge Landmarks.
+    """`budget` goes from small images to full ones, and grows to a set number of Gaussians. `paper` is
+    3DGS's own: full images, a gradient threshold and opacity resets."""
     environment: Literal["indoor", "outdoor"] = "indoor"
-    effort: float = Field(1.0, gt=0, le=100)  # scales the steps and Gaussians that the scene's size calls for
+    """With the `paper` schedule, `outdoor` takes the authors' values for Cambridge Landmarks: a tenth of
+    the first position rate, a fifth of the scale rate, and twice the gradient threshold."""
+    effort: float = Field(1.0, gt=0, le=100)
+    """Scales the steps and the Gaussians that the scene's surface calls for."""
     steps: int | None = Field(None, ge=1)
+    """Of training. Unless given, they follow from the scene's surface."""
     max_gaussians: int | None = Field(None, ge=100)
+    """In a block. Unless given, it follows from the surface, or is 6,000,000 with the `paper` schedule."""
     sh_degree: int = Field(1, ge=0, le=3)
+    """Of view-dependent colour."""
     depth_weight: float = Field(0.25, ge=0)
-    exposure: bool = True  # fit a gain and a bias to each photo
-    # Keep the sky, passers-by and floaters out of the map, and let the light vary across each photo.
+    """Of the depth loss."""
+    exposure: bool = True
+    """Fits a gain and a bias to each photo."""
     appearance: bool = True
+    """Keeps the sky, passers-by and floaters out of the map, and lets the light vary across each photo."""
 
-    # `joint` trains the features with the colours. `lifted` fits them to the finished Gaussians.
     features: Literal["lifted", "joint"] = "lifted"
+    """`lifted` fits them to the finished Gaussians. `joint` trains them with the colours."""
     feature_channels: int = Field(32, ge=4, le=64)
+    """On each Gaussian."""
 
     @model_validator(mode="before")
     @classmethod

@@ -54,43 +54,77 @@ def _parse_origins(given: object) -> tuple[str, ...]:
 
 
 class ServeSettings(BaseModel):
-    """docs/operations.md describes each one."""
+    """The keys of the [serve] table."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     maps: Path = Path("maps")
+    """The folder of map folders."""
     poll_seconds: float = Field(2.0, gt=0)
+    """How often `maps`, the token file and the certificates are checked."""
     memory_budget_mb: float | None = Field(None, gt=0)
+    """Beyond this, the least recently used maps are unloaded."""
     keep_frames: Path | None = None
+    """A folder in which refused frames are kept, for `extend`."""
     keep_frames_mb: float = Field(1024, gt=0)
+    """For all scenes. Past it, the scene with the most loses its oldest frames."""
     keep_frames_days: float = Field(14, gt=0)
+    """Older frames are deleted."""
 
     device: str = "auto"
+    """`auto`, `cpu` or `cuda[:N]`."""
     weights: Path | None = None
+    """A folder of network weights, searched first."""
     threads: int | None = Field(None, ge=1)
+    """The cores to use. Unless given, `OMP_NUM_THREADS`, or all within a container's CPU quota."""
     workers: int | None = Field(None, ge=1)
+    """Jobs that run at once, beside one spare. Unless given, `threads`, and at most 4 with a GPU."""
 
     listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 50051)
+    """IP address and port for gRPC. Port 0 takes a free one, and a port in use is an error."""
     metrics_listen: Annotated[Address, BeforeValidator(parse_address)] = Address("127.0.0.1", 9464)
+    """The same, for Prometheus."""
     http_listen: Annotated[Address, BeforeValidator(parse_address)] | None = None
+    """The same, for JSON over HTTP."""
     allow_origin: Annotated[tuple[str, ...], BeforeValidator(_parse_origins)] = ()
+    """The sites whose pages may use that port. A variable has commas between them."""
     tls_cert: Path | None = None
+    """Serves TLS with this certificate chain."""
     tls_key: Path | None = None
+    """The certificate's private key."""
     tls_client_ca: Path | None = None
+    """Requires client certificates from this authority."""
     token_file: Path | None = None
+    """Requires a bearer token from this file."""
     allow_unauthenticated: bool = False
+    """Allows listening beyond loopback with no authentication."""
 
     max_message_mb: float = Field(64, ge=0.01, le=2000)
+    """A larger message gets `RESOURCE_EXHAUSTED`. A raw RGB 4K frame is 24."""
     max_pixels: int = Field(MAX_PIXELS, ge=1, le=MAX_PIXELS)
+    """Of a request's images together, or it gets `INVALID_ARGUMENT`. Any file but a grey or RGB JPEG may
+    have 25,000,000 at most."""
     max_batch: int = Field(128, ge=1)
+    """Images in a batch, or it gets `INVALID_ARGUMENT`."""
     max_queue: int = Field(32, ge=1)
+    """Unanswered calls in each of the two queues, live and batch. Eight times as many may be open, counting
+    those that are still sending. The next gets `RESOURCE_EXHAUSTED`."""
     max_queue_mb: float = Field(256, gt=0)
+    """Of unanswered calls and frames in each queue. Past it, a call gets `RESOURCE_EXHAUSTED`. A stream is
+    not read until there is room, and a frame that still does not fit fails alone."""
     max_streams: int = Field(64, ge=1)
+    """Pushes and pulls included. The next gets `RESOURCE_EXHAUSTED`. Each stream keeps its last renders, up
+    to 15 bytes for each pixel of a frame."""
     max_map_mb: float = Field(4096, gt=0)
+    """A larger push gets `INVALID_ARGUMENT`, before any tensor is sent."""
     max_idle_seconds: float = Field(300, gt=0, le=1e6)
+    """Then a silent call ends with `DEADLINE_EXCEEDED`, and an unused connection is closed."""
     max_connection_age_seconds: float | None = Field(None, ge=1, le=1e6)
+    """Then a client is asked to connect again, so that a balancer can move it."""
     max_request_seconds: float = Field(60, gt=0)
+    """The deadline of a call or frame that has a later one, or none."""
     drain_seconds: float = Field(20, ge=0)
+    """How long calls may run on after SIGTERM."""
 
     @property
     def max_message_bytes(self) -> int:
