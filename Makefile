@@ -10,12 +10,13 @@ KERNELS := server/splathloc/kernels/csrc
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 export SPLATHLOC_TEST_SCENES := $(SCENES)
 
-.PHONY: setup demo test lint reference docs check-clients test-asan test-gpu gpu-kit test-paper test-cluster test-ros bench
+.PHONY: setup demo test lint reference docs check-clients test-asan test-aarch64 test-gpu gpu-kit test-paper test-cluster test-ros bench
 
 setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt $(wildcard $(KERNELS)/*)
 	$(PYTHON) -m venv .venv
+	@[ "$(DEVICE)" = cuda ] || command -v nvidia-smi >/dev/null || scripts/install_cpu_torch.sh $(BIN)/pip
 	$(PIP) --editable ".[dev]"
 	@touch $@
 
@@ -51,6 +52,9 @@ check-clients: setup
 
 test-asan: setup
 	scripts/test_asan.sh
+
+test-aarch64: setup
+	scripts/test_aarch64.sh
 
 test-gpu: setup
 	SPLATHLOC_TEST_DEVICE=cuda $(BIN)/pytest
