@@ -7,6 +7,7 @@ import asyncio
 import itertools
 import math
 import os
+import queue
 import shutil
 import subprocess
 import sys
@@ -28,6 +29,7 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
+from splathloc import Localizer, Stream, threads
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.read import read_capture
 from splathloc.cli.options import Device
@@ -40,6 +42,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 SCENE = "scene"
 CONCURRENCY = 8
 OVERLOAD = 5
+COPIES = 8  # of the map, for the memory that workers add
 Row = tuple[str, str, str, bool]  # what, measured, target, whether it is met
 Experiment = Callable[["Bench"], Awaitable[list[Row]]]
 
@@ -113,7 +116,7 @@ async def capacity_over(bench: Bench, seconds: float) -> float:
 
 
 async def overload(bench: Bench, seconds: float) -> list[Row]:
-    capacity = await capacity_over(bench, seconds / 3)
+    capacity = await capacity_over(bench, seconds / 6)
     with health_checks(bench.server) as checks:
         calls, start = [], time.monotonic()
         for index in range(round(OVERLOAD * capacity * seconds)):
@@ -123,7 +126,7 @@ async def overload(bench: Bench, seconds: float) -> list[Row]:
         elapsed = time.monotonic() - start
     answered = outcomes["localized"] + outcomes["not_localized"]
     slowest = max(checks)
-    capacity = (capacity + await capacity_over(bench, seconds / 3)) / 2  # a machine's speed drifts
+    capacity = (capacity + await capacity_over(bench, seconds / 6)) / 2  # a machine's speed drifts
     goodput = answered / elapsed / capacity
     label = f"goodput, of a capacity of {capacity:.1f}/s"
     counts = f"{outcomes['lost']} of {len(calls)} ({outcomes['refused']} refused)"
@@ -183,6 +186,27 @@ async def greedy_caller(bench: Bench) -> list[Row]:
     ratio = 2 * beside / (before + await latency())
     return [
         ("latency beside a caller with 40 foreign photos in flight", f"{ratio:.2f}x", "<= 2x", ratio <= 2)
+    ]
+
+
+async def long_batch(bench: Bench) -> list[Row]:
+    """It may wait for one job of the other's, which has four images."""
+
+    async def latency() -> float:
+        start = time.monotonic()
+        await bench.client.localize_batch(bench.frames[:1])
+        return time.monotonic() - start
+
+    alone = np.median([await latency() for _ in range(5)])
+    async with AsyncClient(bench.server.address, timeout=600) as other:
+        batch = asyncio.create_task(
+            other.localize_batch(itertools.islice(itertools.cycle(bench.frames), 120))
+        )
+        await asyncio.sleep(4 * alone)
+        ratio = await latency() / alone
+        await batch
+    return [
+        ("latency of a one-image batch behind another caller's 120", f"{ratio:.2f}x", "<= 6x", ratio <= 6)
     ]
 
 
@@ -281,6 +305,51 @@ def scaling(one_core: ServerProcess, all_cores: ServerProcess, frames: list[Fram
     ]
 
 
+def overhead(server: ServerProcess, localizer: Localizer, frames: list[Frame]) -> list[Row]:
+    """The server and the library take turns on the same frames. A stream sends one when the last is back."""
+    seconds, waiting, stream = np.zeros((2, 2, len(frames))), queue.SimpleQueue[Frame | None](), Stream()
+    with Client(server.address) as client:
+        answers = client.stream(iter(waiting.get, None))
+        ways = (
+            (client.localize, lambda frame: localizer.localize(frame.image, frame.camera)),
+            (
+                lambda frame: waiting.put(frame) or next(answers),
+                lambda frame: localizer.localize(frame.image, frame.camera, stream=stream),
+            ),
+        )
+        for kind, start, way in itertools.product(range(2), range(0, len(frames), 10), range(2)):
+            time.sleep(0.05)  # for the other's threads to stop spinning
+            for index, frame in list(enumerate(frames))[start : start + 10]:
+                before = time.perf_counter()
+                ways[kind][way](frame)
+                seconds[kind, way, index] = time.perf_counter() - before
+        waiting.put(None)
+    text = "{:.1f} ms, {:.1f} more than in the library"
+    return [
+        (f"{name} through gRPC", text.format(*np.median([remote, remote - local], 1)), "", True)
+        for name, (remote, local) in zip(("lone query", "tracked frame"), 1000 * seconds, strict=True)
+    ]
+
+
+def worker_copies(server: ServerProcess, folder: Path, frame: Frame, workers: int) -> list[Row]:
+    """A batch of one image for each worker has them all open a map."""
+
+    def private_bytes(names: list[str]) -> int:
+        with Client(server.address, timeout=600) as client:
+            while not set(names) <= {scene.name for scene in client.list_scenes()}:
+                time.sleep(0.2)
+            for name in names:
+                client.localize_batch([replace(frame, scene=name)] * workers)
+        usages = (each.memory_info() for each in psutil.Process(server.process.pid).children())
+        return sum(usage.rss - usage.shared for usage in usages)
+
+    before, names = private_bytes([SCENE] * COPIES), [f"copy-{number}" for number in range(COPIES)]
+    for name in names:
+        Path(shutil.copytree(folder, folder.with_name(".copy"))).rename(folder.with_name(name))
+    share = (private_bytes(names) - before) / (COPIES * workers * load_map(folder).nbytes)
+    return [("memory that a worker adds for a map, of the map's", f"{share:.1%}", "< 5%", share < 0.05)]
+
+
 @contextmanager
 def on_cores(cores: list[int]) -> Iterator[None]:
     """For this thread, and for the threads and processes that it starts."""
@@ -301,6 +370,7 @@ def main(
     device: Device = "auto",
 ) -> None:
     """Exits with 1 if a target is missed."""
+    threads.configure()
     photos = read_capture(queries).photos
     frames = [Frame(photo.path.read_bytes(), str(photo.camera), SCENE) for photo in photos]
     raw = replace(frames[0], image=read_photo(photos[0].path).pixels)
@@ -323,16 +393,19 @@ def main(
         with serving() as server:
             with on_cores([sender]), serving() as small:
                 rows += scaling(small, server, frames, 1 + len(others))
+            rows += overhead(server, Localizer(folder, device=device), frames)
             rest = (
                 concurrency,
                 greedy_caller,
+                long_batch,
                 partial(memory, requests=requests),
                 partial(swaps, count=map_swaps),
             )
             rows += asyncio.run(measure(server, folder, *rest))
+            rows += worker_copies(server, folder, frames[0], 1 + len(others))
     table = Table("what", "measured", "target", "")
     for what, measured, target, met in rows:
-        table.add_row(what, measured, target, "met" if met else "MISSED")
+        table.add_row(what, measured, target, target and ("met" if met else "MISSED"))
     Console(width=130).print(table)
     raise typer.Exit(int(not all(met for *_, met in rows)))
 
