@@ -105,6 +105,8 @@ class MapCalls:
                 _receive(next(call).header, (part.chunk for part in call), copy, progress)
             finally:
                 call.cancel()
+            if folder.exists():
+                folder.rmdir()  # Windows replaces no folder
             copy.replace(folder)
 
     def rollback(self, scene: str) -> Scene:

@@ -76,3 +76,7 @@ def main() -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except ModuleNotFoundError:
+        if sys.platform == "linux":
+            raise
+        sys.exit("error: this command needs Linux.")
