@@ -32,11 +32,8 @@ class Queue:
     """One lane's requests that are admitted and not yet answered."""
 
     def __init__(self, settings: ServeSettings, on_change: Callable[[int], object]) -> None:
-        self.peak = 0  # of the room in use
-
         def changed(used: int) -> None:
             on_change(used)
-            self.peak = max(self.peak, used)
             self.intake.admit()
 
         self.places = Quota(settings.max_queue, _FULL)
@@ -131,11 +128,11 @@ class Calls:
 
     def burst_is_over(self) -> bool:
         """True once after large requests have come and gone."""
-        queues = self._queues.values()
-        if any(queue.room.used > _BURST for queue in queues) or all(queue.peak <= _BURST for queue in queues):
+        stores: list[Any] = [self._uploads, *(queue.room for queue in self._queues.values())]
+        if max(each.used for each in stores) > _BURST or max(each.peak for each in stores) <= _BURST:
             return False
-        for queue in queues:
-            queue.peak = 0
+        for each in stores:
+            each.peak = 0
         return True
 
     async def watch_tokens(self, scene_names: Callable[[], Awaitable[Collection[str]]]) -> None:

@@ -29,7 +29,7 @@ class Quota:
     def __init__(self, limit: int, full: str, on_change: Callable[[int], object] = int) -> None:
         self.limit, self._full, self._on_change = limit, full, on_change
         self.held: dict[Holder, int] = {}  # oldest first
-        self.used = 0
+        self.used = self.peak = 0
 
     def check(self, caller: Caller, amount: int = 1) -> None:
         """Refuses what `take` would."""
@@ -50,6 +50,7 @@ class Quota:
         if not self.held[holder]:
             del self.held[holder]
         self.used += amount
+        self.peak = max(self.peak, self.used)
         self._on_change(self.used)
 
     def _to_evict(self, caller: Caller, amount: int) -> list[Holder]:

@@ -39,6 +39,7 @@ class Uploads:
 
     def __init__(self, limit: int, largest: int) -> None:
         self._limit, self._largest = limit, largest
+        self.used = self.peak = 0
         self._connections: dict[str, _Connection] = {}
         self._descriptors: dict[str, int] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -49,8 +50,8 @@ class Uploads:
         connection.reads[holder] = self._received(peer) - connection.delivered
         self._schedule()
         try:
-            message = await source()
-            connection.delivered += message[1] if message else 0
+            if message := await source():
+                connection.delivered += message[1]
             return message
         finally:
             del connection.reads[holder]
@@ -58,8 +59,7 @@ class Uploads:
                 del self._connections[peer]
 
     def _schedule(self) -> None:
-        reads = (len(each.reads) for each in self._connections.values())
-        if self._timer is None and sum(reads) * self._largest > self._limit:
+        if self._timer is None and self._connections:
             self._timer = asyncio.get_running_loop().call_later(_CHECK_SECONDS, self._check)
 
     def _check(self) -> None:
@@ -75,7 +75,9 @@ class Uploads:
                 for peer, holders in reads.items()
                 for holder in holders
             }
-            if sum(held.values()) <= self._limit:
+            self.used = int(sum(held.values()))
+            self.peak = max(self.peak, self.used)
+            if self.used <= self._limit:
                 break
             by_tenant = Counter[str]()
             for holder, size in held.items():

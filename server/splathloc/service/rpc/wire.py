@@ -1,10 +1,12 @@
 """From bytes to a message. A parsed field may take a hundred times its size, so they are counted first."""
 
 import asyncio
+import mmap
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from google.protobuf import json_format, message_factory
 from google.protobuf.descriptor import Descriptor
 from google.protobuf.message import DecodeError
@@ -19,6 +21,8 @@ _LENGTH_DELIMITED = 2
 _FIXED_SIZES = {1: 8, 5: 4}  # by wire type
 _UNCOUNTED = 32  # bytes, of a message that is too small to be worth looking into
 _SMALL = 1 << 20  # bytes
+_COPIES = 4  # of a large message, on its way to a worker
+_IN_HEAP = 30 << 20  # bytes; a larger block is mapped afresh each time
 _parser = ThreadPoolExecutor(1, "parser")
 T = TypeVar("T")
 
@@ -31,7 +35,18 @@ async def parsed(parse: Callable[[bytes], T], data: bytes) -> tuple[T, int]:
     """With its size. Large messages take turns on one thread, and the event loop runs between them."""
     if len(data) <= _SMALL:
         return parse(data), len(data)
-    return await asyncio.wrap_future(_parser.submit(parse, data)), len(data)
+    return await asyncio.wrap_future(_parser.submit(_parse_large, parse, data)), len(data)
+
+
+def _parse_large(parse: Callable[[bytes], T], data: bytes) -> T:
+    """Copies hold the interpreter's lock, for ten times as long in pages that the heap has not had yet.
+
+    So it first touches those that the next copies will get, which NumPy does without the lock.
+    """
+    for pages in [np.empty(min(len(data), _IN_HEAP), np.uint8) for _ in range(_COPIES)]:
+        pages[:: mmap.PAGESIZE] = 0
+    del pages
+    return parse(data)
 
 
 def parse_binary(kind: Descriptor, max_items: int, data: bytes) -> Any:
