@@ -17,7 +17,7 @@ from typing import Any
 import grpc
 from numpy.typing import ArrayLike
 
-from splathloc_client.errors import ServiceError, from_status
+from splathloc_client.errors import InvalidRequest, ServiceError, from_status
 from splathloc_client.frames import write_pose
 from splathloc_client.pose import Pose
 from splathloc_client.results import Scene, read_pose, read_scene
@@ -60,8 +60,8 @@ class MapCalls:
         Only the files that the server lacks are sent. A map in another frame than the scene's needs `force`.
         """
         folder, failures = Path(folder), list[OSError]()
-        anchors = (folder / _ANCHORS).read_bytes() if (folder / _ANCHORS).exists() else b""
-        header = pb.MapHeader(manifest=(folder / _MANIFEST).read_bytes(), anchors=anchors)
+        anchors = _own(folder, _ANCHORS).read_bytes() if (folder / _ANCHORS).exists() else b""
+        header = pb.MapHeader(manifest=_own(folder, _MANIFEST).read_bytes(), anchors=anchors)
         push = pb.Push(scene=scene or folder.resolve().name, header=header, force=force)
 
         def parts(files: dict[str, Any]) -> Iterator[pb.PushMapRequest]:
@@ -81,6 +81,9 @@ class MapCalls:
         with self._first_server() as (stub, metadata):
             missing = stub.PlanPush(pb.PlanPushRequest(push=push), metadata=metadata).missing
             files = {name: file for name, file in _files(header).items() if name in missing}
+            for name, file in files.items():
+                if (size := _own(folder, name).stat().st_size) != file["size"]:
+                    raise _unsendable(folder / name, f"it has {size} bytes, and not {file['size']}")
             call = stub.PushMap.future(parts(files), metadata=metadata)
             try:
                 if call.exception() and failures:
@@ -156,6 +159,18 @@ class MapCalls:
             yield self._servers.stubs[0], self._servers.metadata
         except grpc.RpcError as failure:
             raise from_status(failure.code(), failure.details() or "", self._servers.addresses[0]) from None
+
+
+def _own(folder: Path, name: str) -> Path:
+    """A map may come from anyone, and must not have another file sent, or a pipe waited for."""
+    path = (folder / name).resolve(strict=True)
+    if not (path.is_file() and path.is_relative_to(folder.resolve())):
+        raise _unsendable(folder / name, "it is not a plain file within the map's folder")
+    return path
+
+
+def _unsendable(path: Path, cause: str) -> InvalidRequest:
+    return InvalidRequest(f"{path} is damaged: {cause}.", grpc.StatusCode.INVALID_ARGUMENT)
 
 
 def _files(header: pb.MapHeader) -> dict[str, Any]:

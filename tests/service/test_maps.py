@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import queue
 import shutil
 from dataclasses import replace
@@ -214,6 +215,20 @@ def changes(client, local, scene):
         lambda: client.set_anchors(scene, [Anchor("door", DOOR)], frame_id="0" * 12),
         lambda: client.delete_anchors(scene, ["door"]),
     ]
+
+
+@pytest.mark.parametrize("damage", ["pipe", "link", "size"])
+def test_push_sends_only_the_maps_own_plain_files(client, local, tmp_path, damage):
+    (tensors,) = local.glob("*.safetensors")
+    outside = tensors.rename(tmp_path / "outside")
+    if damage == "pipe":
+        os.mkfifo(tensors)
+    elif damage == "link":
+        tensors.symlink_to(outside)
+    else:
+        tensors.write_bytes(outside.read_bytes() + b".")
+    with pytest.raises(InvalidRequest, match=f"{tensors} is damaged"):
+        client.push(local, progress=lambda *_: pytest.fail("something was sent"))
 
 
 def test_only_a_token_that_says_so_may_write_or_pull(server, tight_server, client, local):

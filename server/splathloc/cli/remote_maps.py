@@ -136,6 +136,15 @@ def _bar(description: str) -> Iterator[Callable[[int, int], None]]:
     from rich.console import Console
 
     columns = description, progress.BarColumn(), progress.DownloadColumn(), progress.TransferSpeedColumn()
-    with progress.Progress(*columns, progress.TimeRemainingColumn(), console=Console(stderr=True)) as bars:
-        task = bars.add_task(description, visible=False)
-        yield lambda done, total: bars.update(task, completed=done, total=total, visible=True)
+    bars = progress.Progress(*columns, progress.TimeRemainingColumn(), console=Console(stderr=True))
+    task = bars.add_task(description)
+
+    def show(done: int, total: int) -> None:
+        bars.update(task, completed=done, total=total)
+        bars.start()
+
+    try:
+        yield show
+    finally:
+        if bars.live.is_started:
+            bars.stop()

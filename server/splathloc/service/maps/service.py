@@ -173,5 +173,5 @@ async def _writers_request(call: Call) -> Any:
 
 def _need_write(call: Call) -> None:
     if not call.access.write:
-        message = f"{call.method} needs a token whose line in the server's token file has write=true."
+        message = "to change or copy a map, a token needs write=true on its line of the server's token file."
         raise Refusal(StatusCode.PERMISSION_DENIED, message)
