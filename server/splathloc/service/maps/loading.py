@@ -1,5 +1,6 @@
 """From a folder to a scene in memory, and when a map that failed is tried again."""
 
+import gc
 import logging
 import math
 import time
@@ -46,6 +47,7 @@ class Loader:
     blocks: BlockBudget = field(default_factory=lambda: BlockBudget(DEFAULT_BUDGET))  # for all its maps
 
     def __call__(self, folder: Path) -> Pipeline:
+        gc.collect()  # a map that was let go may be held by a query's reference cycle
         pipeline = self.pipeline(self.open(folder))
         pipeline.warm_up()
         return pipeline
