@@ -39,20 +39,20 @@ class Result:
     """The answer to one image. What describes the pose is None unless it is localized."""
 
     status: Status
-    id: str
-    capture_time_ns: int | None
-    scene: str
+    id: str  # the frame's own
+    capture_time_ns: int | None  # the frame's own
+    scene: str  # the map that answered
     map_version: str
-    stage_seconds: Mapping[str, float]
+    stage_seconds: Mapping[str, float]  # on the server; the names of the stages may change
     total_seconds: float  # on the server
     reason: str | None  # such as "no_similar_view"; "unknown" for one newer than this client
-    error: ServiceError | None
+    error: ServiceError | None  # if the status is FAILED
     world_from_camera: Pose | None
     covariance: np.ndarray | None  # (6, 6) x, y, z, then rotations about the world's axes in radians
     inliers: int | None
     reprojection_error: float | None  # the inliers' median, in pixels of `camera`
-    camera: Camera | None  # as used
-    route: str | None  # "prior", "retrieval" or "virtual_views"
+    camera: Camera | None  # as used, with the focal length that was estimated or corrected
+    route: str | None  # where the search started: "prior", "retrieval" or "virtual_views"
     evidence: str | None = None  # what the pose rests on: "patches", "keypoints" or "both"
     confirmed_share: float | None = None  # of the image's textured area
     map_frame_id: str = ""  # set with `map_version`; poses are comparable only while it stays the same

@@ -110,8 +110,9 @@ class ServeSettings(BaseModel):
     """Unanswered calls in each of the two queues, live and batch. Eight times as many may be open, counting
     those that are still sending. The next gets `RESOURCE_EXHAUSTED`."""
     max_queue_mb: float = Field(256, gt=0)
-    """Of unanswered calls and frames in each queue. Past it, a call gets `RESOURCE_EXHAUSTED`. A stream is
-    not read until there is room, and a frame that still does not fit fails alone."""
+    """Of unanswered calls and frames in each queue, and again of those that are still arriving. Past it, a
+    call gets `RESOURCE_EXHAUSTED`. A stream is not read until there is room, and a frame that still does not
+    fit fails alone."""
     max_streams: int = Field(64, ge=1)
     """Pushes and pulls included. The next gets `RESOURCE_EXHAUSTED`. Each stream keeps its last renders, up
     to 15 bytes for each pixel of a frame."""
