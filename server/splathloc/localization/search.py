@@ -15,6 +15,7 @@ from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
 from splathloc.localization.results import NotLocalized, Place, Reason, Result
 from splathloc.localization.score import WEIGHTS, Weights
 from splathloc.localization.site.map_search import MapSearch
+from splathloc.localization.tracking.places import told_apart
 
 _QUICK = sources.prior, sources.first_look
 _BY_LANDMARKS = (
@@ -52,7 +53,7 @@ class Search:
     def result(self) -> tuple[str | None, Result]:
         """With the scene, if there is a pose."""
         try:
-            decision = self.decision()
+            decision = told_apart(self.decision(), self._weights)
         except OutOfTime:
             return None, NotLocalized(Reason.OUT_OF_TIME, self._stopwatch.seconds)
         if decision.reason is None:

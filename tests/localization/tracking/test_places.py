@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from splathloc import Localized, Reason
+from splathloc.demo.room import Room
 from splathloc.geometry.pose import Pose, from_step
 from splathloc.localization.pipeline import Pipeline, localize_anywhere
-from splathloc.localization.tracking.places import moved
+from splathloc.localization.tracking.places import _beats, _Cells, moved
 from splathloc.localization.tracking.track import Track
 from tests.localization.rooms import MISSES_THE_TABLE, SEES_THE_TABLE, assert_near, next_door, shot
 
 ODOMETRY_FROM_WORLD = from_step([4, -7, 1, 0.2, -1.1, 0.4])
+GLIMPSE = from_step([0, 0, 0, 0.17, 0, 0]) @ MISSES_THE_TABLE
 ASIDE = from_step([-0.2, 0, 0, 0, 0, 0]) @ MISSES_THE_TABLE
 
 
@@ -45,6 +47,27 @@ def test_frames_that_each_rule_out_another_room_place_the_robot_together(step, w
     assert step(next_door(MISSES_THE_TABLE), with_a_copy).reason is Reason.AMBIGUOUS
     # Leaving the copy out stands for a frame that rules it out, and that does not show the table.
     assert_near(step(next_door(ASIDE)), next_door(ASIDE))
+
+
+def test_a_glimpse_of_the_table_places_a_robot_but_not_a_lone_photo(step, twins, both_rooms, room):
+    assert twins.localize(shot(both_rooms, next_door(GLIMPSE), room.camera)).reason is Reason.AMBIGUOUS
+    assert step(next_door(MISSES_THE_TABLE)).reason is Reason.AMBIGUOUS
+    for pose in (GLIMPSE, MISSES_THE_TABLE):
+        assert_near(step(next_door(pose)), next_door(pose))
+
+
+def test_colours_of_a_third_room_rule_out_neither_twin(twins, room):
+    third = Room.from_seed(room.seed, table_seed=77)
+    result = twins.localize(shot(third, GLIMPSE, room.camera, odometry_from_camera=Pose.identity()))
+    assert sum(not each.ruled_out for each in result.places) == 2
+
+
+@pytest.mark.parametrize(("depth", "wins"), [(2.02, True), (2.3, False)])
+def test_colours_count_only_on_a_surface_that_both_places_have(depth, wins):
+    """The floor above shows through a ceiling that no photo saw."""
+    ours, theirs = (_Cells(np.full((30, 30), 0.02), np.full((30, 30), 2.0)) for _ in range(2))
+    theirs.misses[:3], theirs.depths[:3] = 0.5, depth
+    assert (_beats(ours, theirs), _beats(theirs, ours)) == (wins, False)
 
 
 def test_a_reset_of_the_odometry_reopens_what_was_ruled_out(step, with_a_copy):

@@ -125,6 +125,11 @@ class QueryView:
         edges = np.abs(cv2.Laplacian(blocks, cv2.CV_16S, scale=0.25, borderType=cv2.BORDER_REPLICATE))
         return np.mean(edges > _MIN_CONTRAST) < 0.01
 
+    @property
+    def colour(self) -> np.ndarray:
+        """(H, W, 3) uint8 RGB."""
+        return self._pixels.colour(self.plan)
+
     @lazy
     def pyramid(self) -> Pyramid:
         return Pyramid(np.multiply(self._grey, np.float32(1 / 255), dtype=np.float32))
