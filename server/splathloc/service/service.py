@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Protocol
 
 from grpc import StatusCode
@@ -16,8 +17,9 @@ from splathloc.localization.query.request import Deadline
 from splathloc.localization.results import NotLocalized, OdometryStatus, Reason
 from splathloc.service.admission.calls import Call
 from splathloc.service.admission.inbox import Arrival, Inbox
-from splathloc.service.compute.backend import Backend
-from splathloc.service.compute.scheduler import Ticket
+from splathloc.service.compute.backend import Backend, joined
+from splathloc.service.compute.execution import Requests
+from splathloc.service.compute.scheduler import Lane, Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.keeping.keeper import Keeper
 from splathloc.service.maps.catalog import Choice
@@ -62,7 +64,7 @@ class Service:
     async def localize(self, call: Call) -> pb.LocalizeResponse:
         request = await call.request()
         call.request_id, ticket = request.id[:MAX_ID], self._ticket(call, call.timeout)
-        answer = await self._answer(request, call.access, ticket)
+        (answer,) = await self._answers([request], call.access, Lane.LIVE, ticket)
         response = self._respond(call, request, answer, ticket.arrival)
         if isinstance(answer.outcome, Refusal):
             call.recorded = True
@@ -75,23 +77,12 @@ class Service:
         ticket, limit = self._ticket(call, call.timeout), self._settings.max_batch
         if len(batch.requests) > limit:
             raise InputError(f"requests has {len(batch.requests)} items, more than the limit of {limit}.")
-        responses: dict[int, pb.LocalizeResponse] = {}
-
-        async def answer_group(choice: Choice, indices: list[int]) -> None:
-            requests = [batch.requests[index] for index in indices]
-            answers = await self._backend.answer_many(requests, choice, ticket)
-            for index, request, answer in zip(indices, requests, answers, strict=True):
-                responses[index] = self._respond(call, request, _unless_lost(answer), ticket.arrival)
-                self._keep(request, answer, call.access, ticket, None)
-
-        groups = defaultdict(list)
-        for index, request in enumerate(batch.requests):
-            if isinstance(choice := await self._choose(request, call.access, ""), Answer):
-                responses[index] = self._respond(call, request, choice, ticket.arrival)
-            else:
-                groups[choice].append(index)
-        await asyncio.gather(*(answer_group(*group) for group in groups.items()))
-        return pb.LocalizeBatchResponse(responses=[responses[index] for index in sorted(responses)])
+        requests = list(batch.requests)
+        answers = map(_unless_lost, await self._answers(requests, call.access, Lane.BATCH, ticket))
+        responses = [
+            self._respond(call, *pair, ticket.arrival) for pair in zip(requests, answers, strict=True)
+        ]
+        return pb.LocalizeBatchResponse(responses=responses)
 
     async def localize_stream(self, call: Call) -> AsyncGenerator[pb.LocalizeStreamResponse, None]:
         """The caller must close this generator."""
@@ -155,32 +146,33 @@ class Service:
         if not timeout >= 0:
             return Answer(Refusal(StatusCode.INVALID_ARGUMENT, "timeout_seconds must be 0 or more."))
         ticket = self._ticket(call, timeout or None, arrival.time)
-        return await self._answer(arrival.frame.request, call.access, ticket, tracker)
-
-    async def _answer(
-        self, request: pb.LocalizeRequest, access: Access, ticket: Ticket, tracker: Tracker | None = None
-    ) -> Answer:
-        choice = await self._choose(request, access, tracker.following if tracker else "")
-        if isinstance(choice, Answer):
-            return choice
-        answer = await self._backend.answer(request, choice, ticket, tracker)
+        (answer,) = await self._answers([arrival.frame.request], call.access, Lane.LIVE, ticket, tracker)
         if answer.tracker:
             vars(tracker).update(vars(answer.tracker))
-        self._keep(request, answer, access, ticket, tracker)
         return answer
 
-    def _keep(
-        self,
-        request: pb.LocalizeRequest,
-        answer: Answer,
-        access: Access,
-        ticket: Ticket,
-        tracker: Tracker | None,
-    ) -> None:
-        """A stream counts as one walk, and so do all of a tenant's other calls."""
-        if self._keeper:
-            caller = ticket.caller.tenant, id(tracker)
-            self._keeper.offer(caller, access, request, answer, streamed=tracker is not None)
+    async def _answers(
+        self, requests: Requests, access: Access, lane: Lane, ticket: Ticket, tracker: Tracker | None = None
+    ) -> list[Answer]:
+        """In order. Requests that are tried in the same scenes go to the back end together."""
+        groups = defaultdict[Choice, list[int]](list)
+        answers: dict[int, Answer] = {}
+        for index, request in enumerate(requests):
+            choice = await self._choose(request, access, tracker.following if tracker else "")
+            if isinstance(choice, Answer):
+                answers[index] = choice
+            else:
+                groups[choice].append(index)
+        parts = [
+            self._backend.answer([requests[index] for index in indices], choice, lane, tracker, ticket)
+            for choice, indices in groups.items()
+        ]
+        for index, answer in zip(chain(*groups.values()), await joined(parts), strict=True):
+            answers[index] = answer
+            if self._keeper:  # a stream counts as one walk, and so do all of a tenant's other calls
+                walk = ticket.caller.tenant, id(tracker)
+                self._keeper.offer(walk, access, requests[index], answer, streamed=tracker is not None)
+        return [answers[index] for index in range(len(requests))]
 
     async def _choose(self, request: pb.LocalizeRequest, access: Access, following: str) -> Choice | Answer:
         """The scenes to try, or the answer if there are none."""

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Sequence
 
 from grpc import StatusCode
 from ray.exceptions import RayActorError
@@ -20,7 +19,8 @@ from splathloc.service.cluster.replica import Reply
 from splathloc.service.cluster.router import AVOID
 from splathloc.service.cluster.settings import ClusterSettings
 from splathloc.service.cluster.store import MapStore
-from splathloc.service.compute.scheduler import Ticket
+from splathloc.service.compute.execution import Requests
+from splathloc.service.compute.scheduler import Lane, Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps import anchors
 from splathloc.service.maps.catalog import Catalog, Choice, asked_for
@@ -46,19 +46,10 @@ class RemoteBackend:
         self.maps = MapHealth(self._names, self._load)
 
     async def answer(
-        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
-    ) -> Answer:
-        try:
-            reply = await self._ask(choice, "answer", (request, choice, tracker), ticket)
-        except Exception as error:
-            return Answer(as_refusal(error))
-        return self._noted(reply.answers[0])
-
-    async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
+        self, requests: Requests, choice: Choice, lane: Lane, tracker: Tracker | None, ticket: Ticket
     ) -> list[Answer]:
         try:
-            reply = await self._ask(choice, "answer_many", (requests, choice), ticket)
+            reply = await self._ask(choice, "answer", (requests, choice, lane, tracker), ticket)
         except Exception as error:
             return [Answer(as_refusal(error))] * len(requests)
         return [self._noted(answer) for answer in reply.answers]
@@ -94,12 +85,12 @@ class RemoteBackend:
             )
         return Choice(scenes)
 
-    async def _ask(self, choice: Choice, method: str, arguments: tuple[object, ...], ticket: Ticket) -> Reply:
+    async def _ask(self, choice: Choice, method: str, subject: object, ticket: Ticket) -> Reply:
         """One replica makes a whole search, since the scenes' evidence has to be compared tile by tile."""
         handle = self._replicas.options(method_name=method, multiplexed_model_id=choice.scenes[0])
         failed: list[str] = []  # the replicas that could not load the scene
         for _ in range(_LOADS):
-            reply = await _call(handle, (*arguments, ticket.caller), failed, ticket.deadline)
+            reply = await _call(handle, (subject, ticket.caller), failed, ticket.deadline)
             outcome = reply.answers[0].outcome
             if not (isinstance(outcome, Refusal) and outcome.code is StatusCode.UNAVAILABLE):
                 break
@@ -122,7 +113,7 @@ class RemoteBackend:
     async def _load(self, scene: str) -> bool:
         ticket = Ticket(Caller("", ""), Deadline(self._settings.serve.max_request_seconds))
         try:
-            reply = await self._ask(Choice((scene,)), "load", (scene,), ticket)
+            reply = await self._ask(Choice((scene,)), "load", scene, ticket)
         except DeviceLost:
             return False
         except Refusal:

@@ -5,8 +5,8 @@ import gc
 import logging
 import os
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ray import serve
 
@@ -21,14 +21,11 @@ from splathloc.service.cluster.store import MapStore
 from splathloc.service.compute.backend import LocalBackend
 from splathloc.service.compute.pool import ThreadPool
 from splathloc.service.compute.scheduler import Ticket
-from splathloc.service.compute.tracker import Tracker
-from splathloc.service.maps.catalog import Choice
 from splathloc.service.maps.loading import Loader
 from splathloc.service.rpc.refusal import DeviceLost, as_refusal
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.telemetry.logs import log, log_json_to_stderr
 from splathloc.service.telemetry.metrics import Metrics
-from splathloc_client.v1 import localizer_pb2 as pb
 
 REPLICA = "replica"  # the deployment's name
 
@@ -59,29 +56,11 @@ class Replica:
         self._background = asyncio.gather(_watch(scenes, settings.serve.poll_seconds), export_to_ray(metrics))
         gc.freeze()
 
-    async def answer(
-        self,
-        request: pb.LocalizeRequest,
-        choice: Choice,
-        tracker: Tracker | None,
-        caller: Caller,
-        seconds: float,
-        **_routing: object,
-    ) -> Reply:
+    async def answer(self, job: tuple[Any, ...], caller: Caller, seconds: float, **_routing: object) -> Reply:
+        """`job` is what a `Backend` takes before the ticket."""
+        requests, choice, lane, tracker = job
         ticket = Ticket(caller, Deadline(seconds))
-        answer = await self._backend.answer(request, choice, ticket, tracker)
-        return Reply([answer], time.monotonic() - ticket.arrival, self._id)
-
-    async def answer_many(
-        self,
-        requests: Sequence[pb.LocalizeRequest],
-        choice: Choice,
-        caller: Caller,
-        seconds: float,
-        **_routing: object,
-    ) -> Reply:
-        ticket = Ticket(caller, Deadline(seconds))
-        answers = await self._backend.answer_many(requests, choice, ticket)
+        answers = await self._backend.answer(requests, choice, lane, tracker, ticket)
         return Reply(answers, time.monotonic() - ticket.arrival, self._id)
 
     async def load(self, scene: str, _caller: Caller, _seconds: float, **_routing: object) -> Reply:

@@ -2,11 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
-from splathloc.service.compute.execution import Task
+from splathloc.service.compute.execution import Requests, Task
 from splathloc.service.compute.scheduler import Lane, Scheduler, Ticket
 from splathloc.service.compute.tracker import Tracker
 from splathloc.service.maps.catalog import Choice
@@ -14,22 +14,16 @@ from splathloc.service.maps.loading import Scenes
 from splathloc.service.rpc.refusal import DeviceLost, Refusal, as_refusal
 from splathloc.service.rpc.responses import Answer
 from splathloc.service.settings import ServeSettings
-from splathloc_client.v1 import localizer_pb2 as pb
 
+T = TypeVar("T")
 _CHUNK = 4  # images of a batch that are encoded together
 
 
 class Backend(Protocol):
-    """A failure is an answer too: these do not raise."""
-
     async def answer(
-        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
-    ) -> Answer: ...
-
-    async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
+        self, requests: Requests, choice: Choice, lane: Lane, tracker: Tracker | None, ticket: Ticket
     ) -> list[Answer]:
-        """For requests that are tried in the same scenes."""
+        """For requests that are tried in the same scenes. It does not raise: a failure is an answer too."""
 
 
 class LocalBackend:
@@ -46,22 +40,7 @@ class LocalBackend:
         self._scheduler = scheduler
 
     async def answer(
-        self, request: pb.LocalizeRequest, choice: Choice, ticket: Ticket, tracker: Tracker | None = None
-    ) -> Answer:
-        try:
-            task = await self._task(choice, ticket)
-        except Exception as error:
-            return Answer(self._refusal(error))
-        try:
-            work = partial(task.answer, request, tracker)
-            answer = await self._scheduler.run(work, Lane.LIVE, ticket, stream=tracker)
-        except Exception as error:
-            return task.failure(self._refusal(error))
-        self._scenes.used(answer.scene)
-        return answer
-
-    async def answer_many(
-        self, requests: Sequence[pb.LocalizeRequest], choice: Choice, ticket: Ticket
+        self, requests: Requests, choice: Choice, lane: Lane, tracker: Tracker | None, ticket: Ticket
     ) -> list[Answer]:
         """In chunks small enough to occupy every worker."""
         try:
@@ -69,17 +48,16 @@ class LocalBackend:
         except Exception as error:
             return [Answer(self._refusal(error))] * len(requests)
 
-        async def answer_chunk(chunk: Sequence[pb.LocalizeRequest]) -> list[Answer]:
+        async def answer_chunk(chunk: Requests) -> list[Answer]:
             try:
-                return await self._scheduler.run(partial(task.answer_together, chunk), Lane.BATCH, ticket)
+                return await self._scheduler.run(partial(task.answer, chunk, tracker), lane, ticket, tracker)
             except Exception as error:
                 return [task.failure(self._refusal(error))] * len(chunk)
 
-        size = (
-            min(_CHUNK, math.ceil(len(requests) / self._scheduler.count)) if len(task.pipelines) == 1 else 1
-        )
-        chunks = [requests[start : start + size] for start in range(0, len(requests), size)]
-        answers = [answer for part in await asyncio.gather(*map(answer_chunk, chunks)) for answer in part]
+        most = _CHUNK if len(task.pipelines) == 1 else 1
+        size = min(most, math.ceil(len(requests) / self._scheduler.count))
+        chunks = [answer_chunk(requests[start : start + size]) for start in range(0, len(requests), size)]
+        answers = await joined(chunks)
         for answer in answers:
             self._scenes.used(answer.scene)
         return answers
@@ -100,3 +78,9 @@ class LocalBackend:
                     raise
                 unloadable = Refusal(refusal.code, refusal.message)  # without the traceback, and its images
         return Task(pipelines, choice.named, ticket, self._settings.max_pixels, unloadable)
+
+
+async def joined(parts: Sequence[Awaitable[list[T]]]) -> list[T]:
+    """They run at once. A lone one needs no task of its own."""
+    done = [await parts[0]] if len(parts) == 1 else await asyncio.gather(*parts)
+    return [each for part in done for each in part]

@@ -15,6 +15,8 @@ from splathloc.service.rpc.requests import read_query
 from splathloc.service.rpc.responses import Answer
 from splathloc_client.v1 import localizer_pb2 as pb
 
+Requests = Sequence[pb.LocalizeRequest]
+
 
 @dataclass(frozen=True)
 class _Job:
@@ -37,15 +39,12 @@ class Task:
     max_pixels: int
     unloadable: Refusal | None = None  # why a scene is missing from the search
 
-    def answer(self, request: pb.LocalizeRequest, tracker: Tracker | None = None) -> Answer:
-        job = self._read(request, time.monotonic(), tracker or Tracker())
-        found = self._follow(job) if job.tracked.tracking else self._search(self.pipelines, job.tracked)
-        return replace(self._answer(job, *found), tracker=tracker)
-
-    def answer_together(self, requests: Sequence[pb.LocalizeRequest]) -> list[Answer]:
-        """Encodes the images as one batch. A search of several scenes takes one request at a time."""
+    def answer(self, requests: Requests, tracker: Tracker | None) -> list[Answer]:
+        """Several are encoded together, and must be for one scene and of no stream."""
         if len(requests) == 1:
-            return [self.answer(requests[0])]
+            job = self._read(requests[0], time.monotonic(), tracker or Tracker())
+            found = self._follow(job) if job.tracked.tracking else self._search(self.pipelines, job.tracked)
+            return [replace(self._answer(job, *found), tracker=tracker)]
         ((scene, pipeline),) = self.pipelines.items()
         start, answers, jobs = time.monotonic(), {}, {}
         for index, request in enumerate(requests):
@@ -53,11 +52,7 @@ class Task:
                 jobs[index] = self._read(request, start, Tracker())
             except InputError as error:
                 answers[index] = self.failure(error)
-        results = (
-            pipeline.localize_batch([job.tracked for job in jobs.values()], self.ticket.deadline)
-            if jobs
-            else []
-        )
+        results = pipeline.localize_batch([job.tracked for job in jobs.values()], self.ticket.deadline)
         for index, result in zip(jobs, results, strict=True):
             if isinstance(result, InputError):
                 # Its traceback leads back to the list that holds it, and the cycle would keep the images.
