@@ -172,6 +172,7 @@ def test_lengths_keep_their_unit(tmp_path, text, unit):
     ("text", "message"),
     [
         ("name,lat,lon,alt (fathoms)\na.jpg,1,2,3", r"'fathoms' in .alt \(fathoms\)"),
+        ("name,x,y,z\n-,paces,paces,paces\na.jpg,1,2,3", r"'paces' in .x \(paces\)"),
         ("name,lat_rad,lon_rad,alt\na.jpg,1,2,3", "'rad' in .lat_rad"),
         ("name,lat,lat_ref,lon,alt\na.jpg,1,Sud,2,3", "'sud' in .lat_ref"),
         ("name,lat,lat_sign,lon,alt\na.jpg,1,-1,2,3", "'1' in .lat_sign"),

@@ -103,7 +103,9 @@ def test_the_scripts_own_command_gives_poses_and_map_to_odom(start, server, room
 
 
 def test_odometry_from_tf_and_the_pose_of_the_base(start, server, room, installed):
-    defaults = "--params-file", installed / "share/splathloc_ros/config/localizer.yaml"
+    # As the launch file passes them.
+    defaults = ["--params-file", installed / "share/splathloc_ros/config/localizer.yaml"]
+    defaults += ["-p", "use_sim_time:=false", "-r", "camera_info:=camera_info", "-r", "odom:=odom"]
     robot = start(*defaults, *CAMERA, server=server.address, odom_frame="odom", base_frame="base_link")
     drive = Drive(room)
     drive.odometry_topic = "/tf"

@@ -154,7 +154,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
     if header[:1] == [""] and rows and len(header) > len(rows[0]):  # that cell held only the comment's mark
         del header[0]
     units = rows[0] if header and rows and lines[0] < start else []  # a row of them may follow the header
-    if UNITS.keys() & words(" ".join(units)) and not any(map(IMAGE_NAME.match, units)):
+    if units and not any(re.search(r"\d", cell) or IMAGE_NAME.match(cell) for cell in units):
         header = [f"{a} ({b})" if words(b) else a for a, b in zip_longest(header, units, fillvalue="")]
         del rows[0], lines[0]
     return Table(path, titles, header, lines, rows, separator)

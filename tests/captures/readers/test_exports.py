@@ -95,6 +95,18 @@ def test_stray_scanners_rows_meet_their_own_frames(tmp_path, first):
     assert shades == pytest.approx([0, 100, 150], abs=4)
 
 
+@pytest.mark.parametrize("extra", ["s,-,m,m,m,,,,", "-,,,,,,,,", "69.9,,,,,,,,"])
+def test_row_of_no_frame_does_not_shift_stray_scanners_poses(tmp_path, extra):
+    stray_scanner(tmp_path)
+    clean = [photo.camera_from_world for photo in read_capture(tmp_path).photos]
+    header, *rows = (tmp_path / "odometry.csv").read_text().splitlines()
+    write(tmp_path / "odometry.csv", "\n".join([header, extra, *rows]))
+    capture = read_capture(tmp_path)
+    shades = [read_photo(photo.path).pixels.mean() for photo in capture.photos]
+    assert shades == pytest.approx([0, 50, 100, 150], abs=4)
+    assert_poses(capture, clean)
+
+
 def test_stray_scanner_without_poses_is_left_to_sfm(tmp_path):
     stray_scanner(tmp_path)
     write(tmp_path / "odometry.csv", f"timestamp, frame, x, y, z, qx, qy, qz, qw\n70.1, 000000{', nan' * 7}")

@@ -209,16 +209,17 @@ def read_stray(odometry: Path, request: Request) -> Listing | Unposed:
         return Unposed(video, cameras[0], ("odometry.csv holds no poses: the app recorded without ARKit.",))
     file = read_trajectory(odometry)
     count = video_length(video)[0]
-    named = len(set(file.frames) - {-1}) == len(table.rows) and max(file.frames) < count
-    names = [f"{frame:06d}.jpg" for frame in (file.frames if named else range(len(table.rows)))][:count]
+    rows = {f"{frame:06d}.jpg": row for row, frame in enumerate(file.frames) if 0 <= frame < count}
+    if 2 * len(rows) <= min(count, len(table.rows)):  # the column is absent, or counts something else
+        rows = {f"{row:06d}.jpg": row for row in range(min(count, len(table.rows)))}
     depths, levels = Finder(folder / "depth"), Finder(folder / "confidence")
 
     def depth(name: str) -> DepthImage | None:
         array = depths.find(name.replace(".jpg", ".npy"))
         return request.depth(array or depths.find(name), levels.find(name), _read_npy if array else None)
 
-    lenses = dict(zip(names, cameras, strict=False))
-    capture = thinned(along(file.trajectory, names, file.row_times[:count], lenses, odometry, depth))
+    lenses, times = {name: cameras[row] for name, row in rows.items()}, file.row_times[list(rows.values())]
+    capture = thinned(along(file.trajectory, list(rows), times, lenses, odometry, depth))
     root = request.workspace.folder("frames", [video])
     if wanted := {photo.name for photo in capture.photos if not (root / photo.name).exists()}:
         # A frame before time 0 is hidden from players, but has its row like any other.
