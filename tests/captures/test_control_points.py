@@ -132,6 +132,7 @@ EXIFTOOL = "SourceFile,GPSLatitude,GPSLatitudeRef,GPSLongitude,GPSLongitudeRef,G
         ("name,Latitude (S),Longitude (W),alt,alt_units\na.jpg,12.51,47.25,100,feet", 30.48, "unknown"),
         ("name,width,height,lat,lon,relative_altitude,altitude\na.jpg,9,9,-12.51,-47.25,5,30", 30, "unknown"),
         ("name,South latitude,West longitude,Elevation (masl)\na.jpg,12.51,47.25,30", 30, "sea_level"),
+        ("name,lat,lon,alt,quadrant\na.jpg,12.51,47.25,30,S/W", 30, "unknown"),
         ("name,NS,lat,EW,lon,alt,reference\na.jpg,S,12.51,W,47.25,30,ellipsoid", 30, "ellipsoid"),
         ("name,lat,lon,alt,uom\na.jpg,-12.51,-47.25,100,ft", 30.48, "unknown"),
         ("# heights in US survey feet\nname,lat,lon,alt\na.jpg,-12.51,-47.25,100", 30.48, "unknown"),
@@ -173,6 +174,7 @@ def test_lengths_keep_their_unit(tmp_path, text, unit):
     [
         ("name,lat,lon,alt (fathoms)\na.jpg,1,2,3", r"'fathoms' in .alt \(fathoms\)"),
         ("name,x,y,z\n-,paces,paces,paces\na.jpg,1,2,3", r"'paces' in .x \(paces\)"),
+        ("name,lat,lon,alt\na.jpg,47.25W,12.51S,3", '"lat" has the other coordinate'),
         ("name,lat_rad,lon_rad,alt\na.jpg,1,2,3", "'rad' in .lat_rad"),
         ("name,lat,lat_ref,lon,alt\na.jpg,1,Sud,2,3", "'sud' in .lat_ref"),
         ("name,lat,lat_sign,lon,alt\na.jpg,1,-1,2,3", "'1' in .lat_sign"),

@@ -172,10 +172,10 @@ def _qualifiers(table: Table, used: Sequence[int], column: int, axis: str) -> It
     """The columns that say how to read this one, by their titles or their cells: hemisphere, datum, unit."""
     for other in (each for each in range(table.width) if each not in used and not _is_other(table, each)):
         title, (named, _) = table.name(other), _axis(table.name(other))
-        if axis in _SIDES and _holds(table, other, _SIDES[axis]):
+        if axis in _SIDES and _holds(table, other, rf"{_SIDES[axis]}|[ns]\W+[ew]"):
             if other == column + 1 or named == axis or _SYSTEM.fullmatch(tables.plain(title)):
                 yield other
-            elif _any("(?i)[sw].*", table.cells(other)):
+            elif _any("(?i)[sw].*|.*w", table.cells(other)):
                 raise table.refusal(None, f"{table.title(other)} may hold hemispheres. Rename or remove it.")
         elif named == axis:
             yield from [other] if _any(_QUALIFIER, words(title)) or _holds(table, other, r"\D+") else []
@@ -197,6 +197,8 @@ def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.
         # Plain words before the axis's own may only say whose it is, as in drone_latitude.
         lead = next((i for i, word in enumerate(title) if _axis(word)[0]), 0)
         title = [word for i, word in enumerate(title) if i >= lead or _is_known(word) or not word.isalpha()]
+        if axis in _SIDES and _any(("(?i) ?[ew] ?", "(?i) ?[ns] ?")[place], {cell[3] for cell in split}):
+            raise table.refusal(None, f"{table.title(column)} has the other coordinate's hemispheres.")
         sources = [(column, [[*title, *words(cell[3])] for cell in split])]
         sources += [(c, list(map(words, table.cells(c)))) for c in _qualifiers(table, columns, column, axis)]
         for source, rows in sources:
@@ -210,7 +212,7 @@ def _values(table: Table, columns: Sequence[int], geographic: bool) -> tuple[np.
                     )
             elif len({tuple(row) for row in rows if row}) > 1:
                 raise table.refusal(None, f"{table.title(source)} varies. Convert the rows to one system.")
-            negative = "[sw]|south|west" if place < 2 else "below"
+            negative = ("s|south", "w|west", "below")[place]
             signs[[_any(negative, row) and geographic for row in rows], place] = -1
         said.append({word for _, rows in sources for row in rows for word in row})
     numbers = table.numbers(np.repeat(columns, 3).tolist(), parts).reshape(-1, 3, 3)
