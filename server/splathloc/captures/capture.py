@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Capture:
     brought: int = 0  # the photos or frames that the user gave, if known
     up: Up | None = None
     earth: EarthLink | None = None
+    pieces: tuple["Piece", ...] = ()
 
     def noted(self, *notes: str) -> "Capture":
         return replace(self, notes=(*self.notes, *notes))
@@ -72,3 +74,19 @@ class Capture:
         """At most `count` photos, evenly spread."""
         chosen = np.unique(np.linspace(0, len(self.photos) - 1, count).round().astype(int))
         return [self.photos[index] for index in chosen]
+
+
+class Seam(NamedTuple):
+    """A brief break in one walk."""
+
+    names: tuple[str, str]  # of the photos on its two sides
+    steps: int  # between them, in photos
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Photos that SfM has posed in a frame of their own, since it could not join them to the capture's."""
+
+    capture: Capture
+    note: str  # for the user, if it stays out of the map
+    seam: Seam | None = None

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from splathloc.captures.calibration import CameraFile
-from splathloc.captures.capture import Capture
+from splathloc.captures.capture import Capture, Piece
 from splathloc.captures.control_points import ControlPoints, Positions, is_geographic
 from splathloc.captures.files import files_below, some
 from splathloc.captures.formats import BAG, TRAJECTORY, Reader, find_sources, unlisted_photos, unused_files
@@ -54,13 +54,18 @@ class Opened:
         with reading(self.folder):
             keep = self.control_points.names if self.control_points else ()
             capture = as_views(read_unposed(self.content, self.workspace, keep, seed), self.workspace)
-        given, fixes = self.control_points, self.content.fixes
+            given, fixes = self.control_points, self.content.fixes
+            capture = replace(capture, pieces=tuple(self._located(piece, fixes) for piece in capture.pieces))
         # SfM's lengths have no unit of their own, so the user's can only be that of what was measured.
         unit = self.unit if given and not is_geographic(given) else None
         capture = _placed(with_up(capture, None), given, unit, fixes)
         if not isinstance(given, Positions) or given.datum:
             capture = east_north_up(capture)
         return capture if capture.unit else replace(capture, unit=self.unit).noted(ARBITRARY_FRAME)
+
+    def _located(self, piece: Piece, fixes: Fixes) -> Piece:
+        own = Workspace(self.workspace.folder(f"piece-{piece.capture.photos[0].path.stem}", []))
+        return replace(piece, capture=_placed(with_up(as_views(piece.capture, own), None), None, None, fixes))
 
 
 def read_capture(folder: Path, *, scratch: Path | None = None, seed: int = 0, **options: Any) -> Capture:

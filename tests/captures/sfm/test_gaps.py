@@ -2,8 +2,10 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import pytest
 
-from splathloc.captures.sfm.gaps import Cause, account, find_causes
+from splathloc.captures.capture import Capture
+from splathloc.captures.sfm.gaps import Cause, account, as_piece, find_causes
 from splathloc.captures.sfm.pictures import Pictures
 from splathloc.captures.sfm.staging import Staged
 from splathloc.captures.workspace import write_image
@@ -20,12 +22,12 @@ def brought(count, names=()):
 
 def test_video_is_accounted_for_by_time_and_against_all_its_frames():
     staged = picked(range(5, 1000, 10))
-    causes = [Cause.BLANK if 42 <= i < 47 else Cause.APART if i >= 80 else None for i in range(100)]
-    summary, blank, apart = account(brought(1000), staged, causes)
+    causes = [Cause.BLANK if 42 <= i < 47 else Cause.LOOSE if i >= 80 else None for i in range(100)]
+    summary, blank, loose = account(brought(1000), staged, causes)
     assert "75 of 1000 frames" in summary
     assert "covers 75% of the video" in summary
     assert blank.startswith("Not mapped: 0:42 to 0:47 shows a blank wall")
-    assert apart.startswith("Not mapped: 1:20 to 1:40 holds together")
+    assert loose.startswith("Not mapped: 1:20 to 1:40 matches other views")
 
 
 def test_photos_that_were_passed_over_count_in_their_stretch():
@@ -38,6 +40,21 @@ def test_photos_that_were_passed_over_count_in_their_stretch():
 def test_many_stretches_are_cut_short_and_counted():
     notes = account(brought(40), picked(range(40)), [None, Cause.BLANK] * 20)
     assert (len(notes), notes[-1]) == (12, "Not mapped: 10 more frames, in shorter stretches.")
+
+
+@pytest.mark.parametrize(("blank", "seam"), [(1, (("4.jpg", "6.jpg"), 2)), (4, None)])
+def test_a_piece_is_named_only_in_its_own_note_which_says_where_the_break_is(blank, seam):
+    pictures, staged = brought(12, (f"{i}.jpg" for i in range(12))), picked(range(12))
+    causes = [*[Cause.APART] * 5, *[Cause.BLANK] * blank, *[None] * (7 - blank)]
+    summary, left_out = account(pictures, staged, causes, 1)
+    assert summary.startswith(
+        f"SfM registered {12 - blank} of 12 photos in 2 pieces, {7 - blank} in the largest"
+    )
+    assert left_out.startswith("Not mapped: 5.jpg")
+    piece = as_piece(Capture(staged[:5]), pictures, staged, causes)
+    assert piece.note.startswith("Not mapped: 0.jpg to 4.jpg (5 photos) holds together")
+    assert f"between 4.jpg and {5 + blank}.jpg" in piece.note
+    assert piece.seam == seam
 
 
 def test_each_cause_is_told_from_the_others(tmp_path):

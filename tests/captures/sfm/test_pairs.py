@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from splathloc.captures.sfm import pairs
 
@@ -10,8 +11,10 @@ def walk(first, last, inliers=(250, 150, 80)):
 CORRIDORS = walk(0, 19) | walk(20, 39)
 
 
-def believed(by_sift, learned=()):
-    return pairs.believed(41, by_sift, {*by_sift, *learned})
+def believed(by_sift, learned=(), span=0.6, clips=(41,)):
+    return pairs.believed(
+        np.repeat(range(len(clips)), clips), by_sift, dict.fromkeys([*by_sift, *learned], span)
+    )
 
 
 def test_two_corridors_that_look_alike_stay_apart():
@@ -22,6 +25,43 @@ def test_two_corridors_that_look_alike_stay_apart():
 def test_strong_revisit_closes_the_loop_and_vouches_for_the_weak_links_beside_it():
     links = believed(CORRIDORS | {(2, 37): 140, (3, 37): 30, (10, 30): 30})
     assert links - CORRIDORS.keys() == {(2, 37), (3, 37)}
+
+
+def test_two_lobbies_stay_apart_though_they_match_half_as_well_as_neighbours():
+    lobbies = walk(0, 19, (160, 90)) | walk(20, 39, (160, 90))
+    assert believed(lobbies | {(2, 30): 81, (3, 30): 79}, clips=(20, 21)) == lobbies.keys()
+
+
+def test_the_last_photo_of_a_clip_is_no_neighbour_of_the_next_clips_first():
+    assert (19, 20) in believed(CORRIDORS | {(19, 20): 60})
+    assert (19, 20) not in believed(CORRIDORS | {(19, 20): 60}, clips=(20, 21))
+
+
+@pytest.mark.parametrize(
+    ("names", "clips"),
+    [
+        ("f12_0021.jpg f12_0022.jpg f13_0001.jpg f13_0002.jpg", [0, 0, 1, 1]),
+        ("a/IMG_7.jpg b/IMG_8.jpg b/IMG_9.jpg", [0, 1, 1]),
+        ("DJI_1130_0007_D.jpg DJI_1132_0008_D.jpg door.jpg 0.000s 0.500s 1.000s", [0, 0, 0, 0, 0, 0]),
+    ],
+)
+def test_clips_are_told_by_their_names(names, clips):
+    assert pairs.clips_of(names.split()).tolist() == clips
+
+
+@pytest.mark.parametrize(
+    ("far_off", "span", "joined"),
+    [(25, 0.6, False), (0, 0.6, True), (25, 0.2, True)],
+    ids=["a cut to a like room", "a long step", "a quick turn"],
+)
+def test_a_faint_link_between_neighbours_holds_unless_it_is_a_mere_likeness(far_off, span, joined):
+    seam = {(19, 20): 35, (18, 20): 30} | {(19, b): far_off for b in (23, 24, 25) if far_off}
+    assert ((19, 20) in believed(CORRIDORS | seam, span=span)) == joined
+
+
+def test_the_learned_matcher_alone_joins_bare_walls_but_not_richly_textured_ones():
+    assert (19, 20) not in believed(CORRIDORS, learned=[(19, 20)])
+    assert (19, 20) in believed(walk(0, 19, (90, 60)) | walk(20, 39, (90, 60)), learned=[(19, 20)])
 
 
 def test_photos_in_no_order_are_joined_by_links_as_strong_as_their_others():

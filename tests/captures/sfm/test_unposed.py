@@ -11,9 +11,10 @@ from splathloc.captures.images.photos import fit_camera, read_photo
 from splathloc.captures.position_files import read_positions
 from splathloc.captures.read import read_capture
 from splathloc.captures.readers.reader import Unposed
-from splathloc.captures.sfm import mappers, pictures, sift, unposed
+from splathloc.captures.sfm import features, mappers, pictures, unposed
 from splathloc.captures.sfm.pieces import cut_to
 from splathloc.captures.sfm.staging import stage_photos
+from splathloc.demo.room import Room, photo_name
 from splathloc.errors import InputError
 from splathloc.geometry.pose import separation
 from splathloc.geometry.similarity import fit_similarity
@@ -96,14 +97,31 @@ def assert_true_shape(capture, photos, metres):
 
 def test_learned_matches_hold_photos_that_sift_cannot(tmp_path, room, monkeypatch):
     photos = copied(room.mapping_photos[8:13], tmp_path)
-    monkeypatch.setattr(sift, "match", lambda *_: None)
+    monkeypatch.setattr(features.Features, "sift_matches", lambda *_: np.zeros((0, 2), int))
     assert_true_shape(read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera), photos, 0.05)
+
+
+def test_a_cut_to_a_room_of_the_same_style_is_not_folded_in(tmp_path, room):
+    twin, poses = Room.from_seed(room.seed + 2), [photo.camera_from_world for photo in room.mapping_photos]
+    (tmp_path / "images").mkdir()
+    photos = copied(room.mapping_photos[7:14], tmp_path / "images")
+    for index in range(14, 20):
+        twin.shoot(poses[index - 1], room.camera, tmp_path, photo_name(index))
+    capture = read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera)
+    assert_true_shape(capture, photos, 0.02)
+    (piece,) = capture.pieces
+    assert "frame-014.jpg to frame-019.jpg (6 photos) begins or ends with a cut" in piece.note
+    assert piece.seam is None
 
 
 @pytest.mark.parametrize("kept", [0, 3])
 def test_what_the_global_mapper_leaves_out_is_registered_incrementally(tmp_path, room, monkeypatch, kept):
-    photos, pieces = copied(room.mapping_photos[8:13], tmp_path), unposed.rigid_pieces
-    monkeypatch.setattr(unposed, "rigid_pieces", lambda m: [set(sorted(p)[:kept]) for p in pieces(m) if kept])
+    photos, globally = copied(room.mapping_photos[8:13], tmp_path), mappers.Mappers.globally
+    monkeypatch.setattr(
+        mappers.Mappers,
+        "globally",
+        lambda self: [cut_to(each, range(kept + 1)) for each in globally(self) if kept],
+    )
     if kept:
         monkeypatch.delattr(mappers.Mappers, "incrementally")  # the piece must grow, and not start afresh
     assert_true_shape(read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera), photos, 0.02)
@@ -112,9 +130,9 @@ def test_what_the_global_mapper_leaves_out_is_registered_incrementally(tmp_path,
 def test_photo_that_no_points_hold_is_left_out_of_an_incremental_model(tmp_path, room, monkeypatch):
     photos, incrementally = copied(room.mapping_photos[8:12], tmp_path), mappers.Mappers.incrementally
 
-    def with_a_loose_photo(self):
-        model = incrementally(self)[0]
-        last = max(model.images.values(), key=lambda image: image.name)  # ids follow the threads' order
+    def with_a_loose_photo(self, files):
+        model = incrementally(self, files)[0]
+        last = model.image(4)
         for index in last.get_observation_point2D_idxs()[5:]:
             model.delete_observation(last.image_id, index)
         return [model]
@@ -129,8 +147,8 @@ def test_photo_that_no_points_hold_is_left_out_of_an_incremental_model(tmp_path,
 def test_overlapping_models_become_one(tmp_path, room, monkeypatch):
     photos, incrementally = copied(room.mapping_photos[8:13], tmp_path), mappers.Mappers.incrementally
 
-    def in_two_parts(self):
-        whole = incrementally(self)[0]
+    def in_two_parts(self, files):
+        whole = incrementally(self, files)[0]
         first, last = (cut_to(pycolmap.Reconstruction(whole), ids) for ids in ({1, 2, 3, 4}, {3, 4, 5}))
         last.transform(pycolmap.Sim3d(3.0, pycolmap.Rotation3d(np.ones(3)), np.ones(3)))
         return [first, last]

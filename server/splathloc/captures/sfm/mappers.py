@@ -34,15 +34,17 @@ class Mappers:
         copy = shutil.copyfile(self.database, self._emptied("global") / "calibrated.db")
         for _ in track([copy], "Solving for all poses"):
             if not self.calibrated:
-                pycolmap.calibrate_view_graph(
-                    copy, pycolmap.ViewGraphCalibrationOptions(random_seed=self.seed)
-                )
+                calibration = pycolmap.ViewGraphCalibrationOptions(random_seed=self.seed)
+                calibration.reestimate_relative_pose = False  # which would take longer than the mapper
+                pycolmap.calibrate_view_graph(copy, calibration)
             models = pycolmap.global_mapping(copy, copy.parent, copy.parent, options)
         return list(models.values())
 
-    def incrementally(self) -> list[pycolmap.Reconstruction]:
+    def incrementally(self, files: list[str]) -> list[pycolmap.Reconstruction]:
         """Adds one photo at a time, which is slower, but survives a view graph with many wrong links."""
-        return self._incremental(self._options(), "")
+        options = self._options()
+        options.image_names = files
+        return self._incremental(options, "")
 
     def refined(self, model: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
         """With all its points triangulated afresh, and adjusted to them."""

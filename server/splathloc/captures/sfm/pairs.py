@@ -3,11 +3,16 @@
 A pair is two indices into the photos, the lower first. The photos are in the order of their names.
 """
 
-from collections import Counter
-from collections.abc import Collection, Mapping
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise, starmap
+from posixpath import dirname
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 Pair = tuple[int, int]
 
@@ -19,8 +24,12 @@ _BLOCK = 512  # rows of similarities held at once
 
 _NEIGHBOURS = 3  # photos this close in the sequence are of one place, if they match at all
 _WEAK = 60  # SIFT inliers
-_STRONG = 100
-_STRONG_SHARE = 0.5  # of the best link that either photo has
+# A strong link has these SIFT inliers, or this share of the best link that either photo has. Another part of
+# the capture needs more: the lift lobbies of two floors of one tower reach 81 inliers, and a half.
+_STRONG, _STRONG_REVISIT = (100, 0.5), (120, 0.7)
+_FAINT = 0.2  # of the best links that both photos have. Two ray-cast rooms of one style reach 0.05
+_WIDE, _RICH = 0.25, 200  # of the picture; SIFT inliers
+_ALIKE, _MIN_ALIKE = 0.6, 3  # of the best link at a seam; links
 _MIN_GROUP = 5  # photos
 _RESCUES = 3  # learned pairs for a photo that SIFT holds weakly
 
@@ -59,23 +68,43 @@ def for_learned(similar: list[list[int]], inliers: Mapping[Pair, int]) -> set[Pa
     return pairs
 
 
-def believed(count: int, by_sift: Mapping[Pair, int], matched: Collection[Pair]) -> set[Pair]:
+def clips_of(names: Sequence[str]) -> np.ndarray:
+    """(N,) a number for each photo, which rises with a new folder, or where the names count afresh."""
+
+    def starts(before: str, name: str) -> bool:
+        first = re.fullmatch(r"(.*[^\d.])0*[01]\D*", name)
+        return dirname(before) != dirname(name) or bool(first and not before.startswith(first[1]))
+
+    return np.cumsum([False, *starmap(starts, pairwise(names))])
+
+
+def believed(clips: np.ndarray, by_sift: Mapping[Pair, int], matched: Mapping[Pair, float]) -> set[Pair]:
     """The matched pairs that are not just two places that look alike.
 
     Two corridors of one building match, and pass every geometric test. But they match weakly by SIFT, since
     only the architecture repeats, whereas a learned matcher is as sure of them as of a revisit. So a link
-    across the sequence must be strong by SIFT, or close a triangle of such links, or bring in a few strays.
+    must be strong by SIFT, or join neighbours in a clip, or bring in a few strays, or close a triangle of
+    such links. `matched` gives the share of the pictures that each pair's matches of both kinds span.
     """
-    best: Counter[int] = Counter()
+    count, best = len(clips), np.zeros(len(clips))
     for pair, found in by_sift.items():
-        for photo in pair:
-            best[photo] = max(best[photo], found)
-    firm = {
-        (a, b)
-        for a, b in matched
-        if b - a <= _NEIGHBOURS
-        or by_sift.get((a, b), 0) >= np.clip(_STRONG_SHARE * max(best[a], best[b]), _WEAK / 2, _STRONG)
-    }
+        best[list(pair)] = best[list(pair)].clip(found)
+    usual = np.median(best)
+
+    def is_strong(a: int, b: int) -> bool:
+        inliers, share = _STRONG if clips[a] == clips[b] and b - a <= _SAME_PART else _STRONG_REVISIT
+        return by_sift[a, b] >= min(inliers, max(share * max(best[a], best[b], usual), _WEAK / 2))
+
+    firm = {pair for pair in by_sift if is_strong(*pair)}
+    neighbours = {(a, b) for a, b in matched if b - a <= _NEIGHBOURS and clips[a] == clips[b]}
+    firm |= {(a, b) for a, b in neighbours if by_sift.get((a, b), 0) >= _FAINT * min(best[a], best[b])}
+    part, between = components(count, firm), defaultdict(list)
+    for a, b in matched:
+        between[frozenset(part[[a, b]])].append((a, b))
+    for parts, links in between.items():
+        seam = neighbours.intersection(links)
+        if len(parts) == 1 or not (seam and _is_cut(seam, links, by_sift, matched, best)):
+            firm |= seam
     groups = DisjointSet(range(count))
     for link in firm:
         groups.merge(*link)
@@ -87,6 +116,35 @@ def believed(count: int, by_sift: Mapping[Pair, int], matched: Collection[Pair])
         partners[a].add(b)
         partners[b].add(a)
     return firm | {(a, b) for a, b in matched if partners[a] & partners[b]}
+
+
+def _is_cut(
+    seam: set[Pair],
+    links: list[Pair],
+    by_sift: Mapping[Pair, int],
+    spans: Mapping[Pair, float],
+    best: np.ndarray,
+) -> bool:
+    """Whether the faint links between neighbours, of all the `links` between two parts, are a mere likeness.
+
+    After a quick turn, the matches lie in a corner of the picture. After a long step, SIFT finds some if the
+    texture is rich, and they fade with each further photo.
+    """
+    if max(spans[pair] for pair in seam) < _WIDE:
+        return False
+    ends, at_seam = {photo for pair in seam for photo in pair}, max(by_sift.get(pair, 0) for pair in seam)
+    if not at_seam:
+        return bool(best[list(ends)].min() >= _RICH)
+    further = (pair for pair in links if pair not in seam and ends.intersection(pair))
+    return sum(by_sift.get(pair, 0) >= _ALIKE * at_seam for pair in further) >= _MIN_ALIKE
+
+
+def components(count: int, links: Collection[Pair]) -> np.ndarray:
+    """(N,) a number for each photo, which those that are connected share."""
+    graph = coo_array(
+        (np.ones(len(links)), tuple(np.array(list(links), int).reshape(-1, 2).T)), (count, count)
+    )
+    return connected_components(graph, directed=False)[1]
 
 
 def _pair(a: int, b: int) -> Pair:

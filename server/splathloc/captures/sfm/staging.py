@@ -31,6 +31,7 @@ class Staged(BaseModel):
     height: int
     camera: str | None  # if the user gave one
     focal: float | None  # from EXIF
+    zoom: float = 1.0  # digital
 
 
 def stage_photos(pictures: Pictures, keep: Collection[str], work: Path) -> list[Staged]:
@@ -103,4 +104,5 @@ def _stage(
         height=height,
         camera=MODEL if camera == PANORAMA else fitted and str(resized(fitted, width, height)),
         focal=photo.focal and photo.focal * max(width, height) / max(photo.width, photo.height),
+        zoom=photo.zoom,
     )

@@ -5,29 +5,32 @@ import shutil
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
-from typing import NamedTuple
 
+import numpy as np
 import pycolmap
 
 from splathloc.captures.capture import Capture
 from splathloc.captures.readers.colmap import read_model
-from splathloc.captures.sfm.gaps import Cause, account, find_causes, stretches
+from splathloc.captures.sfm.gaps import Cause, account, as_piece, find_causes, stretches
 from splathloc.captures.sfm.mappers import Mappers
 from splathloc.captures.sfm.merging import overlapping, united
+from splathloc.captures.sfm.pairs import components
 from splathloc.captures.sfm.pictures import ADVICE, MIN_PHOTOS, Pictures, check_enough
-from splathloc.captures.sfm.pieces import cut_to, rigid_part, rigid_pieces
+from splathloc.captures.sfm.pieces import cut_to, rigid_part
 from splathloc.captures.sfm.staging import Staged, stage_photos, stage_video
 from splathloc.captures.workspace import Workspace, write_whole
 from splathloc.errors import InputError
 
-_LAYOUT = 2  # of the working folder, which an interrupted build of another release may have left
-_DATABASE_BYTES = 3_000_000  # for each photo, in three copies of the database
-_WHOLE = 0.95  # of the photos that have links
+_LAYOUT = 3  # of the working folder, which an interrupted build of another release may have left
+_PHOTO_BYTES = 3_000_000  # of features and databases
+_WHOLE = 0.95  # of the photos that links connect
+_MIN_PIECE = 5  # photos
 
 
 def read_unposed(pictures: Pictures, workspace: Workspace, keep: Collection[str], seed: int) -> Capture:
-    """The photos returned are working copies. A second call with the same input reuses them."""
+    """The largest piece, with the others. Its photos are working copies, which a second call reuses."""
     source, noun = pictures.source, pictures.noun
     masks = [path for files in pictures.files.values() for path in (files.mask, files.sky) if path]
     inputs = [pictures.root / name for name in pictures.names] + masks or [source]
@@ -40,18 +43,29 @@ def read_unposed(pictures: Pictures, workspace: Workspace, keep: Collection[str]
     staged = [Staged(**fields) for fields in json.loads((work / "staged.json").read_text())]
     check_enough(pictures, len(staged))
 
-    if not (work / "model").exists():
-        model, causes = reconstruct(staged, work, seed)
-        if model is None or model.num_reg_images() < MIN_PHOTOS:
+    if not (work / "causes.json").exists():
+        models, causes = reconstruct(staged, work, seed)
+        if not models:
             why = "; ".join(stretches(pictures, staged, causes))
             raise InputError(f"SfM could not join the {pictures.count} {noun} of {source}: {why}. {ADVICE}")
+        shutil.rmtree(work / "models", ignore_errors=True)
+        for number, model in enumerate(models):
+            (work / f"models/{number}").mkdir(parents=True)
+            model.write(work / f"models/{number}")
         write_whole(work / "causes.json", json.dumps([cause and cause.name for cause in causes]).encode())
-        (work / "partial").mkdir(exist_ok=True)
-        model.write(work / "partial")
-        (work / "partial").replace(work / "model")
 
-    capture = read_model(work / "model")
-    names = {photo.file: photo.name for photo in staged}
+    folders = sorted((work / "models").iterdir(), key=lambda folder: int(folder.name))
+    largest, *others = (_read(folder, staged, work) for folder in folders)
+    causes = [name and Cause[name] for name in json.loads((work / "causes.json").read_text())]
+    return replace(
+        largest.noted(*pictures.notes, *account(pictures, staged, causes, len(others))),
+        brought=pictures.count,
+        pieces=tuple(as_piece(each, pictures, staged, causes) for each in others),
+    )
+
+
+def _read(model: Path, staged: Sequence[Staged], work: Path) -> Capture:
+    capture, names = read_model(model), {photo.file: photo.name for photo in staged}
     photos = [
         replace(
             photo,
@@ -62,56 +76,51 @@ def read_unposed(pictures: Pictures, workspace: Workspace, keep: Collection[str]
         )
         for photo in capture.photos
     ]
-    causes = [name and Cause[name] for name in json.loads((work / "causes.json").read_text())]
-    return Capture(
-        tuple(sorted(photos, key=lambda photo: photo.name)),
-        capture.points,
-        notes=(*pictures.notes, *account(pictures, staged, causes)),
-        brought=pictures.count,
-    )
+    return Capture(tuple(sorted(photos, key=lambda photo: photo.name)), capture.points)
 
 
 def _if_there(path: Path) -> Path | None:
     return path if path.exists() else None
 
 
-class Outcome(NamedTuple):
-    model: pycolmap.Reconstruction | None  # the largest
-    causes: list[Cause | None]  # for each photo, why it is not in that model
-
-
-def reconstruct(staged: Sequence[Staged], work: Path, seed: int) -> Outcome:
-    """From the photos in `work`/images. Features and matches are kept there, so a second run resumes."""
+def reconstruct(
+    staged: Sequence[Staged], work: Path, seed: int
+) -> tuple[list[pycolmap.Reconstruction], list[Cause | None]]:
+    """Models that share no photo, the largest first, and for each photo why it is not in that one."""
     # Imported here, because reading a capture must not load torch.
     import torch
 
     from splathloc.captures.sfm.view_graph import match_photos
 
     _check_space(len(staged), work)
-    threads = torch.get_num_threads()
     with _quiet():
         pycolmap.set_random_seed(seed)
-        graph = match_photos(staged, work, seed, threads)
-        linked = {graph.image_ids[photo] for link in graph.links for photo in link}
-        mappers = Mappers(graph.database, len(staged), all(photo.camera for photo in staged), seed, threads)
-        models = _models(mappers, len(linked)) if linked else []
-    photo_of = {image_id: photo for photo, image_id in enumerate(graph.image_ids)}
-    groups = [{photo_of[image_id] for image_id in model.reg_image_ids()} for model in models]
-    return Outcome(next(iter(models), None), find_causes(staged, work, groups, graph.links, graph.doubted))
+        graph = match_photos(staged, work, seed)
+        calibrated = all(photo.camera for photo in staged)
+        mappers = Mappers(graph.database, len(staged), calibrated, seed, torch.get_num_threads())
+        found = _models(mappers, staged, components(len(staged), graph.links)) if graph.links else []
+    models, groups = list[pycolmap.Reconstruction](), list[set[int]]()
+    for model in sorted(found, key=lambda model: -model.num_reg_images()):
+        own = {image_id - 1 for image_id in model.reg_image_ids()}.difference(*groups)
+        if len(own) >= (_MIN_PIECE if models else MIN_PHOTOS):
+            models.append(cut_to(model, {photo + 1 for photo in own}))
+            groups.append(own)
+    return models, find_causes(staged, work, groups, graph.links, graph.doubted)
 
 
-def _models(mappers: Mappers, linked: int) -> list[pycolmap.Reconstruction]:
-    """The largest first. The incremental mapper starts afresh only if the global one leaves much out."""
-    pieces = [(piece, model) for model in mappers.globally() for piece in rigid_pieces(model)]
-    models = []
-    if pieces:
-        piece, model = max(pieces, key=lambda each: len(each[0]))
-        model = mappers.refined(cut_to(model, piece))
-        models.append(mappers.extended(model) if len(piece) < linked else model)
-    if not models or models[0].num_reg_images() < _WHOLE * linked:
-        parts = filter(None, map(rigid_part, models + mappers.incrementally()))
-        models = [_merged(mappers, group) for group in overlapping(list(parts))]
-    return sorted(models, key=lambda model: -model.num_reg_images())
+def _models(mappers: Mappers, staged: Sequence[Staged], group: np.ndarray) -> list[pycolmap.Reconstruction]:
+    """The incremental mapper starts afresh only in a `group` of which the global one leaves much out."""
+    models, sizes = [], np.bincount(group)
+    unsolved = sizes >= min(_MIN_PIECE, sizes.max())
+    for model in filter(None, map(rigid_part, mappers.globally())):
+        own, model = group[min(model.reg_image_ids()) - 1], mappers.refined(model)
+        models.append(mappers.extended(model) if model.num_reg_images() < sizes[own] else model)
+        unsolved[own] &= models[-1].num_reg_images() < _WHOLE * sizes[own]
+    if not unsolved.any():
+        return models
+    more = mappers.incrementally([photo.file for photo in compress(staged, unsolved[group])])
+    parts = filter(None, map(rigid_part, models + more))
+    return [_merged(mappers, each) for each in overlapping(list(parts))]
 
 
 def _merged(mappers: Mappers, group: Sequence[pycolmap.Reconstruction]) -> pycolmap.Reconstruction:
@@ -125,7 +134,7 @@ def _merged(mappers: Mappers, group: Sequence[pycolmap.Reconstruction]) -> pycol
 
 def _check_space(photos: int, work: Path) -> None:
     """COLMAP aborts the whole process when its database cannot grow."""
-    needed = photos * _DATABASE_BYTES - sum(path.stat().st_size for path in work.rglob("*.db*"))
+    needed = photos * _PHOTO_BYTES - sum(path.stat().st_size for path in work.glob("features/*"))
     if shutil.disk_usage(work).free < needed:
         raise InputError(
             f"SfM needs {needed / 1e6:.0f} MB free in {work}. Make room; the same command resumes."
