@@ -68,17 +68,19 @@ def extend_map(
     weights: Path | None = None,
     ray_address: str | None = None,
     name: str = "",
+    same_capture: bool = False,
 ) -> Manifest:
     """Writes the map of `source` with blocks of `capture` added, which is in that map's frame.
 
-    `sigma_of` says how well some of its photos were registered there.
+    `sigma_of` says how well some of its photos were registered there. With `same_capture`, they belong
+    to the map's latest capture.
     """
     check_destination(destination)
     old, kept = open_map(source), read_manifest(source).all_blocks()
     check_extensible(old, settings)
     networks = networks_of_map(old.info.networks, device, weights)
     job = BlockJob(capture, settings, device, weights, old.vocabulary, name=name)
-    number = kept[-1].capture + 1
+    number = kept[-1].capture + (not same_capture)
     with scratch_for(destination, f"{old.version}-{job.fingerprint}") as scratch:
         new = _built(job, _parts(job, networks, scratch), scratch, ray_address)
         blocks = [(block, source) for block in kept]

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from splathloc.captures.capture import Capture
 from splathloc.devices import resolve_device
@@ -17,6 +18,8 @@ from splathloc.mapping.site.ray_tasks import check_ray
 from splathloc.networks.stack import load_networks
 from splathloc.progress import say, showing
 from splathloc.publishing.frames import Fixed
+from splathloc.publishing.pieces import join_pieces
+from splathloc.scenes.manifest import Manifest
 from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureOptions, read_input
@@ -51,7 +54,7 @@ def build(
     `capture` is a path or `Photo`s. `settings` holds keys of the settings file's [build] table, and the other
     arguments are the options of `splathloc build`. Raises InputError.
     """
-    started, files = time.monotonic(), path_of(weights)
+    started, files, name = time.monotonic(), path_of(weights), name_of(capture)
     options = CaptureOptions(
         text_of(camera), distance, path_of(positions), unit, depth_scale, path_of(splats), retrain, topics
     )
@@ -71,18 +74,12 @@ def build(
         succession = replacement.in_frame(posed, fixed, fingerprint(posed, how))
         posed = succession.capture
         say(*posed.notes)
-        replacement.make(
-            BlockJob(posed, how, where, files, splats=found.splats, name=name_of(capture)).fingerprint,
-            partial(
-                build_map,
-                posed,
-                settings=how,
-                device=where,
-                weights=files,
-                splats=found.splats,
-                ray_address=ray,
-                name=name_of(capture),
-            ),
-        )
+        common: dict[str, Any] = {"device": where, "weights": files, "ray_address": ray, "name": name}
+
+        def write(into: Path) -> Manifest:
+            build_map(posed, into, how, splats=found.splats, **common)
+            return join_pieces(posed, into, how, open_pipeline, **common)
+
+        replacement.make(BlockJob(posed, how, where, files, None, found.splats, name).fingerprint, write)
         published = replacement.publish(succession, force)
     return report_of("Built", replacement, succession, published, time.monotonic() - started)

@@ -12,6 +12,7 @@ from splathloc.mapping.site.assembly import overall_quality
 from splathloc.mapping.training.schedule import GAUSSIAN_LIMIT
 from splathloc.publishing.frames import Succession
 from splathloc.publishing.gate import Published
+from splathloc.publishing.pieces import notes_on
 from splathloc.scenes.manifest import Block
 from splathloc.workflows.replacement import Replacement, latest_blocks
 
@@ -87,7 +88,7 @@ def report_of(
             f"{check.localized} of {check.queries} mapping photos, median error {error}"
         )
         lines["Poorly localized"] = f"{some(weak)}; take more photos around there" if weak else "none"
-    notes = *capture.notes, *filter(None, [succession.account])
+    notes = *capture.notes, *notes_on(capture, blocks, info.unit), *filter(None, [succession.account])
     return BuildReport(
         map_folder=replacement.destination,
         version=manifest.version,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -30,6 +31,7 @@ from splathloc.publishing.adjustment import adjusted
 from splathloc.publishing.extension import Registered, posed_by_map, register_capture
 from splathloc.publishing.frames import Succession
 from splathloc.publishing.overlap import Overlap, find_overlap
+from splathloc.publishing.pieces import join_pieces
 from splathloc.publishing.registration import NotRegistered
 from splathloc.publishing.removal import publish_without
 from splathloc.publishing.superseding import superseded
@@ -102,18 +104,11 @@ def extend(
         posed = registered.capture
         say(*posed.notes, registered.account)
 
+        common: dict[str, Any] = {"device": where, "weights": files, "ray_address": ray, "name": name}
+
         def write(into: Path) -> Manifest:
-            made = extend_map(
-                folder,
-                posed,
-                into,
-                how,
-                registered.sigma_of,
-                device=where,
-                weights=files,
-                ray_address=ray,
-                name=name,
-            )
+            extend_map(folder, posed, into, how, registered.sigma_of, **common)
+            made = join_pieces(posed, into, how, open_pipeline, **common)
             if replace and isinstance(site := open_map(into), SiteMap):
                 return publish_without(site, into, superseded(site, where), made.version) or made
             return made

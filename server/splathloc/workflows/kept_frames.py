@@ -31,7 +31,6 @@ from splathloc.progress import say, track, transient
 from splathloc.publishing.extension import Registered, register_capture
 from splathloc.publishing.overlap import Overlap
 from splathloc.publishing.registration import MIN_INLIERS, NotRegistered
-from splathloc.publishing.ties import tied_to
 
 _RECHECKED = 32  # frames that the old map localizes
 
@@ -81,12 +80,14 @@ def registered_frames(
 def _clips(folder: Path, pipeline: Pipeline, copies: Path) -> Iterator[_Clip]:
     """Of copies, since the server goes on. A frame that has gone, or is damaged, is passed over."""
     images, frames = kept_images(folder), []
+    shutil.rmtree(copies, ignore_errors=True)
     for image in track(images, "Localizing kept frames"):
         name = f"{image.parent.name}/{image.name}"
         with suppress(FileNotFoundError, ValidationError, InputError):
             text = KeptFrame.model_validate_json(record_of(image).read_bytes()).camera
             (copies / name).parent.mkdir(parents=True, exist_ok=True)
-            check_pixels(copy := Path(shutil.copy2(image, copies / name)))
+            check_pixels(image)
+            copy = Path(shutil.copy2(image, copies / name))
             camera = Camera.from_string(text) if text else None
             photo = PosedPhoto(name, copy, camera, Pose.identity())  # type: ignore[arg-type]
             frames.append(localize_one(pipeline, photo))
@@ -101,32 +102,27 @@ def _clips(folder: Path, pipeline: Pipeline, copies: Path) -> Iterator[_Clip]:
 
 
 def _pieces(clip: _Clip, pipeline: Pipeline, scratch: Path, seed: int) -> list[Registered]:
-    """SfM gives the largest piece, so it runs again on the rest while that may hold another."""
+    """Each piece that SfM makes of a clip is placed by its own localized frames."""
     from splathloc.captures.sfm.unposed import read_unposed  # only SfM needs pycolmap
 
-    rest, pieces = dict(clip.outcomes), []
-    while MIN_INLIERS <= sum(bool(each.world_from_camera) for each in rest.values()) < len(rest):
-        work = scratch / str(len(rest))
-        shutil.rmtree(work / "photos", ignore_errors=True)
-        (work / "photos").mkdir(parents=True)
-        for each in rest.values():
-            shutil.copy2(each.photo.path, work / "photos")
-        try:
-            with transient():
-                pictures = find_pictures(Unposed(work / "photos", clip.camera), None)
-                piece = read_unposed(pictures, Workspace(work), (), seed)
-        except InputError as error:
-            say(str(error))
-            break
-        names = {Path(name).name: name for name in rest}
-        photos = [replace(photo, name=names[photo.name]) for photo in piece.photos]
-        outcomes = [rest.pop(photo.name) for photo in photos]
-        known = [index for index, each in enumerate(outcomes) if each.world_from_camera]
-        with transient(), suppress(NotRegistered):
-            tied = np.flatnonzero(tied_to(piece, known))
-            if len(tied) > len(known):
-                overlap = Overlap.of(dict(enumerate(outcomes[index] for index in tied)))
-                capture = Capture(tuple(photos[index] for index in tied), piece.points)
+    outcomes, pieces = {each.photo.path.name: each for each in clip.outcomes.values()}, []
+    if not MIN_INLIERS <= sum(bool(each.world_from_camera) for each in outcomes.values()) < len(outcomes):
+        return []
+    folder = next(iter(outcomes.values())).photo.path.parent
+    try:
+        with transient():
+            whole = read_unposed(
+                find_pictures(Unposed(folder, clip.camera), None), Workspace(scratch), (), seed
+            )
+    except InputError as error:
+        say(str(error))
+        return []
+    for piece in (whole, *(each.capture for each in whole.pieces)):
+        own = [outcomes[photo.name] for photo in piece.photos]
+        photos = (replace(photo, name=outcomes[photo.name].photo.name) for photo in piece.photos)
+        if not all(each.world_from_camera for each in own):
+            with suppress(NotRegistered):
+                capture, overlap = Capture(tuple(photos), piece.points), Overlap.of(dict(enumerate(own)))
                 pieces.append(register_capture(capture, overlap, pipeline.scene.info))
     return pieces
 
