@@ -25,6 +25,7 @@ from benchmarks.scenes import scenes
 from benchmarks.score import score
 from benchmarks.slow_link import slow_link
 from benchmarks.speed import load, speed
+from benchmarks.unposed import unposed
 from benchmarks.viewer import viewer
 from splathloc import threads
 from splathloc.devices import resolve_device
@@ -50,6 +51,7 @@ SECTIONS = {
         slow_link,
         hard,
         refusals,
+        unposed,
         extension,
         refresh,
         fresh,
