@@ -7,6 +7,7 @@ from hypothesis import given
 from splathloc.captures.capture import Capture, DepthImage, PosedPhoto
 from splathloc.captures.control_points import Distance
 from splathloc.captures.position_files import read_positions
+from splathloc.captures.read import open_capture
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose, from_step
@@ -167,6 +168,24 @@ def test_header_decides_hemisphere_height_and_datum(tmp_path, text, height, datu
 def test_lengths_keep_their_unit(tmp_path, text, unit):
     read = one_row(tmp_path, text)
     assert (read.by_name["a.jpg"], read.unit) == (pytest.approx([2100000.5, 1250, 12]), unit)
+
+
+@pytest.mark.parametrize(
+    ("text", "refused"),
+    [
+        ("EPSG:2263\na.jpg 2100000.5 1250 12", True),
+        ("name,x,y,z,crs\na.jpg,2100000.5,1250,12,EPSG:2263", True),
+        ("name,x,y,z,epsg\na.jpg,2100000.5,1250,12,2263", True),
+        ("EPSG:2263\nname,x (ft),y (ft),z (ft)\na.jpg,2100000.5,1250,12", False),
+        ("EPSG:32633\na.jpg 500000.5 1250 12", False),
+    ],
+)
+def test_grid_that_may_be_in_feet_is_not_taken_for_metres(tmp_path, text, refused):
+    positions = one_row(tmp_path, text)
+    with pytest.raises(InputError, match=r"EPSG:2263.*Pass --unit" if refused else "holds no"):
+        open_capture(tmp_path, control_points=positions)
+    with pytest.raises(InputError, match="holds no"):
+        open_capture(tmp_path, control_points=positions, unit="ft")
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,7 @@ class Positions:
     notes: tuple[str, ...] = ()
     datum: HeightDatum | None = None  # set if they are latitude, longitude and height, which move nothing
     unit: str | None = None  # as the file says
+    grid: str | None = None  # the EPSG code that it names, if that leaves the unit open
 
     @property
     def names(self) -> list[str]:

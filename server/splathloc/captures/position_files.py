@@ -52,6 +52,7 @@ _LENGTH = re.compile(r"(?i)(.*?\d) ?((?:[a-z]+ ?)*)")
 _NAME = re.compile(r"(.*_)?(name|label|file|filename|sourcefile|image|imagename|img|photo|path)")
 _PHOTO_NAME = re.compile(r"(?i).*\.[a-z]{3,4}|\d+(\.\d+)?s")
 _WGS84 = re.compile(r"(?i)epsg:(4326|4979)|\+proj=longlat")  # the first line of OpenDroneMap's geo.txt
+_GRID = re.compile(r"(?i)epsg\W*(?!32[67]\d\d|258[23]\d|269[012]\d)(\d{4,5})")  # UTM's zones are in metres
 _MAX_DEGREES = 0.05  # across a capture: 5 km, where no one maps 5 cm that far from their origin
 
 
@@ -87,7 +88,11 @@ def read_positions(path: Path) -> Positions:
     if not given.all():
         notes.append(f"{path.name} gives no position for {some(np.array(names)[~given])}.")
     datum = _datum(said[2]) or _datum(words(" ".join(_TITLE_DATUM.findall(str(table.titles))))) or "unknown"
-    return Positions(path, by_name, tuple(notes), *((datum, None) if geographic else (None, units[0])))
+    if geographic:
+        return Positions(path, by_name, tuple(notes), datum)
+    first_row = (f"{table.name(column)} {table.cells(column)[:1]}" for column in range(table.width))
+    grid = _GRID.search(" ".join([*table.titles, *first_row]))
+    return Positions(path, by_name, tuple(notes), None, units[0], grid[1] if grid and not units[0] else None)
 
 
 def _axis(title: str) -> tuple[str, int]:

@@ -101,6 +101,11 @@ def open_capture(
         raise InputError(f"{path} does not exist.")
     if isinstance(control_points, Positions):
         _check_unit(unit, control_points.unit, control_points.path)
+        if control_points.grid and not unit:
+            raise InputError(
+                f"{control_points.path} is in EPSG:{control_points.grid}, and a grid may be in metres or in "
+                "feet. Pass --unit m or --unit ft."
+            )
     workspace = Workspace(scratch)
     with reading(path):
         path, sources = _locate(path, workspace)
