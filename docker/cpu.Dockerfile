@@ -1,7 +1,9 @@
 # docker build --file docker/cpu.Dockerfile --tag splathloc:cpu .
 FROM python:3.11-slim-bookworm AS build
 RUN apt-get update && apt-get install --yes --no-install-recommends g++ && rm -rf /var/lib/apt/lists/*
+# The extras to install, such as ray,heic.
 ARG EXTRAS
+# Where torch comes from, if not from PyTorch's index of CPU wheels.
 ARG TORCH_INDEX
 WORKDIR /source
 COPY . .

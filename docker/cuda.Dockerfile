@@ -3,6 +3,7 @@
 FROM nvidia/cuda:13.0.1-devel-ubuntu24.04 AS build
 RUN apt-get update && apt-get install --yes --no-install-recommends g++ python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
+# The extras to install, such as ray,heic.
 ARG EXTRAS
 # A build sees no GPU, so gsplat has to be told which ones to compile for. Each job takes gigabytes.
 ARG TORCH_CUDA_ARCH_LIST="7.5;8.0;8.6;8.9;9.0+PTX"

@@ -1,4 +1,4 @@
-"""Writes docs/reference from the commands' help, the settings' docstrings, the .proto files and the packages.
+"""Writes docs/reference from the commands' help, docstrings, the .proto files, the metrics and the alerts.
 
 With --check, it writes nothing, and fails if a page is out of date.
 """
@@ -14,18 +14,30 @@ from typing import Any, get_args
 
 import griffe
 import typer.cli
+import yaml
 from google.protobuf.descriptor_pb2 import FieldDescriptorProto as Field
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from grpc_tools import protoc
+from prometheus_client.metrics import MetricWrapperBase
 from pydantic import BaseModel
 
 from splathloc.cli.main import app
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.mapping.settings import BuildSettings
+from splathloc.service.cluster.settings import ClusterSettings
 from splathloc.service.settings import ServeSettings
+from splathloc.service.telemetry import logs
+from splathloc.service.telemetry.metrics import Metrics
 
 ROOT = Path(__file__).parents[1]
 BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
+VARIABLES = {
+    "`SPLATHLOC_KEY`": "Sets that key of `[serve]`. `SPLATHLOC_WEIGHTS` also holds for the other commands.",
+    "`SPLATHLOC_ISA`": "`avx512`, `avx2` or `portable`, in place of the best that the processor has.",
+    "`OMP_NUM_THREADS`": "The cores that a command uses. The default is all, or a container's CPU quota.",
+    "`GOMP_SPINCOUNT`, `OMP_WAIT_POLICY`": "If neither is set, importing splathloc before torch sets the "
+    "first to 1000, because long spins make a query several times slower beside a busy process.",
+}
 SOURCES = griffe.GriffeLoader(search_paths=[ROOT / "server", ROOT / "client"], allow_inspection=False)
 
 
@@ -40,26 +52,41 @@ def commands() -> Iterator[str]:
     page = typer.cli.get_docs_for_click(
         obj=group, ctx=typer.Context(group), name="splathloc", title="Commands"
     )
-    yield html.unescape(page).replace("* `--help`: Show this message and exit.\n", "").strip()
+    page = html.unescape(page).replace("* `--help`: Show this message and exit.\n", "")
+    yield re.sub(
+        r"\*\*Commands\*\*:\n\n(\*.*\n)+\n|\*\*Options\*\*:\n\n\n", "", page
+    ).strip()  # cut short, or empty
 
 
 def settings() -> Iterator[str]:
     yield "# Settings"
-    yield "The keys of [the settings file](../settings.md). Under a default stand the presets that change it."
+    yield (
+        "`--preset` chooses these values, and the TOML file that `--config` names overrides them in "
+        "these tables. An unknown key is an error. Under a default stand the presets that change it."
+    )
     presets = "default", "fast", "paper"
     yield from settings_table("build", {name: BuildSettings(preset=name) for name in presets})
     resolved = {name: LocalizationSettings().resolved(name) for name in presets}
     outdoor = LocalizationSettings(environment="outdoor").resolved("paper")
     yield from settings_table("localization", resolved | {"paper outdoors": outdoor})
     yield from settings_table("serve", {"default": ServeSettings()})
+    yield "## Ray"
+    yield "The `args` of the application in [a Ray Serve config file](../cluster.md)."
+    fields = ClusterSettings.model_fields
+    yield table(["Key", "Meaning"], ([f"`{key}`", setting(ClusterSettings, key)] for key in fields))
+    yield "## Variables"
+    yield table(["Variable", "Effect"], VARIABLES.items())
+
+
+def setting(model: type[BaseModel], key: str) -> str:
+    meaning = description(SOURCES.modules_collection[f"{model.__module__}.{model.__name__}.{key}"])
+    return meaning or sys.exit(f"{model.__name__}.{key} needs a docstring.")
 
 
 def settings_table(name: str, presets: dict[str, BaseModel]) -> Iterator[str]:
     model, rows = type(presets["default"]), []
     for key, field in model.model_fields.items():
-        meaning = description(SOURCES.modules_collection[f"{model.__module__}.{model.__name__}.{key}"])
-        if not meaning:
-            sys.exit(f"{model.__name__}.{key} needs a docstring.")
+        meaning = setting(model, key)
         allowed = [f"`{choice}`" for choice in get_args(field.annotation) if isinstance(choice, str)]
         limits = (
             (words, getattr(rule, bound, None)) for rule in field.metadata for bound, words in BOUNDS.items()
@@ -77,6 +104,39 @@ def as_toml(value: object) -> str:
     if value is None or value == ():
         return "none"
     return json.dumps(value).removesuffix(".0") if isinstance(value, int | float) else f"`{value}`"
+
+
+def monitoring() -> Iterator[str]:
+    yield from ("# Metrics, alerts and logs", "## Metrics")
+    yield "The usual `process_*` metrics are there too, and leave the workers out."
+    rows = (
+        [
+            f"`{each._name}{'_total' * (each._type == 'counter')}`",
+            each._type,
+            ", ".join(f"`{label}`" for label in each._labelnames),
+            each._documentation,
+        ]
+        for each in Metrics().registry._collector_to_names
+        if isinstance(each, MetricWrapperBase)  # whose labels have no public name
+    )
+    yield table(["Metric", "Type", "Labels", "Meaning"], rows)
+    yield from (
+        "## Alerts",
+        "From [alerts.yml](../../docker/prometheus/alerts.yml), which has the thresholds.",
+    )
+    (group,) = yaml.safe_load((ROOT / "docker/prometheus/alerts.yml").read_text())["groups"]
+    rows = (
+        [
+            f"`{rule['alert']}`",
+            rule.get("for", ""),
+            re.sub(
+                r"{{ \$(?:labels\.)?(\w+).*?}}", lambda name: name[1].upper(), rule["annotations"]["summary"]
+            ),
+        ]
+        for rule in group["rules"]
+    )
+    yield table(["Alert", "After", "Says"], rows)
+    yield from ("## Log events", str(logs.__doc__).split("\n\n", 1)[1].strip())
 
 
 def rpcs() -> Iterator[str]:
@@ -187,6 +247,7 @@ def main() -> None:
     pages = {
         "commands": commands(),
         "settings": settings(),
+        "monitoring": monitoring(),
         "rpcs": rpcs(),
         "client": python("splathloc_client", "Python client"),
         "library": python("splathloc", "Python library"),

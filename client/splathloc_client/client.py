@@ -22,7 +22,8 @@ class Client(MapCalls):
     """A connection to one server, or to several in turn. Threads may share it.
 
     `timeout` is the deadline in seconds of each call, retries included, and of each frame of a stream.
-    `retries` is how many more times every server is tried while all are unavailable or overloaded.
+    `retries` is how many more times every server is tried while all are unavailable or overloaded, after
+    pauses of 0.1 to 1 s. A change to a map is sent once, to the first address.
     """
 
     def __init__(
@@ -110,6 +111,7 @@ class Client(MapCalls):
 
         With `latest_only`, frames that the link or the server cannot keep up with are DROPPED. If the
         connection breaks, unanswered frames are sent again, for up to `reconnect_timeout` seconds.
+        Without `latest_only`, at most four frames are read ahead.
         """
         requests = (
             write_request(frame, camera, scene, refine_focal, scenes=scenes, focal_sigma=focal_sigma)

@@ -9,7 +9,10 @@ _PREAMBLE = re.compile(r"^.*; last error: \w+: \S+: ")  # gRPC's, before the cau
 
 
 class ServiceError(Exception):
-    """A request that the service refused or could not answer. `code` is gRPC's status code."""
+    """A request that the service refused or could not answer. `code` is gRPC's status code.
+
+    It is raised itself for `INTERNAL`, and for `UNIMPLEMENTED` if an older server has ignored a field.
+    """
 
     def __init__(self, message: str, code: grpc.StatusCode = grpc.StatusCode.UNKNOWN) -> None:
         super().__init__(message)
@@ -33,7 +36,7 @@ class PermissionDenied(ServiceError):
 
 
 class Conflict(ServiceError):
-    """The scene is in another frame, has no previous version, or has just been changed by someone else."""
+    """The scene has another frame id, has no previous version, or has just been changed by someone else."""
 
 
 class Overloaded(ServiceError):

@@ -50,7 +50,7 @@ class View:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Near:
-    """The camera is within `radius` of `position`, in the map's frame and unit.
+    """The camera is within `radius` of `position`, in the map's coordinates and unit.
 
     Or it is within `radius` metres of `lat` and `lon`, in degrees on WGS 84, at any height.
     """
@@ -65,13 +65,13 @@ class Near:
 class Frame:
     """An image with what else is known of it. What it sets wins over the call's arguments."""
 
-    image: Image
+    image: Image  # a path, a file's bytes, uint8 pixels (H, W, 3) RGB or (H, W) grey, or a RawImage
     camera: Camera | str | None = None
     scene: str | None = None
     id: str = ""
     capture_time_ns: int | None = None
     prior: Pose | ArrayLike | None = None  # world_from_camera, as a Pose or a 4x4 matrix
-    gravity: ArrayLike | None = None  # the direction of down in the camera's frame
+    gravity: ArrayLike | None = None  # the direction of down in the camera's axes
     _: KW_ONLY
     gravity_sigma_deg: float | None = None  # with it, gravity is a measurement and not only a hint
     focal_sigma: float | None = None  # how well the focal length is known, as a share of it

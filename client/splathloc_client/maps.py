@@ -57,7 +57,8 @@ class MapCalls:
     ) -> Scene:
         """Adds or replaces a scene, which by default has the folder's name. It is served once this returns.
 
-        Only the files that the server lacks are sent. A map in another frame than the scene's needs `force`.
+        Only the files that the server lacks are sent. A map with another frame id needs `force`.
+        `progress` is called with the bytes so far and the total.
         """
         folder, failures = Path(folder), list[OSError]()
         anchors = _own(folder, _ANCHORS).read_bytes() if (folder / _ANCHORS).exists() else b""

@@ -60,7 +60,7 @@ class Result:
     geopose_accuracy: GeoAccuracy | None = None
     _: KW_ONLY
     world_from_odometry: UncertainPose | None = None  # once it is known, whatever the status
-    odometry_status: str | None = None  # such as "tracking" or "lost"; see docs/robots.md
+    odometry_status: str | None = None  # such as "tracking" or "lost"; see docs/robots.md#odometry
     odometry_scale: float | None = None  # with "wrong_unit": the map's units in one of the odometry's
     confidence: float | None = None  # the probability that the place is right
     nearest_view: str | None = None  # with a `reason`: the mapping photo that matched best; see `inliers`
@@ -104,7 +104,7 @@ def checked(request: pb.LocalizeRequest, response: pb.LocalizeResponse) -> pb.Lo
 def unanswered(
     request: pb.LocalizeRequest, status: pb.Status, error: pb.Error | None = None
 ) -> pb.LocalizeResponse:
-    """What a server would send for a request that gets no verdict."""
+    """What a server would send for a request that fails."""
     time = request.capture_time_ns if request.HasField("capture_time_ns") else None
     return pb.LocalizeResponse(id=request.id, capture_time_ns=time, status=status, error=error)
 

@@ -21,7 +21,7 @@ from splathloc_client.v1 import localizer_pb2 as pb
 # How many frames are read ahead of their results. A live source must not be held up, and its dropped
 # frames are small.
 _WINDOW, _LATEST_ONLY_WINDOW = 4, 4096
-_VERDICTS = pb.STATUS_LOCALIZED, pb.STATUS_NOT_LOCALIZED
+_ANSWERED = pb.STATUS_LOCALIZED, pb.STATUS_NOT_LOCALIZED
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class Stream:
         self._sent: deque[_Owed] = deque()
         self._unsent: deque[_Owed] = deque()
         self._pacer, self._odometry = Pacer(), LastOdometry()
-        self._resume: pb.Resume | None = None  # goes with each frame until this connection has a verdict
+        self._resume: pb.Resume | None = None  # goes with each frame until this connection has an answer
         self._tracked_to = np.zeros(len(WAY_FIELDS))  # the odometer at the last frame that a server took in
         self._call: grpc.Call | None = None
         self._connection = 0
@@ -103,7 +103,7 @@ class Stream:
             self._pacer.answered(frame.sent, time.monotonic(), response.total_seconds)
             if response.odometry_status:
                 self._resume = None
-            if response.status in _VERDICTS and frame.request.HasField("odometry_from_camera"):
+            if response.status in _ANSWERED and frame.request.HasField("odometry_from_camera"):
                 self._tracked_to = frame.reading
             self._changed.notify_all()
 

@@ -1,6 +1,8 @@
 """Installs the kit on an offline host, and tries splathloc there, most telling first. See docs/gpu.md.
 
-It needs nothing but Python to start.
+It needs nothing but Python to start. Each step has a time limit, and the next runs whatever became of it.
+To skip gsplat's compilation next time, copy gsplat-*.so.xz from the results into the kit. To compile it ahead
+without a card, set TORCH_CUDA_ARCH_LIST, and run the steps unpack and kernels.
 """
 
 import argparse

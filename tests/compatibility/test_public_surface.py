@@ -80,8 +80,8 @@ def shown(lines, pages):
 def names_in(line):
     """Arguments count only where the manual makes the call, which it does not for a result's class."""
     kind, _, rest = re.sub(" (in position|is optional).*", "", line).lower().partition(" ")
-    if kind == "metric":  # the manual lists them without their prefix
-        return [rest.removeprefix("splathloc_")]
+    if kind == "metric":
+        return [rest]
     names = re.findall(r"\w+\(?", rest.replace("--", "").replace("-", "_"))[kind != "command" :]
     return names[:1] + [name.rstrip("(") for name in names[1:]]
 

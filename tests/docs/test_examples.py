@@ -1,4 +1,4 @@
-"""Runs the code blocks of the README and the tutorial in order, as a reader would, on free ports."""
+"""Runs the code blocks of the README, the tutorial and the guides, as a reader would, on free ports."""
 
 import os
 import re
@@ -14,7 +14,6 @@ import av
 import numpy as np
 import pytest
 
-import splathloc_client
 from splathloc.captures.images.photos import read_photo
 from splathloc.demo.room import query_poses, room_camera
 from splathloc_client import axes
@@ -93,32 +92,48 @@ def test_the_tutorial_ends_with_a_pose_in_metres(reader):
     assert np.linalg.norm(reader.names["result"].position - start.position) == pytest.approx(1.71, abs=0.03)
 
 
-def test_the_readmes_examples_get_poses(reader, room, room_map, capsys):
-    """The tests' room stands in for what `make demo` leaves, and the builds are cut short."""
+@pytest.fixture
+def after_the_demo(reader, room, room_map):
+    """The tests' room stands in for what `make demo` leaves."""
     shutil.copytree(room_map, "maps/demo")
     room.scenery.photograph(query_poses(1), room_camera(480), Path("maps/.demo-photos/queries"))
-    for name, photos in {
-        "walk.mp4": room.query_photos[::3],
-        "evening.mp4": room.mapping_photos[9:15],
-    }.items():
-        write_video(name, [read_photo(photo.path).pixels for photo in photos])
-    shots = [
-        SimpleNamespace(image=photo.path, pose=photo.camera_from_world.inverse().matrix)
-        for photo in room.query_photos[10:12]
-    ]
-    shutil.copy(shots[0].image, "photo.jpg")
-    Path("short.toml").write_text("[build]\npreset = 'fast'\nsteps = 100\n")
-    published = []
-    reader.names |= vars(splathloc_client) | {
-        "axes": axes,
-        "camera": str(room.camera),
-        "publish": published.append,
-    }
-    reader.names |= {"robot": shots, "image": shots[0].image, "device_pose": np.eye(4)}
+    shutil.copy(room.query_photos[10].path, "photo.jpg")
+    reader.names |= {"camera": str(room.camera), "image": "photo.jpg"}
+    return reader
 
-    reader.follow("README.md", {"make demo": "", r"splathloc (build|extend)": r"\g<0> --config short.toml"})
+
+def test_the_readmes_examples_get_poses(after_the_demo, room, capsys):
+    reader = after_the_demo
+    write_video("walk.mp4", [read_photo(photo.path).pixels for photo in room.query_photos[::3]])
+    Path("short.toml").write_text("[build]\npreset = 'fast'\nsteps = 100\n")
+    reader.follow("README.md", {"make demo": "", "splathloc build": r"\g<0> --config short.toml"})
+    assert "frame-000.jpg: in demo at" in reader.output
     assert capsys.readouterr().out.startswith("[[")
     assert "STATUS_LOCALIZED" in reader.output
-    assert "photo.jpg: in " in reader.output
-    assert published
-    assert reader.names["map_from_session"].shape == (4, 4)
+    assert "photo.jpg: in office at" in reader.output
+
+
+def test_the_operators_server_serves_the_robot_and_the_ar_device(after_the_demo, room):
+    reader, published, drawn = after_the_demo, [], {}
+    Path("maps/demo").rename("maps/office")
+    reader.follow("docs/operations.md", {})
+    shots = [
+        SimpleNamespace(
+            image=photo.path, time_ns=index * 10**8, pose=photo.camera_from_world.inverse().matrix
+        )
+        for index, photo in enumerate(room.query_photos[10:12])
+    ]
+    reader.names |= {"token": Path("token").read_text().strip(), "robot": shots, "publish": published.append}
+    reader.follow("docs/robots.md", {r"(?s)^Frame.*": "", r'Client\(".*?"': r"\g<0>, token=token"})
+    np.testing.assert_allclose(published[-1], np.eye(4), atol=0.05)
+
+    device_pose = axes.to_axes(shots[0].pose, "arkit")
+    reader.names |= {"device_pose": device_pose, "draw": drawn.__setitem__}
+    reader.follow("docs/ar.md", {})
+    np.testing.assert_allclose(drawn["printer"][:3, 3], device_pose[:3, 3], atol=1e-3)
+
+
+def test_the_researcher_scores_a_map_and_a_pose_file(after_the_demo):
+    after_the_demo.follow("docs/research.md", {})
+    assert after_the_demo.output.count("1 of 1") == 2
+    assert Path("report.html").exists()

@@ -182,7 +182,8 @@ def test_map_is_pushed_used_replaced_rolled_back_and_deleted_unseen_by_another_t
 
 
 def test_worked_numbers_of_the_guide_are_the_clients():
-    rows = re.findall(r"^\| an? (camera|anchor) \| `(\w+)` \| (.*?) \| (.*?) \|", GUIDE, re.MULTILINE)
+    page = (ROOT / "docs/ar.md").read_text()
+    rows = re.findall(r"^\| an? (camera|anchor) \| `(\w+)` \| (.*?) \| (.*?) \|", page, re.MULTILINE)
     poses = [Pose(*(np.array(numbers.split(","), float) for numbers in row[2:])).matrix for row in rows]
     assert len(poses) == 6
     for (kind, convention, *_), pose in zip(rows, poses, strict=True):

@@ -16,6 +16,7 @@ class LocalizerStub(object):
     DEADLINE_EXCEEDED   the deadline passed in the queue, or a stream stayed idle
     UNAVAILABLE         the server is starting or stopping, the map cannot be loaded, or a stream has
     reached the server's age limit; retry
+    INTERNAL            a fault of the server; do not retry, since the image may be the cause
     """
 
     def __init__(self, channel):
@@ -57,10 +58,11 @@ class LocalizerServicer(object):
     DEADLINE_EXCEEDED   the deadline passed in the queue, or a stream stayed idle
     UNAVAILABLE         the server is starting or stopping, the map cannot be loaded, or a stream has
     reached the server's age limit; retry
+    INTERNAL            a fault of the server; do not retry, since the image may be the cause
     """
 
     def Localize(self, request, context):
-        """One image. Near the call's deadline, the answer is the best pose that has passed the verdict.
+        """One image. Near the call's deadline, the answer is the best pose that is good enough, if any.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -129,6 +131,7 @@ class Localizer(object):
     DEADLINE_EXCEEDED   the deadline passed in the queue, or a stream stayed idle
     UNAVAILABLE         the server is starting or stopping, the map cannot be loaded, or a stream has
     reached the server's age limit; retry
+    INTERNAL            a fault of the server; do not retry, since the image may be the cause
     """
 
     @staticmethod

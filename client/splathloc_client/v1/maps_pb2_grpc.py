@@ -10,7 +10,8 @@ class MapsStub(object):
 
     Every call but ListAnchors needs a token with write=true. Beside the Localizer's errors:
     PERMISSION_DENIED    the token may not write, or may not have a scene of that name
-    FAILED_PRECONDITION  the frame is another, there is no previous version, or the disk cannot be written
+    FAILED_PRECONDITION  the frame id is another, there is no previous version, the server lacks the
+    weights, or the disk cannot be written
     ABORTED              another writer changed the map meanwhile; start again
     """
 
@@ -67,7 +68,8 @@ class MapsServicer(object):
 
     Every call but ListAnchors needs a token with write=true. Beside the Localizer's errors:
     PERMISSION_DENIED    the token may not write, or may not have a scene of that name
-    FAILED_PRECONDITION  the frame is another, there is no previous version, or the disk cannot be written
+    FAILED_PRECONDITION  the frame id is another, there is no previous version, the server lacks the
+    weights, or the disk cannot be written
     ABORTED              another writer changed the map meanwhile; start again
     """
 
@@ -114,7 +116,7 @@ class MapsServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def ListAnchors(self, request, context):
-        """The anchors that hold in a frame of the scene.
+        """The anchors that hold under a frame id of the scene.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -182,7 +184,8 @@ class Maps(object):
 
     Every call but ListAnchors needs a token with write=true. Beside the Localizer's errors:
     PERMISSION_DENIED    the token may not write, or may not have a scene of that name
-    FAILED_PRECONDITION  the frame is another, there is no previous version, or the disk cannot be written
+    FAILED_PRECONDITION  the frame id is another, there is no previous version, the server lacks the
+    weights, or the disk cannot be written
     ABORTED              another writer changed the map meanwhile; start again
     """
 

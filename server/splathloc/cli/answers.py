@@ -144,7 +144,7 @@ def _warning(state: OdometryState) -> str | None:
 
 
 def _each_image(answer: Answer) -> Iterator[Answer]:
-    """A rig's other images share the verdict, each with the pose of its own camera."""
+    """A rig's other images share the answer, each with the pose of its own camera."""
     yield answer
     for other in answer.shot.others:
         if fix := answer.fix:

@@ -27,7 +27,7 @@ Distance = Annotated[
 Positions = Annotated[
     Path | None,
     _about_capture(
-        "Scale and frame: `name x y z` or `name lat lon height` of three or more photos.", metavar="FILE"
+        "Scale and axes: `name x y z` or `name lat lon height` of three or more photos.", metavar="FILE"
     ),
 ]
 Unit = Annotated[str | None, _about_capture("The unit of its lengths, such as m.", metavar="NAME")]

@@ -17,7 +17,11 @@ def check(
     retrain: about.Retrain = False,
     topic: about.Topics = None,
 ) -> None:
-    """Read and check a capture as `build` would, without building."""
+    """Read and check a capture as `build` would, without building.
+
+    It exits with 2 where `build` would refuse, but cannot foresee that SfM will fail. --json prints `photos`,
+    `posed`, `cameras` and `notes`.
+    """
     shell.run(
         "check",
         source,

@@ -10,13 +10,17 @@ from splathloc.cli.options import Device, Weights
 
 
 def demo(
-    maps: Annotated[Path, typer.Option(metavar="DIR", help="The map store to leave the map in.")] = Path(
+    maps: Annotated[Path, typer.Option(metavar="DIR", help="The folder of maps to leave it in.")] = Path(
         "maps"
     ),
     device: Device = "auto",
     weights: Weights = None,
 ) -> None:
-    """Make a room, map it, serve the map, and track a camera through it."""
+    """Make a room, map it, serve the map, and track a camera through it.
+
+    It leaves demo/, demo.jpg and .demo-photos/ in the folder of maps, and exits with 1 if a pose is wrong or
+    most frames get none.
+    """
     from splathloc import progress, threads
     from splathloc.demo.tour import CAMERA, FRAMES, MAPPING_PHOTOS, Tour
     from splathloc.devices import resolve_device

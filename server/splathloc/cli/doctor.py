@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 
 
 def doctor(device: Device = "auto", weights: Weights = None, as_json: Json = False) -> None:
-    """Say which device, back ends and weights are in use, and check them. Exits 1 if a check fails."""
+    """Say which device, back ends and weights are in use, and check them.
+
+    It exits with 1 if a check fails, also for a GPU that other commands would pass over. --json prints `ok`
+    and `detail` for each check.
+    """
     from splathloc import threads
     from splathloc.devices import CPU, gpu_named
 

@@ -19,10 +19,12 @@ def drop(
     ] = None,
     box: Annotated[
         tuple[str, str] | None,
-        typer.Option(metavar="X,Y,Z X,Y,Z", help="Two opposite corners of a region, in the map's frame."),
+        typer.Option(
+            metavar="X,Y,Z X,Y,Z", help="Two opposite corners of a region, in the map's coordinates."
+        ),
     ] = None,
 ) -> None:
-    """Remove a capture or a region from a map, whose frame stays as it is."""
+    """Remove a capture or a region from a map, whose coordinates stay as they are."""
     if (capture is None) == (box is None):
         raise InputError("give either --capture or --box.")
     corners = list(map(_point, box or ()))

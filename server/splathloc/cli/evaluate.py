@@ -12,7 +12,7 @@ from splathloc.cli.options import Config, Device, Json, LocalizationPreset, Weig
 def evaluate(
     map_folder: Annotated[Path, typer.Argument(metavar="MAP", help="A map folder.")],
     queries: Annotated[
-        Path, typer.Argument(metavar="QUERIES", help="Photos with reference poses in the map's frame.")
+        Path, typer.Argument(metavar="QUERIES", help="Photos with reference poses in the map's coordinates.")
     ],
     score: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Score another method's poses, in hloc's format.")
@@ -20,7 +20,8 @@ def evaluate(
     poses: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the poses, as hloc does.")] = None,
     as_json: Json = False,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained page of charts.")
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Write a page of charts. It embeds up to nine queries."),
     ] = None,
     preset: LocalizationPreset = None,
     config: Config = None,

@@ -13,7 +13,11 @@ def export(
     map_folder: Annotated[Path, typer.Argument(metavar="MAP", help="A map's folder.")],
     output: Annotated[Path, typer.Argument(metavar="FILE.ply", help="The file to write.")],
 ) -> None:
-    """Write a map's Gaussians as a standard 3DGS PLY, which splat viewers open."""
+    """Write a map's Gaussians as a standard 3DGS PLY, which splat viewers open.
+
+    Blocks overlap, so their seams are in it twice. A map too far from its origin for 32-bit coordinates is
+    written around its centre, and the offset is printed.
+    """
     if output.suffix.lower() != ".ply":
         raise InputError(f"{output} does not end in .ply, the only format that export writes.")
     refuse_overwriting([("export", output)], map_files(map_folder))

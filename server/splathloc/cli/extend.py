@@ -31,7 +31,7 @@ def extend(
     ray: RayAddress = None,
     as_json: Json = False,
 ) -> None:
-    """Add a later capture to a map, whose frame stays as it is. The same command resumes."""
+    """Add a later capture to a map, whose coordinates stay as they are. The same command resumes."""
     shell.run(
         "extend",
         map_folder,

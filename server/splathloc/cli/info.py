@@ -42,7 +42,7 @@ def info(
         "Unit": scene.unit or "not recorded; poses are in the capture's own",
         "Extent": f"{extent} {unit}, around ({centre})",
         **placement.summary(scene.up, scene.earth),
-        "Scene depth": f"{scene.scale:.3g} {unit}",
+        "Viewing distance": f"{scene.scale:.3g} {unit}",
         "Camera": scene.camera,
         "Networks": f"{scene.networks.encoder} features, {scene.networks.place} retrieval",
         "Preset": scene.preset,

@@ -39,7 +39,7 @@ def localize(
         typer.Option(metavar="NAME", help="A bag's image topic. With --rig, one for each camera, in order."),
     ] = None,
     refine_focal: Annotated[
-        bool, typer.Option("--refine-focal", help="Correct the camera's focal length.")
+        bool, typer.Option("--refine-focal", help="The camera's focal length is only a guess.")
     ] = False,
     focal_sigma: Annotated[
         float | None,
@@ -47,7 +47,7 @@ def localize(
     ] = None,
     gravity: Annotated[
         tuple[float, float, float] | None,
-        typer.Option(metavar="X Y Z", help="Down, in the camera's frame: 0 1 0 for upright images."),
+        typer.Option(metavar="X Y Z", help="Down, in the camera's axes: 0 1 0 for upright images."),
     ] = None,
     gravity_sigma: Annotated[
         float | None,
@@ -60,7 +60,7 @@ def localize(
         typer.Option(
             metavar="FILE",
             help="A Kalibr camchain, or COLMAP's rig_config.json or rigs.txt. "
-            "The images of each instant are solved together.",
+            "The images of each instant are solved together, the 32 furthest apart at most.",
         ),
     ] = None,
     odometry: Annotated[
@@ -72,7 +72,7 @@ def localize(
     ] = None,
     near: Annotated[
         tuple[float, float, float, float] | None,
-        typer.Option(metavar="X Y Z RADIUS", help="Roughly where the camera is, in the map's frame."),
+        typer.Option(metavar="X Y Z RADIUS", help="Roughly where the camera is, in the map's coordinates."),
     ] = None,
     near_gps: Annotated[
         tuple[float, float, float] | None,
@@ -82,10 +82,21 @@ def localize(
         Path | None,
         typer.Option(metavar="FILE", help="Write `name qw qx qy qz tx ty tz`, camera_from_world."),
     ] = None,
-    trajectory: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a TUM trajectory.")] = None,
+    trajectory: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write `timestamp tx ty tz qx qy qz qw`, world_from_camera, as evo reads it. "
+            "Times are the recording's, or the numbers in the names if those rise, or else 0, 1, 2.",
+        ),
+    ] = None,
     overlay: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write each image against the map's render of it. Needs --map."),
+        typer.Option(
+            metavar="DIR",
+            help="Write NAME.overlay.jpg: each image against the map's render, or beside the nearest view. "
+            "Needs --map. Keep DIR out of the folder of queries.",
+        ),
     ] = None,
     as_json: Json = False,
     preset: LocalizationPreset = None,
@@ -105,7 +116,17 @@ def localize(
     tls_key: options.TlsKey = None,
     timeout: Annotated[float, with_server("The deadline of each image.", metavar="SECONDS")] = 30.0,
 ) -> None:
-    """Find where images were taken."""
+    """Find where images were taken.
+
+    With --json, each line has `name`, `scene`, `localized`, `map_frame_id`, `total_ms` and `stage_ms`. A pose
+    adds `position` and `orientation` (`w`, `x`, `y`, `z`) of world_from_camera, `confidence`, `covariance`,
+    `inliers`, `reprojection_error`, `camera`, `route`, `evidence`, `confirmed_share`, and on Earth `geopose`
+    and `geopose_accuracy`. A refusal adds `reason`, `advice`, `nearest_view` and `inliers`, and a bad image
+    `error`. Odometry adds `odometry_status`, `odometry_scale` and `world_from_odometry`.
+
+    Outputs replace earlier ones, but never an input. It exits with 0 if every image was localized or refused,
+    with 2 for bad input, and with 1 if the server failed.
+    """
     if (map_folder is None) == (server is None):
         raise InputError("localize needs either --map MAP or --server HOST:PORT.")
     for option in context.command.params:

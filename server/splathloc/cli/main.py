@@ -30,6 +30,7 @@ app = typer.Typer(
     help="Visual localization in Gaussian splatting maps.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode="markdown",
     pretty_exceptions_enable=False,
 )
 

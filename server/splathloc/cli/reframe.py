@@ -29,7 +29,7 @@ def reframe(
 ) -> None:
     """Set a map's scale, origin or floor, without training. The map gets a new frame id.
 
-    A POINT is X,Y,Z in the map's present frame, or the name of a mapping photo for where it was taken.
+    A POINT is X,Y,Z in the map's present coordinates, or the name of a mapping photo for where it was taken.
     """
     if unit and not distance:
         raise InputError("--unit is the unit of --distance, which is not given.")

@@ -25,7 +25,7 @@ def push(
     server: Server,
     scene: Annotated[str | None, typer.Option(metavar="NAME", help="The folder's name unless given.")] = None,
     force: Annotated[
-        bool, typer.Option("--force", help="Replace the scene even if its frame changes.")
+        bool, typer.Option("--force", help="Replace the scene even if its frame id changes.")
     ] = False,
     token_file: TokenFile = None,
     tls: Tls = False,

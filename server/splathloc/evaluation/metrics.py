@@ -72,18 +72,18 @@ class Summary:
     """Lengths are in `unit`."""
 
     unit: str | None
-    scene_depth: float
+    scene_depth: float  # the mapping cameras' median viewing distance
     queries: int
     localized: int
     not_localized: int
     reasons: dict[str, int]
     routes: dict[str, int]
-    wrong_poses: int
-    median_translation: float
+    wrong_poses: int  # more than 10 degrees or 10% of `scene_depth` off
+    median_translation: float  # between camera centres. It is infinite if half the queries have no pose
     median_rotation_deg: float
-    recall: list[Recall]
-    covariance_coverage: float | None
-    latency: Latency | None
+    recall: list[Recall]  # the `share` within a `translation` and `rotation_deg`: 2 cm, 5 cm and 5 m
+    covariance_coverage: float | None  # the share of poses whose reference is in their 95% region
+    latency: Latency | None  # `queries`, `median_ms` and `p95_ms`, from reading the file to the answer
     stages: dict[str, Latency]  # each over the queries that ran it
 
     def as_dict(self) -> dict[str, Any]:

@@ -121,7 +121,8 @@ class ServeSettings(BaseModel):
     max_idle_seconds: float = Field(300, gt=0, le=1e6)
     """Then a silent call ends with `DEADLINE_EXCEEDED`, and an unused connection is closed."""
     max_connection_age_seconds: float | None = Field(None, ge=1, le=1e6)
-    """Then a client is asked to connect again, so that a balancer can move it."""
+    """Then a client is asked to connect again, so that it finds new servers. A stream ends with `UNAVAILABLE`
+    between two frames, after 1.2 to 1.4 times this."""
     max_request_seconds: float = Field(60, gt=0)
     """The deadline of a call or frame that has a later one, or none."""
     drain_seconds: float = Field(20, ge=0)

@@ -16,7 +16,7 @@ from splathloc.geometry.camera import Pinhole
 from splathloc.scenes.scene_map import SceneMap
 from splathloc.viewer.page_frame import DEPTH, PageFrame
 
-GOOD, POOR = 0.5, 0.25  # overlaps; docs/viewer.md has the refusals that were measured at each
+GOOD, POOR = 0.5, 0.25  # overlaps; the benchmark `viewer` counts the refusals at each
 HEADINGS = 8
 SPACING = 0.2 * DEPTH
 MAX_SPOTS = 4000

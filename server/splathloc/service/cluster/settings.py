@@ -19,14 +19,16 @@ _SINGLE_SERVER_ONLY = frozenset(
 
 
 class ClusterSettings(BaseModel):
-    """docs/cluster.md describes each one."""
-
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     maps: str
+    """Required. A folder that every node mounts, or an fsspec URL such as `s3://bucket/maps`."""
     scenes_per_replica: int = Field(8, ge=1)
+    """Beyond this, a replica drops its least recently used map. Size it by the GPU's memory."""
     serve: ServeSettings = ServeSettings()
+    """The `[serve]` table, with limits for each gateway. A key that would have no effect is refused."""
     localization: LocalizationSettings = LocalizationSettings()
+    """The `[localization]` table."""
 
     @model_validator(mode="after")
     def _possible_on_ray(self) -> Self:

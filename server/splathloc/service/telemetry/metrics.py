@@ -25,14 +25,21 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._requests = self._counter(
-            "requests", "Images and other calls.", "method tenant scene outcome reason"
+            "requests",
+            "Images, and other calls. `outcome` is `localized`, `not_localized`, `dropped`, `error`, or `ok` "
+            "for a call without an image. `reason` is why there is no pose, or the gRPC code in lower case.",
+            "method tenant scene outcome reason",
         )
-        self._routes = self._counter("routes", "Poses, by how their first view was found.", "scene route")
-        self._priors = self._counter(
-            "priors", "Images with a prior or a track, by its fate.", "scene outcome"
+        self._routes = self._counter(
+            "routes", "Poses that started from a `prior`, `retrieval` or `virtual_views`.", "scene route"
         )
-        self._total = self._histogram("request_seconds", "From an image's arrival to its verdict.", "method")
-        self._by_scene = self._histogram("scene_seconds", "The same for single images and frames.", "scene")
+        self._priors = self._counter("priors", "Priors and tracks, `held` or `lost`.", "scene outcome")
+        self._total = self._histogram("request_seconds", "From an image's arrival to its answer.", "method")
+        self._by_scene = self._histogram(
+            "scene_seconds",
+            f"The same for live images. Scenes after the first {_MAX_TIMED_SCENES} are `{_OTHER_SCENES}`.",
+            "scene",
+        )
         self._timed_scenes: set[str] = set()
         self._queue = self._histogram("queue_seconds", "From an image's arrival to its worker.", "method")
         self._stages = self._histogram("stage_seconds", "Time in each stage that ran.", "stage")
@@ -40,7 +47,7 @@ class Metrics:
         self._work = self._counter("work_seconds", "Time that workers have spent on images.", "tenant")
         self._gauge("build_info", "1, with the release that is running.", "version").labels(VERSION).set(1)
         self.ready = self._gauge("ready", "1 while the health check says SERVING.")
-        self.queue_depth = self._gauge("queue_depth", "Jobs that wait for a worker.", "lane")
+        self.queue_depth = self._gauge("queue_depth", "Waiting jobs, `live` or `batch`.", "lane")
         self.queue_bytes = self._gauge("queue_bytes", "Size of the admitted, unanswered requests.", "lane")
         self.busy_workers = self._gauge("busy_workers", "Workers that are running a job.")
         self.worker_memory = self._gauge("worker_memory_bytes", "Memory of the worker processes together.")
@@ -66,7 +73,7 @@ class Metrics:
         outcome, reason, details = _describe(answer)
         self._requests.labels(method, tenant, answer.scene, outcome, reason).inc()
         if isinstance(answer.outcome, Localized | NotLocalized):
-            self._record_verdict(method, answer, seconds)
+            self._record_result(method, answer, seconds)
             self._work.labels(tenant).inc(sum(answer.seconds.values()) - answer.seconds.get("queue", 0))
         log(
             "request",
@@ -83,7 +90,7 @@ class Metrics:
             **details,
         )
 
-    def _record_verdict(self, method: str, answer: Answer, seconds: float) -> None:
+    def _record_result(self, method: str, answer: Answer, seconds: float) -> None:
         self._total.labels(method).observe(seconds)
         if method != "LocalizeBatch":  # whose time grows with the batch
             if len(self._timed_scenes) < _MAX_TIMED_SCENES:
