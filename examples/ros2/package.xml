@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>splathloc_ros</name>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>Localizes a robot's cameras with a splathloc server. It needs splathloc-client from pip.</description>
   <!-- The format demands an address. This one is reserved, and reaches nobody. -->
   <maintainer email="splathloc@example.invalid">splathloc</maintainer>
