@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
 from splathloc.networks.interfaces import Encoding, Keypoints, Matches
+from splathloc.networks.sampling import bicubic
 from splathloc.splats.renderer import CELL
 
 STRIDE = 32  # of its deepest block
 KEYPOINT_THRESHOLD = 0.05
 _REFINER_CONFIDENCE = 0.25
-_CUBIC = -0.75  # the parameter of the kernel that torch interpolates with
 
 
 def _published_model(state: dict[str, Tensor]) -> XFeatModel:
@@ -97,20 +97,7 @@ def strongest_keypoints(logits: Tensor, encoding: Encoding, count: int) -> Keypo
     offsets = shares[cells].argmax(1)
     x, y = cells % columns * CELL + offsets % CELL, cells // columns * CELL + offsets // CELL
     pixels = torch.stack([x, y], 1)[(strongest > 0) & (x < width) & (y < height)] + 0.5
-    return Keypoints(pixels, F.normalize(_bicubic(encoding.features, pixels / CELL), dim=1), (width, height))
-
-
-def _bicubic(features: Tensor, positions: Tensor) -> Tensor:
-    """(K, C) from (h, w, C) at (K, 2) xy. It is `grid_sample`, which is slow with the channels last."""
-    rows, columns = features.shape[:2]
-    cells = (positions - 0.5).floor()[..., None] + torch.arange(-1, 3, device=positions.device)  # (K, 2, 4)
-    gaps = (cells + 0.5 - positions[..., None]).abs()
-    near, far = ((_CUBIC + 2) * gaps - (_CUBIC + 3)) * gaps * gaps + 1, _CUBIC * (gaps - 1) * (gaps - 2) ** 2
-    weights, x, y = torch.where(gaps <= 1, near, far), cells[:, 0], cells[:, 1]
-    along_x, along_y = weights[:, 0] * ((x >= 0) & (x < columns)), weights[:, 1] * ((y >= 0) & (y < rows))
-    taps = y.clamp(0, rows - 1).long()[:, :, None] * columns + x.clamp(0, columns - 1).long()[:, None]
-    products = (along_y[:, :, None] * along_x[:, None]).flatten(1)
-    return F.embedding_bag(taps.flatten(1), features.flatten(0, 1), mode="sum", per_sample_weights=products)
+    return Keypoints(pixels, F.normalize(bicubic(encoding.features, pixels / CELL), dim=1), (width, height))
 
 
 class XFeatRefiner:

@@ -13,6 +13,7 @@ from splathloc.localization.propose.ranking import Ranking
 from splathloc.localization.query.prepared import PreparedImage, PreparedQuery
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refine.evidence import HOPELESS, Estimate
+from splathloc.localization.refine.last_renders import LastRenders
 from splathloc.localization.results import Reason, Route, Stage
 
 _GLANCES = 2  # mapping views, for a first impression
@@ -29,6 +30,7 @@ class BlockSearch:
         self.tried: dict[PreparedImage, list[Candidate]] = {image: [] for image in query.present}
         self.estimates: list[Estimate] = []
         self._first_looks: dict[tuple[QueryView, int], Candidate] = {}
+        self._renders = LastRenders()
         self._asked: set[tuple[Source, int]] = set()
 
     def hypotheses_of(self, source: Source, index: int) -> list[Hypothesis]:
@@ -42,7 +44,9 @@ class BlockSearch:
         """Each on its own image, and then with the query's others. See `Hypothesis.fault`."""
         found = []
         for candidate in candidates:
-            estimate = self.block.refiner.refine(candidate, self.estimates)
+            estimate = self.block.refiner.refine(
+                candidate, self.estimates, candidate.last_renders or self._renders
+            )
             promising = candidate.keypoints or estimate.evidence.patches.agreement >= HOPELESS
             if promising and not fault and (companions := self._companions(estimate)):
                 estimate = self.block.refiner.with_companions(estimate, companions)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
@@ -17,11 +16,10 @@ from splathloc.localization.query.view import QueryView
 from splathloc.networks.neighbours import mutual_nearest
 from splathloc.scenes.keypoint_counts import POOLED, SYMMETRIC
 from splathloc.scenes.scene_map import GUESSED_SIGMA, Landmarks, Views
-from splathloc.splats.renderer import CELL
 
 _FIRST_LOOK = 640  # landmarks of a keyframe
 _CELL_SIGMA = 3.0  # pixels
-_RECOGNISED_KEYFRAMES = 3
+_RECOGNISED_KEYFRAMES, _RECOGNISED = 3, 1000  # and landmarks of theirs, at most
 _ELSEWHERE, _BY_CHANCE = 128, 0.02  # places in the image, and the share of them that a landmark may prefer
 _SAMPLE = 32  # landmarks of a keyframe, to tell whether a camera sees what it saw
 _NEARBY = 64  # keyframes that are asked
@@ -99,13 +97,12 @@ class LandmarkMatcher:
         inside = np.flatnonzero(((pixels > 0) & (pixels < (lens.width, lens.height))).all(1))
         if len(inside) < 1 / _BY_CHANCE:
             return 0.0
-        dense = view.encoding.features.permute(2, 0, 1)[None].float()
-        grid = torch.from_numpy(2 * pixels[inside] / (CELL * np.array(dense.shape[:1:-1])) - 1).to(dense)
-        seen = F.grid_sample(dense, grid[None, None], padding_mode="border", align_corners=False)[0, :, 0].T
-        seen, stored = F.normalize(seen), torch.cat(list(map(self.features, keyframes)))[inside].float()
-        elsewhere = stored @ seen[:: max(1, len(seen) // _ELSEWHERE)].T
-        ranks = (elsewhere > 1.0001 * (stored * seen).sum(1, keepdim=True)).float().mean(1)
-        return max(0.0, int((ranks <= _BY_CHANCE).sum()) - _BY_CHANCE * len(seen))
+        step = len(inside) // _RECOGNISED + 1
+        seen = view.features_at(pixels[inside[::step]])
+        stored = torch.cat(list(map(self.features, keyframes)))[inside[::step]].float()
+        elsewhere = seen[:: max(1, len(seen) // _ELSEWHERE)]
+        preferred = (stored @ elsewhere.T > 1.0001 * (stored * seen).sum(1, keepdim=True)).sum(1)
+        return step * max(0.0, int((preferred <= _BY_CHANCE * len(elsewhere)).sum()) - _BY_CHANCE * len(seen))
 
     def features(self, keyframe: int) -> Tensor:
         """(M, C) int8, as stored."""

@@ -25,6 +25,8 @@ _PLACES = 3  # groups of keyframes that are solved
 _EXPLAINED = 12.0  # pixels from a pose, within which a match is no evidence for another
 _MIN_INLIERS = 14
 _MIN_ACROSS, _MIN_OF_LEAD = 24, 8  # inliers, of all the views of a rig and of the one that leads
+# A second start is solved too, if the first ends with so low a score, or if it begins with this share of it.
+_ONE_MINIMUM, _WORTH_SOLVING = 150, 0.95
 _CONTENDS = 0.5  # of the best place's inliers
 _HOPELESS = 1 / 8  # likewise: more keyframes would not make a rival of it
 
@@ -131,11 +133,12 @@ class Places:
             return None
         matches = pooled(match(keyframes))
         with view.stopwatch.stage(Stage.VERIFY):
-            cameras = [camera]
-            near = matches[matches.misfits(camera) < 8 * RANSAC_THRESHOLD]
-            if again := propose(near, camera.camera_from_map, view.pinhole, RANSAC_THRESHOLD):
-                cameras.append(again)
-            camera = max((solve_keypoints(matches, each) for each in cameras), key=matches.score)
+            near, start = matches[matches.misfits(camera) < 8 * RANSAC_THRESHOLD], camera.camera_from_map
+            camera = solve_keypoints(matches, camera)
+            if again := propose(near, start, view.pinhole, RANSAC_THRESHOLD):
+                score = matches.score(camera)
+                if score < _ONE_MINIMUM or matches.score(again) > _WORTH_SOLVING * score:
+                    camera = max(camera, solve_keypoints(matches, again), key=matches.score)
         consensus = Consensus(camera, len(matches.inliers(camera)), matches.plain)
         self.found.append(Candidate(view, self._pose(keyframes[0]), Route.RETRIEVAL, consensus, matches))
         return self.found[-1]

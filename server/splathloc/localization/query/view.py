@@ -23,6 +23,7 @@ from splathloc.localization.results import Stage
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.networks.interfaces import Encoder, Encoding, Keypoints, halved, zoomed_keypoints
 from splathloc.networks.neighbours import ready_to_match
+from splathloc.networks.sampling import sampled
 from splathloc.networks.settings import TAKE_GREY
 from splathloc.networks.stack import Networks
 from splathloc.scenes.manifest import SceneInfo
@@ -175,6 +176,10 @@ class QueryView:
     def descriptors(self) -> Tensor:
         """(K, C) the keypoints', as `mutual_nearest` takes them."""
         return ready_to_match(self.keypoints.descriptors)
+
+    def features_at(self, pixels: np.ndarray) -> Tensor:
+        """(M, C) of unit length."""
+        return sampled(self.encoding.features, torch.from_numpy(pixels / CELL).float())
 
     def half_size_encoding(self) -> Encoding:
         encoding = self.encoding

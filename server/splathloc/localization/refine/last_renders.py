@@ -1,4 +1,4 @@
-"""A stream's latest renders, which serve its next frames while the camera hardly moves."""
+"""The latest renders of a query or a stream, which serve again while the camera hardly moves."""
 
 from dataclasses import dataclass
 from weakref import ref

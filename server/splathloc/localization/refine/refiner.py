@@ -9,7 +9,7 @@ import numpy as np
 from splathloc.geometry.pose import separation, to_step
 from splathloc.geometry.solver import PosedCamera, image_distance, image_motion
 from splathloc.kernels.patches import Alignment
-from splathloc.kernels.round import Anchors
+from splathloc.kernels.round import Anchors, Round
 from splathloc.localization.paper.matcher import Matcher
 from splathloc.localization.paper.rounds import polished, rematched
 from splathloc.localization.propose.candidate import Candidate
@@ -24,6 +24,7 @@ from splathloc.localization.refine.evidence import (
     Support,
     inflation,
 )
+from splathloc.localization.refine.last_renders import LastRenders
 from splathloc.localization.refine.patch_alignment import align, coarsest_level, shrunk
 from splathloc.localization.refine.rig import solve_rig
 from splathloc.localization.render import GreyView, MapRenderer, is_smeared, misfit_in_pixels
@@ -43,6 +44,7 @@ _PARALLAX_PER_ERROR = 8.0
 _REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
 _ALIGNED = 1.5  # a streak is found against a render that lies this near, on average
 _SHARP = 0.15  # a half-size error under which full size would do better still
+_ALIKE_IN_DETAIL = 200  # keypoints. With fewer, as at night or far from the path, full size adds only time
 
 _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
@@ -51,12 +53,11 @@ _HARMLESS_MISFIT = 0.25  # pixels
 
 
 class _Round(NamedTuple):
-    estimate: Estimate
-    start: PosedCamera  # of the next
+    estimate: Estimate  # with the camera taken as known
+    done: Round
     at_rest: bool
-    typical_error: float  # of the finest level's patches, in its pixels
-    correction: float  # likewise
-    blurred: bool  # whether the query looks so beside the render
+    correction: float  # by the finest level, in its pixels
+    needs_smear: bool
     aligned_render: GreyView | None  # if it lies on the query so well that a new one would show the same
 
 
@@ -67,24 +68,26 @@ class Refiner:
         self._renderer, self._matcher, self._settings = renderer, matcher, settings
         # Splats average photos whose poses disagree. Landmarks stay true to the keyframes nearest the query.
         self._keypoint_weight = max(1.0, misfit_in_pixels(info) / _HARMLESS_MISFIT) ** 2
-        self._level = int(is_smeared(info))
+        self._smeared = is_smeared(info)
 
-    def refine(self, candidate: Candidate, earlier: Sequence[Estimate] = ()) -> Estimate:
+    def refine(self, candidate: Candidate, earlier: Sequence[Estimate], renders: LastRenders) -> Estimate:
         """Work is saved if one of the `earlier` estimates has already got to the same pose."""
         view, settings, hybrid = candidate.view, self._settings, self._settings.matching == "hybrid"
         start = candidate.camera
-        if candidate.keypoints and not candidate.held:
+        if candidate.consensus and not (candidate.keypoints or candidate.held):
+            start = polished(view, candidate.consensus)
+        elif candidate.keypoints and not candidate.held and view.mount.camera_prior.is_doubtful:
             with view.stopwatch.stage(Stage.SOLVE):
                 start = with_likeliest_lens(view, candidate.keypoints, start)
-        elif candidate.consensus and not candidate.held:
-            start = polished(view, candidate.consensus)
         if settings.guided and hybrid and settings.fine == "alignment":
             # A bare viewpoint is too far off for patches, so it gets one round of full matching.
             start = rematched(self._matcher, view, start, not (candidate.consensus or candidate.near), hybrid)
-            return self._aligned(candidate, _head_start(candidate, start, earlier))
+            if ahead := _head_start(candidate, start, earlier):
+                return self._aligned(candidate, ahead.observation.at, ahead.level, renders)
+            return self._aligned(candidate, start, self._first_level(candidate), renders)
         # The patches only inspect what other matches found.
         answer = rematched(self._matcher, view, start, settings.rounds, hybrid)
-        inspection = self._round(candidate, answer, 0, 2).estimate
+        inspection = _with_camera(self._round(candidate, answer, 0, 2, renders))
         gap = to_step(inspection.camera.camera_from_map @ answer.camera_from_map.inverse())
         settled = (
             separation(answer.camera_from_map, inspection.observation.at.camera_from_map)[0] < _CONFIRMED
@@ -95,27 +98,40 @@ class Refiner:
     def with_companions(self, lead: Estimate, companions: Sequence[Candidate]) -> Estimate:
         return solve_rig(self._renderer, lead, companions, self._keypoint_weight)
 
-    def _aligned(self, candidate: Candidate, camera: PosedCamera) -> Estimate:
-        """After rounds of patch alignment."""
-        level = self._level if candidate.level is None else candidate.level
-        # No match backs a prior, so its first round reaches further, and is drawn small.
-        finest, top = (1, 3) if level or candidate.near else (0, 1)
-        last = self._round(candidate, camera, finest, top)
-        for _ in range(self._settings.rounds - 1):
-            evidence = last.estimate.evidence
-            needs_smear = last.blurred and not evidence.smeared
-            if evidence.patches.agreement < HOPELESS or (last.at_rest and not needs_smear):
-                break
-            if not needs_smear and evidence.patches.agreement < candidate.needs:
-                return replace(last.estimate, settled=False)
-            if not finest or _needs_full_size(candidate, last.typical_error):
+    def _aligned(
+        self, candidate: Candidate, camera: PosedCamera, finest: int, renders: LastRenders
+    ) -> Estimate:
+        """After rounds of patch alignment. A camera that is probably right is tested only after the last."""
+        view = candidate.view
+        last = self._round(candidate, camera, finest, 3 if finest else 1, renders)
+        for left in reversed(range(self._settings.rounds)):
+            estimate, agreement = last.estimate, last.done.patches.agreement
+            camera, smear = estimate.camera, estimate.evidence.smeared or last.needs_smear
+            if not (last.at_rest or last.needs_smear) and agreement < candidate.needs:
+                return estimate
+            over = not left or agreement < HOPELESS
+            if over or (last.at_rest and not last.needs_smear) or view.mount.camera_prior.is_doubtful:
+                estimate = _with_camera(last)
+                if view.lenses_differ(estimate.camera.pinhole, camera.pinhole):
+                    camera, last = estimate.camera, last._replace(at_rest=False, aligned_render=None)
+                    estimate = replace(estimate, settled=False)
+                if over or (last.at_rest and not last.needs_smear):
+                    break
+            top = 3
+            if not finest or _needs_full_size(candidate, last.done):
                 finest, top = 0, 1 if last.correction < 1 else 2
-            smear = evidence.smeared or last.blurred
             try:
-                last = self._round(candidate, last.start, finest, top, smear, last.aligned_render)
+                last = self._round(candidate, camera, finest, top, renders, smear, last.aligned_render)
             except OutOfTime:
-                return replace(last.estimate, settled=last.correction < _MAX_CORRECTION)
-        return last.estimate
+                return replace(_with_camera(last), settled=last.correction < _MAX_CORRECTION)
+        return estimate
+
+    def _first_level(self, candidate: Candidate) -> int:
+        if candidate.near or self._smeared:  # no match backs a prior, so it has to reach far
+            return 1
+        if candidate.level is not None or candidate.keypoints is None:
+            return candidate.level or 0
+        return int(candidate.inliers < _ALIKE_IN_DETAIL)
 
     def _round(
         self,
@@ -123,79 +139,82 @@ class Refiner:
         at: PosedCamera,
         finest: int,
         top: int,
+        renders: LastRenders,
         smear: bool = False,
         render: GreyView | None = None,
     ) -> _Round:
-        """One render and its patches, and then the camera that they call for."""
+        """One render, its patches, and the pose that they call for."""
         view, matches = candidate.view, candidate.keypoints
         top = coarsest_level(view.pinhole, top)
         finest = finest if top >= finest + 2 else 0
-        kept = None if smear else candidate.last_renders  # a streak is found against an aligned render
         with view.stopwatch.stage(Stage.RENDER):
-            if kept and not render:
-                render = kept.near(finest, self._renderer, _on_level(at, finest))
+            if not (render or smear):  # a streak is found against an aligned render
+                render = renders.near(finest, self._renderer, _on_level(at, finest))
             render = render or self._renderer.grey_view(at.camera_from_map, shrunk(at.pinhole, finest))
         anchors = Anchors(matches.uncertain, view.keypoint_pixels, self._keypoint_weight) if matches else None
         done = align(view, render, at, range(finest, top + 1), anchors, smear=smear, held=candidate.held)
-        aligned, points, lens = done.camera, done.levels[0].found.points, at.pinhole
+        aligned, points = done.camera, done.levels[0].found.points
         evidence = Evidence(
             Support.of([(view, done.patches)]),
             Support.of([(view, done.keypoints)]) if done.keypoints else None,
             smear,
         )
-        camera, certainty, calibration = aligned, done.certainty, None
-        if matches or done.patches.agreement >= HOPELESS:
-            matched = Matched(view, done.levels[0].usable, matches)
-            close_fit = certainty if done.patches.agreement >= CLOSE else None
-            with view.stopwatch.timing(Stage.SOLVE):
-                calibration = calibrated(matched, aligned, close_fit)
-        if calibration and not candidate.held:
-            camera = calibration.camera
-            certainty = calibration.unrolled or certainty
-
         error = done.patches.typical_error / 2**finest
         allowed = _allowed_parallax(error, off_path=done.anchored)
         motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
         correction = image_distance(done.before_finest, aligned, points) / 2**finest
-        new_lens, adrift = view.lenses_differ(camera.pinhole, lens), error > _ADRIFT and not done.anchored
+        adrift = error > _ADRIFT and not done.anchored
         at_rest = motion < (_SETTLED_ADRIFT if adrift else _SETTLED_MOTION) and parallax < allowed
-        at_rest &= not (new_lens or (finest and _needs_full_size(candidate, error)))
-        if kept:
-            kept.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
-        estimate = Estimate(
-            candidate,
-            camera,
-            certainty.covariance,
-            certainty.depth,
-            calibration,
-            evidence,
+        at_rest &= not (finest and _needs_full_size(candidate, done))
+        renders.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
+        settled, seen = (
             at_rest and correction < _MAX_CORRECTION,
             Observation(view, aligned, done.levels, matches),
         )
-        blurred = not candidate.sharp and _looks_blurred(done.levels)
-        reusable = render if at_rest and motion < _ALIGNED else None
+        covariance, depth = done.certainty.covariance, done.certainty.depth
         return _Round(
-            estimate, camera if new_lens else aligned, at_rest, error, correction, blurred, reusable
+            Estimate(candidate, aligned, covariance, depth, None, evidence, settled, seen),
+            done,
+            at_rest,
+            correction,
+            not (smear or candidate.sharp) and _looks_blurred(done.levels),
+            render if at_rest and motion < _ALIGNED else None,
         )
 
 
-def _head_start(candidate: Candidate, start: PosedCamera, earlier: Sequence[Estimate]) -> PosedCamera:
-    """A pose that patches have refined, if the candidate's keypoints like it as much as their own."""
-    if (matches := candidate.keypoints) is None:
-        return start
-    for estimate in earlier:
-        comparable = (
-            estimate.candidate.view is candidate.view and estimate.evidence.patches.agreement >= HOPELESS
-        )
-        at = estimate.observation.at
-        if comparable and len(matches.inliers(at)) >= _AS_GOOD * len(matches.inliers(start)):
-            return at
-    return start
+def _with_camera(last: _Round) -> Estimate:
+    """With the camera that the round's correspondences call for."""
+    estimate, done, candidate = last.estimate, last.done, last.estimate.candidate
+    if not candidate.keypoints and done.patches.agreement < HOPELESS:
+        return estimate
+    with candidate.view.stopwatch.timing(Stage.SOLVE):
+        matched = Matched(candidate.view, done.levels[0].usable, candidate.keypoints)
+        found = calibrated(matched, done.camera, done.certainty if done.patches.agreement >= CLOSE else None)
+    if candidate.held:
+        return replace(estimate, calibration=found)
+    certainty = found.unrolled or done.certainty
+    return replace(
+        estimate,
+        camera=found.camera,
+        covariance=certainty.covariance,
+        depth=certainty.depth,
+        calibration=found,
+    )
 
 
-def _needs_full_size(candidate: Candidate, typical_error: float) -> bool:
-    """After a round at half size."""
-    return typical_error < _SHARP if candidate.level is None else candidate.level == 0
+def _head_start(candidate: Candidate, start: PosedCamera, earlier: Sequence[Estimate]) -> Estimate | None:
+    """One that patches have refined, if the candidate's keypoints like its pose as much as their own."""
+    for each in earlier if (matches := candidate.keypoints) else ():
+        comparable = each.candidate.view is candidate.view and each.evidence.patches.agreement >= HOPELESS
+        if comparable and len(matches.inliers(each.observation.at)) >= _AS_GOOD * len(matches.inliers(start)):
+            return each
+    return None
+
+
+def _needs_full_size(candidate: Candidate, at_half_size: Round) -> bool:
+    if candidate.level is not None:
+        return candidate.level == 0
+    return at_half_size.patches.typical_error / 2 < _SHARP
 
 
 def _looks_blurred(levels: list[Alignment]) -> bool:
