@@ -8,11 +8,11 @@ from scipy.special import expit
 from splathloc.localization.hypothesis import Hypothesis
 from splathloc.localization.results import Reason
 from splathloc.localization.score import WEIGHTS, Weights, belief, log_odds, probabilities
+from splathloc.scenes.keypoint_counts import PLENTY
 
 CONFIDENT = 0.75  # a pose is returned from this probability on
 _REMOTE = 0.1  # under this, nothing in the map looks like the image
 _NEAR_LIMIT = 1.5  # times the limit of uncertainty
-_PLENTY = 300  # keypoints, with which the place is known, and other sources would only find it again
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
         return Decision(rival.fault if tied else Reason.WEAK_MATCHES, leader, confidence, tied)
     flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
     return Decision(
-        flaw, leader, confidence, final=not flaw or bool(keypoints and keypoints.inliers >= _PLENTY)
+        flaw, leader, confidence, final=not flaw or bool(keypoints and keypoints.inliers >= PLENTY)
     )
 
 

@@ -121,7 +121,7 @@ class Search:
             own = self._maps[leader.scene]
             kinds: list[Rivals] = [
                 *(rivals.with_keypoints, own.rectified_again, own.other_captures, own.look_alikes),
-                self._look_alikes_elsewhere,
+                *(each.own_look_alikes for each in self._maps.values() if each is not own),
                 *(each.open_places for each in self._maps.values()),
                 *(rivals.mirror_images, rivals.single_views),
             ]
@@ -135,17 +135,6 @@ class Search:
             else:
                 break
         return decision
-
-    def _look_alikes_elsewhere(self, leader: Hypothesis) -> list[Hypothesis]:
-        """Another scene's best pose may be in the twin of a room that fits as well as the leader does."""
-        others = [each for each in self._maps.values() if each.scene != leader.scene]
-        best = [(each, decide(each.current(), self._weights).leader) for each in others]
-        return [
-            found
-            for each, own in best
-            if own and is_credible(own, self._weights)
-            for found in each.look_alikes(own)
-        ]
 
     def _with(self, origin: Callable[..., object], found: list[Hypothesis]) -> Decision:
         self.hypotheses += found

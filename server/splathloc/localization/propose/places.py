@@ -18,7 +18,7 @@ from splathloc.localization.propose.keypoint_matches import (
 from splathloc.localization.propose.landmarks import LandmarkMatcher
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Route, Stage
-from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, POOLED, RANSAC_THRESHOLD
+from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, PLENTY, POOLED, RANSAC_THRESHOLD
 
 _WEAK = range(18, 120)  # inliers of the first keypoints, at which the rest join in, as they do at night
 _PLACES = 3  # groups of keyframes that are solved
@@ -44,9 +44,11 @@ class Places:
     def compare(self, view: QueryView, keyframes: Sequence[int], known: Sequence[Pose]) -> list[Candidate]:
         """The places that contend, best first: among `keyframes`, and around the `known` poses."""
         match = self._nearest(view)
+        found = [self._around(view, PosedCamera(pose, view.pinhole), match) for pose in known]
+        if any(each and each.inliers >= PLENTY for each in found):
+            return _contenders(found)
         counts = dict(zip(keyframes, map(len, match(keyframes)), strict=True))
         waiting = sorted(keyframes, key=lambda keyframe: -counts[keyframe])
-        found = [self._around(view, PosedCamera(pose, view.pinhole), match) for pose in known]
         for _ in range(_PLACES):
             if not waiting:
                 break

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from splathloc.localization.query.near import Region
+from splathloc.localization.query.prepared import PreparedImage
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.results import Stage
 from splathloc.localization.settings import LocalizationSettings
@@ -17,6 +18,12 @@ from splathloc.scenes.site_map import Map
 
 _RETRIEVED = 200  # views from which distinct candidates are picked
 _DUPLICATE = 0.12, 10.0  # scene depths and degrees within which two views are nearly the same
+_RESEMBLES = 0.19  # a likeness to the nearest view, which four in five photos of other places stay under
+_LIKELY_ROLLS, _AS_LIKELY, _AS_UPRIGHT = (
+    3,
+    0.8,
+    0.95,
+)  # at most; of the best roll's likeness; of the upright's
 
 
 class PlaceIndex:
@@ -42,8 +49,7 @@ class Ranking:
     def __init__(self, index: PlaceIndex, settings: LocalizationSettings) -> None:
         self.index, self._views, self._settings = index, index.views, settings
         self._described: dict[QueryView, Tensor] = {}
-        self._ranked: dict[QueryView, list[int]] = {}
-        self._at_half_size: dict[QueryView, list[int]] = {}
+        self._rankings: dict[tuple[QueryView, bool], tuple[float, list[int]]] = {}
 
     def nearest(self, view: QueryView, count: int) -> Iterator[int]:
         """The first `count` of the k1 mapping views to verify, best first. Most queries need only one."""
@@ -56,32 +62,28 @@ class Ranking:
 
     def ranked(self, view: QueryView) -> list[int]:
         """Many mapping views, best first."""
-        if view not in self._ranked:
-            descriptor, strided = (
-                self.descriptor(view),
-                self._settings.candidates * (self._settings.candidate_stride or 1),
-            )
-            with view.stopwatch.stage(Stage.RETRIEVE):
-                self._ranked[view] = self._search(
-                    self.index.full_size, descriptor, view, max(_RETRIEVED, strided)
-                )
-        return self._ranked[view]
+        return self._ranked(view, halved=False)[1]
 
     def at_both_sizes(self, view: QueryView) -> list[int]:
         """Many mapping views, best first. Full size does better by day, and half size at night."""
-        if view not in self._at_half_size:
-            encoding = view.half_size_encoding()
-            with view.stopwatch.stage(Stage.RETRIEVE):
-                descriptor = self.index.describe([encoding])[0]
-                self._at_half_size[view] = self._search(self.index.half_size, descriptor, view, _RETRIEVED)
-        pairs = zip(self.ranked(view), self._at_half_size[view], strict=False)
+        pairs = zip(self.ranked(view), self._ranked(view, halved=True)[1], strict=False)
         return list(dict.fromkeys(chain.from_iterable(pairs)))
 
-    def likeness_at_half_size(self, half_size: QueryView) -> float:
-        """To the nearest mapping view."""
-        descriptor = self.descriptor(half_size)
-        with half_size.stopwatch.stage(Stage.RETRIEVE):
-            return float(self.index.half_size.search(descriptor, 1)[0].max(initial=-1))
+    def resembles_the_map(self, view: QueryView) -> bool:
+        return self._ranked(view, halved=False)[0] >= _RESEMBLES
+
+    def likely_rolls(self, image: PreparedImage) -> list[float]:
+        """Those at which it looks more like the map than it does upright, best first."""
+        likeness = {}
+        for roll in image.other_rolls:
+            descriptor = self.descriptor(image.view(roll, 0.5))
+            with image.upright.stopwatch.stage(Stage.RETRIEVE):
+                likeness[roll] = self.index.half_size.search(descriptor, 1)[0].max(initial=-1)
+        ranked = sorted(likeness, key=likeness.__getitem__, reverse=True)[:_LIKELY_ROLLS]
+        enough = max(
+            _AS_LIKELY * likeness[ranked[0]], _AS_UPRIGHT * self._ranked(image.upright, halved=True)[0]
+        )
+        return [roll for roll in ranked if likeness[roll] >= enough]
 
     def descriptor(self, view: QueryView) -> Tensor:
         if view not in self._described:
@@ -90,11 +92,21 @@ class Ranking:
                 self._described[view] = self.index.describe([encoding])[0]
         return self._described[view]
 
-    def _search(self, index: ViewIndex, descriptor: Tensor, view: QueryView, count: int) -> list[int]:
-        if view.mount.region is None:
-            return index.search(descriptor, count)[1].tolist()
-        ranked = index.search(descriptor, len(self._views))[1]
-        return ranked[self.index.within(view.mount.region)[ranked]][:count].tolist()
+    def _ranked(self, view: QueryView, halved: bool) -> tuple[float, list[int]]:
+        """With the likeness of the first."""
+        if (view, halved) not in self._rankings:
+            encoding = view.half_size_encoding() if halved else view.encoding
+            count = max(_RETRIEVED, self._settings.candidates * (self._settings.candidate_stride or 1))
+            with view.stopwatch.stage(Stage.RETRIEVE):
+                index, region = self.index.half_size if halved else self.index.full_size, view.mount.region
+                descriptor = self.index.describe([encoding])[0] if halved else self.descriptor(view)
+                likeness, ranked = index.search(descriptor, len(self._views) if region else count)
+                inside = self.index.within(region)[ranked] if region else slice(None)
+                self._rankings[view, halved] = (
+                    likeness[inside].max(initial=-1),
+                    ranked[inside][:count].tolist(),
+                )
+        return self._rankings[view, halved]
 
     def _distinct(self, ranked: list[int]) -> Iterator[int]:
         rest = np.array(ranked)

@@ -17,7 +17,7 @@ WORTH_REFINING, _WORTH_REFINING_KEYPOINTS = 12, 20
 PROMISING = 30  # which photos of other places seldom reach
 _PLAIN = 0.55  # of the matches are inliers where the render alone will settle the pose
 _MAY_BE_PLAIN = 0.6  # an agreement from which more rounds may make keypoints needless
-_LIKELY_ROLLS, _TURNED_CANDIDATES = 3, 3
+_TURNED_CANDIDATES = 3
 _SCALES = 0.55, 1.7  # for a camera much nearer to things than the mapping one was, or much further
 _MAX_PRIOR_DISTANCE = 1e4  # scene depths from the map; a prior further off is not worth a render
 
@@ -85,10 +85,7 @@ def rolls(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
     lost = search.query.request.frames_lost
     if not search.settings.search_roll or (lost and lost % 2):
         return []
-    likeness = {
-        roll: search.ranking.likeness_at_half_size(image.view(roll, 0.5)) for roll in image.other_rolls
-    }
-    views = map(image.view, sorted(likeness, key=likeness.__getitem__, reverse=True)[:_LIKELY_ROLLS])
+    views = map(image.view, search.ranking.likely_rolls(image))
     best = best_of(
         search, image, (each for view in views for each in search.first_looks(view, _TURNED_CANDIDATES))
     )
@@ -101,9 +98,11 @@ def scales(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
     lost = search.query.request.frames_lost
     if search.places is None or (lost is not None and not lost % 2):
         return []
-    leading = strongest(search.tried[image]).view
-    views = dict.fromkeys(image.view(leading.plan.roll, scale) for scale in _SCALES)
-    return [found for view in views if view is not leading for found in keypoints(search, image, view)]
+    best = strongest(search.tried[image])
+    if best.inliers < PROMISING and not search.ranking.resembles_the_map(best.view):
+        return []
+    views = dict.fromkeys(image.view(best.view.plan.roll, scale) for scale in _SCALES)
+    return [found for view in views if view is not best.view for found in keypoints(search, image, view)]
 
 
 def keyframes(search: BlockSearch, view: QueryView, familiar: bool = False) -> list[int]:

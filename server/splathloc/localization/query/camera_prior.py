@@ -11,7 +11,6 @@ from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import softmax
 
 from splathloc.geometry.camera import Camera, Pinhole, amended
 from splathloc.geometry.rectify import bending
@@ -21,7 +20,8 @@ LENS = 4
 # Each mixture has rows of a weight and a standard deviation. The likeliest comes first.
 Mixture = tuple[tuple[float, float], ...]
 STATED: Mixture = (0.7, 0.004), (0.2, 0.03), (0.1, 0.1)  # calibrated, from a data sheet, or mistaken
-MAPPING: Mixture = (1.0, 0.0), (1e-5, 0.1)  # the map was made to fit this one
+# The map was made to fit this one, but a stabiliser's crop or another unit's lens comes with the same numbers.
+MAPPING: Mixture = (0.98, 0.0), (0.02, 0.06)
 EXIF: Mixture = (0.95, 0.025), (0.05, 0.15)
 UNKNOWN: Mixture = ((1.0, 0.2),)
 _MAX_RADIAL = 0.03  # a lens that is calibrated loosely has about as much distortion left as zoom
@@ -31,7 +31,7 @@ _SAME_CAMERA, _SAME_CAMERA_REACH = 0.2, 0.1
 _CROPPED = 0.15  # of the image's side: a principal point so far from the middle was put there on purpose
 _SWAPPED = 20.0  # the odds that cx and cy are in each other's place, if they look it
 _AS_MAPPED = [0.001, 0.001, 0.001, 0.005]
-_SHUTTER = 0.05  # radians in one readout, where a rolling shutter shows
+_SHUTTER = np.repeat([0, 0.05], [LENS, 3]) ** 2  # radians in one readout, where a rolling shutter shows
 
 # Errors of the map that look like a camera's in every view of it, so that no number of frames removes them.
 _OF_THE_MAP = np.diag([0.004, 0.005, 0.005, 0.008, 0.003, 0.003, 0.003]) ** 2
@@ -108,7 +108,7 @@ class CameraPrior:
     def given(self, seen: CameraError, rolling: bool = False) -> Posterior:
         """`seen` is what one image says by itself, and `rolling` whether a shutter may be part of it."""
         pooled = self._pooled(seen.mapped(np.diag(self.gains)))
-        variances = (self.variances + np.r_[np.zeros(LENS), np.full(3, rolling * _SHUTTER**2)])[..., None]
+        variances = (self.variances + rolling * _SHUTTER)[..., None]
         spreads = pooled.covariance + _OF_THE_MAP * self.gains**2 + variances * np.eye(7)
         inverses, gaps = np.linalg.inv(spreads), pooled.mean - self.means
         pulls = np.einsum("kij,kj->ki", inverses, gaps)
@@ -116,10 +116,10 @@ class CameraPrior:
         of_lens, gap = spreads[:, :LENS, :LENS], gaps[:, :LENS, None]
         misfits = (_TAILS + LENS) * np.log1p((gap.mT @ np.linalg.solve(of_lens, gap))[:, 0, 0] / _TAILS)
         logs = np.log(self.weights) - (misfits + np.linalg.slogdet(of_lens)[1]) / 2
-        weights, best = softmax(logs), int(logs.argmax())
+        weights, best = _softmax(logs), int(logs.argmax())
         # Matches were chosen with the camera that the solve began with, so they favour it. Where they
         # confirm it, the scatter still gives the other components some weight.
-        wary = softmax(_TEMPERED * logs) if best == 0 else weights
+        wary = _softmax(_TEMPERED * logs) if best == 0 else weights
         means = self.means + variances[..., 0] * pulls
         likeliest = np.where(variances[best, :, 0] > _AS_GIVEN**2, means[best], self.means[best])
         offsets = means - likeliest
@@ -143,6 +143,11 @@ class CameraPrior:
         return CameraError(
             seen.mean + gain @ (self.earlier.mean - seen.mean[:LENS]), seen.covariance - gain @ shared
         )
+
+
+def _softmax(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
 
 
 def error_between(stated: Pinhole, true: Pinhole) -> np.ndarray:

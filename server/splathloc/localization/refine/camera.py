@@ -79,17 +79,8 @@ def calibrated(matched: Matched, at: PosedCamera, close_fit: Certainty | None = 
     view = matched.view
     start = _State(at, view.error_of(at.pinhole))
     count = matched.patches.weights.sum() + (len(matched.keypoints.inliers(at)) if matched.keypoints else 0)
-    factor = _SCATTER * (1 + (_FEW / (count + 1)) ** 2)
-
-    def posterior(
-        state: _State, certainty: Certainty, hidden: float = 1.0, rolling: bool = False
-    ) -> Posterior:
-        seen = CameraError(state.error + hidden * certainty.camera_step, factor * certainty.camera_covariance)
-        return view.mount.camera_prior.given(seen.mapped(view.photo_from_errors), rolling)
-
     checked = matched.keypoints and view.mount.camera_prior.is_doubtful  # see `Matched.trusted`
-    at_worst = posterior(start, close_fit, _HIDDEN) if close_fit and not checked else None
-    if close_fit and at_worst and at_worst.usual > _SURE and not at_worst.contradicted:
+    if close_fit and not checked and _is_as_stated(view, start, close_fit, count):
         state, certainty, rolling = start, close_fit, False
     else:
         trusted = matched.trusted(at)
@@ -98,7 +89,7 @@ def calibrated(matched: Matched, at: PosedCamera, close_fit: Certainty | None = 
         weighed = WeighedView(trusted.patches, keypoints, state.camera, Warp(view.readout, state.error[3:]))
         certainty = pose_certainty([weighed], LOSS_SCALE)
         rolling = gain > _SHOWS and not close_fit and len(matched.patches) > 0
-    known = posterior(state, certainty, rolling=rolling)
+    known = _posterior(view, state, certainty, count, rolling=rolling)
     error, spread = known.error.mapped(view.photo_from_errors.T)
     error = state.error if known.contradicted else error  # or the next round would hide the contradiction
     if np.abs(error - start.error).max() < np.abs(error - state.error).max():
@@ -119,6 +110,11 @@ def with_likeliest_lens(
     """Before anything is rendered. `at` itself, unless the matches call for another lens."""
     keypoints, plain = (found, found.plain) if isinstance(found, KeypointMatches) else (None, found)
     lens = at.pinhole
+    if keypoints and not view.mount.camera_prior.is_doubtful:
+        weighed = WeighedView(plain[np.arange(0)], keypoints.near(at), at, Warp(view.readout))
+        certainty, count = pose_certainty([weighed], LOSS_SCALE), len(keypoints.inliers(at))
+        if _is_as_stated(view, _State(at, view.error_of(lens)), certainty, count):
+            return at
     centred = replace(lens, cx=lens.width / 2, cy=lens.height / 2)
     start = ransac_over_lenses(plain, at, [*map(lens.zoomed, _ZOOMS), *{centred} - {lens}])
     rest = plain[np.arange(0)] if keypoints else plain[start.errors(plain) < 30]
@@ -126,6 +122,21 @@ def with_likeliest_lens(
     if not view.lenses_differ(camera.pinhole, lens):
         return at
     return solve_keypoints(keypoints, camera) if keypoints else camera
+
+
+def _is_as_stated(view: QueryView, state: _State, certainty: Certainty, count: float) -> bool:
+    """Whether one step of the solve shows that the rest is not needed."""
+    at_worst = _posterior(view, state, certainty._replace(camera_step=_HIDDEN * certainty.camera_step), count)
+    return at_worst.usual > _SURE and not at_worst.contradicted
+
+
+def _posterior(
+    view: QueryView, state: _State, certainty: Certainty, count: float, rolling: bool = False
+) -> Posterior:
+    """From so many correspondences."""
+    factor = _SCATTER * (1 + (_FEW / (count + 1)) ** 2)
+    seen = CameraError(state.error + certainty.camera_step, factor * certainty.camera_covariance)
+    return view.mount.camera_prior.given(seen.mapped(view.photo_from_errors), rolling)
 
 
 def _freed(matched: Matched, state: _State) -> tuple[_State, float]:

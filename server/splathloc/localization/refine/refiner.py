@@ -76,7 +76,7 @@ class Refiner:
         start = candidate.camera
         if candidate.consensus and not (candidate.keypoints or candidate.held):
             start = polished(view, candidate.consensus)
-        elif candidate.keypoints and not candidate.held and view.mount.camera_prior.is_doubtful:
+        elif candidate.keypoints and not candidate.held:
             with view.stopwatch.stage(Stage.SOLVE):
                 start = with_likeliest_lens(view, candidate.keypoints, start)
         if settings.guided and hybrid and settings.fine == "alignment":

@@ -8,7 +8,7 @@ import numpy as np
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.lazy import lazy
-from splathloc.localization.decide import is_credible
+from splathloc.localization.decide import decide, is_credible
 from splathloc.localization.hypothesis import Hypothesis
 from splathloc.localization.propose import rivals, sources
 from splathloc.localization.propose.block_search import BlockSearch
@@ -86,7 +86,7 @@ class MapSearch:
         if not (self._map.is_site and self._map.settings.search_roll):
             return []
         image, best, most = self.query.present[0], [], _BEYOND_CHANCE
-        for roll in image.other_rolls:
+        for roll in self._ranking.likely_rolls(image):
             search = self._in(self._nearest(image.view(roll)))
             if search in searched or not search.query.present:
                 continue
@@ -135,6 +135,11 @@ class MapSearch:
             if misses == _MISSES and not contested:
                 break
         return found
+
+    def own_look_alikes(self, _: Hypothesis) -> list[Hypothesis]:
+        """This map's best pose may be in the twin of a room that fits as well as another map's leader."""
+        best = decide(self.current()).leader
+        return self.look_alikes(best) if best and is_credible(best) else []
 
     def open_places(self, leader: Hypothesis) -> list[Hypothesis]:
         """Those that the stream's earlier frames have left open in this map."""
