@@ -70,7 +70,9 @@ def test_a_weak_retrieval_moves_on_to_a_better_virtual_view(room_map, room, devi
     aside = from_step([0, 0, 0, 0, 0.6, 0]) @ scene.info.frame.camera_from_map(
         photo.camera_from_world.inverse()
     )
-    only_view = Views(("aside",), aside.matrix[None, :3], scene.views.depths[:1], scene.views.descriptors[:1])
+    only_view = Views(
+        ("aside",), aside.matrix[None, :3], scene.views.depths[:1], *[scene.views.descriptors[:1]] * 2
+    )
     settings = LocalizationSettings(
         preset="paper", strong_inliers=400, sampling=sampling, perturbation_degrees=35, virtual_views=60
     )

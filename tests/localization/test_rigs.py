@@ -54,8 +54,9 @@ def test_a_view_that_shows_nothing_does_no_harm_even_if_it_is_the_first(pipeline
 
 def test_the_covariance_is_that_of_the_first_camera_and_grows_with_the_lever_arm(pipeline, room):
     seeing, arm = shot(room.scenery, POSE, room.camera), from_step([5, 0, 0, 0, 0, 0])
-    far = pipeline.localize(Query(BLACK, room.camera, other_views=(RigView(seeing.photo, room.camera, arm),)))
-    near = pipeline.localize(seeing)
+    views = (RigView(seeing.photo, room.camera, arm),)
+    far = pipeline.localize(Query(BLACK, room.camera, other_views=views, focal_sigma=0.0))
+    near = pipeline.localize(replace(seeing, focal_sigma=0.0))
     assert_near(far, arm @ POSE, 0.05)
     np.testing.assert_allclose(far.covariance[3:, 3:], near.covariance[3:, 3:], rtol=1e-6)
     assert np.trace(far.covariance[:3, :3]) > 2 * np.trace(near.covariance[:3, :3])

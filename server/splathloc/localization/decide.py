@@ -74,18 +74,19 @@ def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
     )
     if not is_credible(leader, weights):
         return Decision(_shortfall(leader, weights), leader, confidence)
+    flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
+    final = not flaw or bool(keypoints and keypoints.inliers >= PLENTY)
     if leader.fault:
-        return Decision(leader.fault, leader, confidence, final=True)
+        return Decision(
+            leader.fault, leader, confidence, final or leader.fault is not Reason.RENDER_DISAGREES
+        )
     if confidence < CONFIDENT:
         rival = rivals[0][1]
-        tied = is_credible(rival, weights)
-        if tied and not rival.fault:
-            return Decision(Reason.AMBIGUOUS, leader, confidence, True, [(confidence, leader), *rivals])
-        return Decision(rival.fault if tied else Reason.WEAK_MATCHES, leader, confidence, tied)
-    flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
-    return Decision(
-        flaw, leader, confidence, final=not flaw or bool(keypoints and keypoints.inliers >= PLENTY)
-    )
+        if not is_credible(rival, weights):
+            return Decision(Reason.WEAK_MATCHES, leader, confidence)
+        shares = () if rival.fault else [(confidence, leader), *rivals]
+        return Decision(rival.fault or Reason.AMBIGUOUS, leader, confidence, final, shares)
+    return Decision(flaw, leader, confidence, final)
 
 
 def _flaw(hypothesis: Hypothesis, weights: Weights) -> Reason | None:

@@ -62,7 +62,7 @@ def _moved_block(block: SceneMap, frame: NewFrame) -> SceneMap:
     landmarks = block.landmarks and replace(
         block.landmarks,
         points=(block.landmarks.points @ rotation.T).astype(np.float32),
-        twins=block.landmarks.twins and _turned(block.landmarks.twins, rotation),
+        twins=_turned(block.landmarks.twins, rotation),
     )
     # A box that is turned no longer fits, so the bounds are measured again.
     info = info.model_copy(update={"bounds": bounds_of(gaussians, views.centres, info.frame)})

@@ -138,16 +138,15 @@ def _trimmed(block: SceneMap, cut: Cut | None) -> tuple[SceneMap | None, np.ndar
 def _landmarks(landmarks: Landmarks, left: np.ndarray, keyframes: np.ndarray, views: np.ndarray) -> Landmarks:
     """Those that are `left` move up in their order, and the padding after them is zero."""
     rows, order = np.flatnonzero(keyframes)[:, None], np.argsort(~left[keyframes], axis=1, kind="stable")
-    present, mirrored = left[rows, order], landmarks.mirror_inliers
-    sigmas = landmarks.depth_sigmas[rows, order]
+    present, sigmas = left[rows, order], landmarks.depth_sigmas[rows, order]
     return Landmarks(
         np.where(present[..., None], landmarks.points[rows, order], 0),
         torch.from_numpy(landmarks.features.numpy()[rows, order] * present[..., None]),
         _renumbered(keyframes)[landmarks.keyframe_of_view[views]],
         _renumbered(views)[landmarks.view_of_keyframe[keyframes]],
         sigmas * present if landmarks.triangulated else sigmas,
-        landmarks.twins and _twins(landmarks.twins, keyframes),
-        None if mirrored is None else mirrored[keyframes],
+        landmarks.mirror_inliers[keyframes],
+        _twins(landmarks.twins, keyframes),
     )
 
 
@@ -157,7 +156,7 @@ def _views(views: Views, kept: np.ndarray) -> Views:
         views.camera_from_map[kept],
         views.depths[kept],
         views.descriptors[kept],
-        None if views.half_size_descriptors is None else views.half_size_descriptors[kept],
+        views.half_size_descriptors[kept],
     )
 
 

@@ -25,7 +25,7 @@ class Views:
     camera_from_map: np.ndarray  # (V, 3, 4) float64
     depths: np.ndarray  # (V, 2) the median and the farthest depth that each one sees
     descriptors: Tensor  # (V, D) place descriptors
-    half_size_descriptors: Tensor | None = None  # (V, D) of the photos at half size, which hides noise
+    half_size_descriptors: Tensor  # (V, D) of the photos at half size, which hides noise
 
     def __len__(self) -> int:
         return len(self.names)
@@ -53,6 +53,9 @@ class Twins:
     camera_from_map: np.ndarray  # (T, 3, 4) float64
 
 
+NO_TWINS = Twins(np.zeros(0, np.int32), np.zeros((0, 3, 4)))
+
+
 @dataclass(frozen=True, eq=False)
 class Landmarks:
     """For each of L keyframes, M keypoints and where they lie, best first. A zero feature is padding."""
@@ -62,8 +65,8 @@ class Landmarks:
     keyframe_of_view: np.ndarray  # (V,) int32
     view_of_keyframe: np.ndarray  # (L,) int32
     depth_sigmas: np.ndarray  # (L, M) float16, relative to a point's distance from its keyframe
-    twins: Twins | None = None  # None if they have not been looked for
-    mirror_inliers: np.ndarray | None = None  # (L,) int32, that each keyframe's mirror image gets in the map
+    mirror_inliers: np.ndarray  # (L,) int32, that each keyframe's mirror image gets in the map
+    twins: Twins = NO_TWINS
 
     @property
     def present(self) -> np.ndarray:
@@ -90,9 +93,8 @@ class SceneMap:
 
     @property
     def nbytes(self) -> int:
-        tensors = [*self.gaussians.tensors().values(), self.decoder, self.vocabulary, self.views.descriptors]
-        if self.views.half_size_descriptors is not None:
-            tensors.append(self.views.half_size_descriptors)
+        tensors = [*self.gaussians.tensors().values(), self.decoder, self.vocabulary]
+        tensors += [self.views.descriptors, self.views.half_size_descriptors]
         arrays = vars(self.landmarks).values() if self.landmarks else ()
         return sum(each.nbytes for each in (*tensors, *arrays) if isinstance(each, Tensor | np.ndarray))
 

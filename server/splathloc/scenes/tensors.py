@@ -1,11 +1,15 @@
 """The tensors of a stored map: compact on disk, checked on the way back."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from splathloc.networks.settings import ENCODER_CHANNELS, MIXVPR_SIZE, NetworkRecord
+from splathloc.scenes.keypoint_counts import SYMMETRIC
+from splathloc.scenes.look_alikes import find_twins
 from splathloc.scenes.manifest import Block
 from splathloc.scenes.scene_map import Landmarks, SceneMap, Twins, Views
 from splathloc.splats.gaussians import Gaussians
@@ -34,12 +38,12 @@ _SINCE_FORMAT_2: Layout = {
     "landmarks.view_of_keyframe": (torch.int32, ("L",)),
     "landmarks.depth_sigmas": (torch.float16, ("L", "M")),
 }
-_LAYOUT = _FORMAT_1 | _SINCE_FORMAT_2
-_TWINS: Layout = {  # optional
+_TWINS: Layout = {
     "twins.keyframes": (torch.int32, ("T",)),
     "twins.camera_from_map": (torch.float64, ("T", 3, 4)),
 }
-_SYMMETRY: Layout = {"landmarks.mirror_inliers": (torch.int32, ("L",))}  # optional
+_SYMMETRY: Layout = {"landmarks.mirror_inliers": (torch.int32, ("L",))}
+_FORMAT_2 = _FORMAT_1 | _SINCE_FORMAT_2  # of which a map may lack either group above
 _RENDERED_DEPTH_SIGMA = 0.03  # format 1 took every landmark's depth from the splats
 
 
@@ -52,8 +56,8 @@ def pack(scene: SceneMap) -> dict[str, Tensor]:
         np.zeros(len(scene.views)),
         np.zeros(0),
         np.zeros((0, 0)),
+        np.zeros(0),
     )
-    half_size = scene.views.half_size_descriptors
     tensors = {f"gaussians.{name}": tensor for name, tensor in gaussians.tensors().items()} | {
         "gaussians.quats": F.normalize(gaussians.quats, dim=1),
         "gaussians.features": (gaussians.features / steps[:, None]).round().clamp(-127, 127),
@@ -66,15 +70,13 @@ def pack(scene: SceneMap) -> dict[str, Tensor]:
         "landmarks.points": torch.from_numpy(landmarks.points),
         "landmarks.features": landmarks.features,
         "landmarks.keyframe_of_view": torch.from_numpy(landmarks.keyframe_of_view),
-        "views.half_size_descriptors": scene.views.descriptors[:0] if half_size is None else half_size,
+        "views.half_size_descriptors": scene.views.half_size_descriptors,
         "landmarks.view_of_keyframe": torch.from_numpy(landmarks.view_of_keyframe),
         "landmarks.depth_sigmas": torch.from_numpy(landmarks.depth_sigmas),
+        "landmarks.mirror_inliers": torch.from_numpy(landmarks.mirror_inliers),
+        **{f"twins.{name}": torch.from_numpy(array) for name, array in vars(landmarks.twins).items()},
     }
-    if landmarks.twins is not None:
-        tensors |= {f"twins.{name}": torch.from_numpy(array) for name, array in vars(landmarks.twins).items()}
-    if landmarks.mirror_inliers is not None:
-        tensors["landmarks.mirror_inliers"] = torch.from_numpy(landmarks.mirror_inliers)
-    return as_stored(tensors, _LAYOUT | _optional(tensors))
+    return as_stored(tensors, _FORMAT_2 | _TWINS | _SYMMETRY)
 
 
 def _optional(tensors: dict[str, Tensor]) -> Layout:
@@ -88,7 +90,7 @@ def as_stored(tensors: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
 
 
 def unpack(tensors: dict[str, Tensor], block: Block, version: str) -> SceneMap:
-    """Raises ValueError for tensors that no build writes."""
+    """What an older map lacks is filled in here. Raises ValueError for tensors that no build writes."""
     expected = block.gaussians, len(block.views), block.scene.networks
     if block.format_version == 1:
         check(tensors, *expected, _FORMAT_1)
@@ -105,24 +107,28 @@ def unpack(tensors: dict[str, Tensor], block: Block, version: str) -> SceneMap:
         tensors["views.camera_from_map"].numpy(),
         tensors["views.depths"].numpy(),
         tensors["views.descriptors"],
-        half_size if len(half_size := tensors["views.half_size_descriptors"]) else None,
+        half_size
+        if len(half_size := tensors["views.half_size_descriptors"])
+        else tensors["views.descriptors"],
     )
     landmarks = Landmarks(
-        tensors["landmarks.points"].numpy(),
+        points := tensors["landmarks.points"].numpy(),
         tensors["landmarks.features"],
         tensors["landmarks.keyframe_of_view"].numpy(),
         tensors["landmarks.view_of_keyframe"].numpy(),
         tensors["landmarks.depth_sigmas"].numpy(),
-        Twins(*(tensors[name].numpy() for name in _TWINS)) if _TWINS.keys() <= tensors.keys() else None,
-        tensors["landmarks.mirror_inliers"].numpy() if _SYMMETRY.keys() <= tensors.keys() else None,
+        # Just short of symmetric, so that only a very clear pose is not compared with its mirror image.
+        tensors.get("landmarks.mirror_inliers", torch.full((len(points),), SYMMETRIC - 1)).numpy(),
     )
+    stored_twins = [tensors[name].numpy() for name in _TWINS if name in tensors]
+    twins = Twins(*stored_twins) if stored_twins else find_twins(landmarks, views, block.scene.focal)
     return SceneMap(
         block.scene,
         Gaussians(**stored),
         tensors["decoder"],
         tensors["vocabulary"],
         views,
-        landmarks if landmarks.points.size else None,
+        replace(landmarks, twins=twins) if points.size else None,
         version,
     )
 
@@ -141,16 +147,20 @@ def _added_to_format_1(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def check(
-    tensors: dict[str, Tensor], gaussians: int, views: int, networks: NetworkRecord, layout: Layout = _LAYOUT
+    tensors: dict[str, Tensor],
+    gaussians: int,
+    views: int,
+    networks: NetworkRecord,
+    layout: Layout = _FORMAT_2,
 ) -> None:
-    optional = _optional(tensors) if layout is _LAYOUT else {}
+    optional = _optional(tensors) if layout is _FORMAT_2 else {}
     sizes = sizes_of(tensors, layout | optional, networks, N=gaussians, V=views)
     if sizes["K"] not in (1, 4, 9, 16) or not all(sizes[axis] for axis in "NF"):
         raise ValueError(f"its sizes are impossible: {sizes}")
     check_indices(tensors, "landmarks.keyframe_of_view", max(1, sizes["L"]))
     if "twins.keyframes" in optional:
         check_indices(tensors, "twins.keyframes", sizes["L"])
-    if layout is _LAYOUT:
+    if layout is _FORMAT_2:
         check_indices(tensors, "landmarks.view_of_keyframe", views)
         if sizes["H"] not in (0, views):
             raise ValueError("its half-size descriptors do not belong to its views")

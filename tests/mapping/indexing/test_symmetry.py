@@ -27,7 +27,9 @@ def count_for(texture, folder):
     depths = wall.look(photo.camera_from_world, CAMERA)[1][tuple(pixels.astype(int).T[::-1])].clip(max=9)
     points = photo.camera_from_world.inverse().apply(view.pinhole.lift(pixels, depths))
     features = (keypoints.descriptors * LANDMARK_STEPS).round().clamp(-127, 127).to(torch.int8)
-    landmarks = Landmarks(points[None], features[None], np.zeros(1), np.zeros(1), np.zeros((1, len(points))))
+    landmarks = Landmarks(
+        points[None], features[None], np.zeros(1), np.zeros(1), np.zeros((1, len(points))), np.zeros(1)
+    )
     vocabulary = networks.place.fit(encoding.features.flatten(0, 1), 0)
     return mirror_inliers(
         [view], landmarks, networks.place.describe([encoding], vocabulary), networks, vocabulary

@@ -82,6 +82,18 @@ struct Coverage {
             visit(v, dy, power >= LOG2_MIN_ALPHA ? lesser(exp2_of(power), all(MAX_ALPHA)) : Floats{});
         }
     }
+
+    // To 0.2%, and not cut off at the top, in two thirds of the time.
+    template <class Visit>
+    INLINE void each_vector_roughly(Visit visit) const {
+        const Floats level = splat->log_opacity + splat->xx * dx * dx, slope = splat->xy * dx;
+        UNROLL for (int v = BEGIN; v < END; v++) {
+            const Floats dy = (splat->y - top) - LAYOUT.y[v], power = level + dy * (slope + splat->yy * dy);
+            const Floats f = _mm512_maskz_reduce_ps(-1, power, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+            const __mmask16 visible = _mm512_cmp_ps_mask(power, all(LOG2_MIN_ALPHA), _CMP_GE_OQ);
+            visit(v, dy, _mm512_maskz_scalef_ps(visible, 1.00172476f + f * (0.65763628f + f * 0.33718944f), power));
+        }
+    }
 };
 #else
 // Only the lines that the splat reaches. From each to the next, alpha changes by a ratio, and that by a constant factor.
@@ -108,6 +120,9 @@ struct Coverage {
         _Pragma("GCC unroll 1") for (int v = first; v < end; v += ACROSS, dy -= 1, alpha *= ratio, ratio *= factor)
             visit(v, dy, (alpha >= SCALE / 255 ? lesser(alpha, all(SCALE * MAX_ALPHA)) : Floats{}) * (1 / SCALE));
     }
+
+    template <class Visit>
+    INLINE void each_vector_roughly(Visit visit) const { each_vector(visit); }
 };
 #endif
 
@@ -266,7 +281,7 @@ void blend_grey_tile(const Tile& tile, float* planes) {
         const Splat& splat = *tile.row.members[member];
         const Floats brightness = all(splat.value[0] + splat.value[1] + splat.value[2]), z = all(splat.value[3]);
         UNROLL for (int across = 0; across < ACROSS; across++)
-            coverages[across].each_vector([&](int v, Floats, Floats alpha) __attribute__((always_inline)) {
+            coverages[across].each_vector_roughly([&](int v, Floats, Floats alpha) __attribute__((always_inline)) {
                 const Floats weight = alpha * transmittance[v];
                 grey[v] += weight * brightness, depth[v] += weight * z, transmittance[v] -= weight;
             });

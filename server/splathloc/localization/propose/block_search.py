@@ -44,9 +44,7 @@ class BlockSearch:
         """Each on its own image, and then with the query's others. See `Hypothesis.fault`."""
         found = []
         for candidate in candidates:
-            estimate = self.block.refiner.refine(
-                candidate, self.estimates, candidate.last_renders or self._renders
-            )
+            estimate = self.block.refiner.refine(candidate, self.estimates, self._renders)
             promising = candidate.keypoints or estimate.evidence.patches.agreement >= HOPELESS
             if promising and not fault and (companions := self._companions(estimate)):
                 estimate = self.block.refiner.with_companions(estimate, companions)

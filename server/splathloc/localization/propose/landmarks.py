@@ -53,19 +53,13 @@ class LandmarkMatcher:
             int(nearby[index]) for index in np.argsort(-scores, kind="stable")[:count] if scores[index] > 0
         ]
 
-    def mirror_inliers(self, camera: PosedCamera) -> int | None:
-        """About as many as an upright, mirrored photo would get at this pose, if the map knows."""
-        counts, keyframes = self._landmarks.mirror_inliers, self.seeing(camera)
-        return None if counts is None or not keyframes else int(counts[keyframes].max())
+    def mirror_inliers(self, camera: PosedCamera) -> int:
+        """About as many as an upright, mirrored photo would get at this pose."""
+        return int(self._landmarks.mirror_inliers[self.seeing(camera) or slice(None)].max())
 
     def is_symmetric(self, camera: PosedCamera) -> bool:
         """Whether only keypoints can tell what it sees from the mirror image."""
-        counts = self._landmarks.mirror_inliers
-        return (
-            counts is not None
-            and counts.max() >= SYMMETRIC
-            and (self.mirror_inliers(camera) or 0) >= SYMMETRIC
-        )
+        return self._landmarks.mirror_inliers.max() >= SYMMETRIC and self.mirror_inliers(camera) >= SYMMETRIC
 
     def pose(self, keyframe: int) -> Pose:
         return self._views.pose(self.view_of_keyframe[keyframe])

@@ -31,9 +31,8 @@ class PlaceIndex:
 
     def __init__(self, scene: Map, place: PlaceDescriptor, device: torch.device) -> None:
         self.views, self._place, self._vocabulary = scene.views, place, scene.vocabulary.to(device)
-        half_size = scene.views.half_size_descriptors
         self.full_size = ViewIndex(scene.views.descriptors, device)
-        self.half_size = self.full_size if half_size is None else ViewIndex(half_size, device)
+        self.half_size = ViewIndex(scene.views.half_size_descriptors, device)
 
     def describe(self, encodings: list[Encoding]) -> Tensor:
         return self._place.describe(encodings, self._vocabulary)

@@ -89,20 +89,14 @@ def _may_be_mirrored(leader: Hypothesis, upright: bool) -> bool:
     estimate, landmarks = leader.estimate, leader.search.block.landmarks
     if estimate.candidate.near:  # a prior or a track comes from where the camera really is
         return False
-    theirs, keypoints = (
-        landmarks.mirror_inliers(estimate.camera) if landmarks else None,
-        leader.evidence.keypoints,
-    )
-    if (
-        upright
-        and keypoints
-        and theirs is not None
-        and keypoints.inliers > _OVER_MIRRORED * (theirs + _BEYOND_CHANCE)
-    ):
-        return False
-    return leader.evidence.patches.agreement < CLOSE or bool(
-        landmarks and landmarks.is_symmetric(estimate.camera)
-    )
+    keypoints, loose = leader.evidence.keypoints, leader.evidence.patches.agreement < CLOSE
+    if not landmarks:
+        return loose
+    if upright and keypoints:
+        theirs = landmarks.mirror_inliers(estimate.camera) + _BEYOND_CHANCE
+        if keypoints.inliers > _OVER_MIRRORED * theirs:
+            return False
+    return loose or landmarks.is_symmetric(estimate.camera)
 
 
 def _like(search: BlockSearch, own: Candidate, view: QueryView) -> list[Candidate]:

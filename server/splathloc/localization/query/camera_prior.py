@@ -20,7 +20,7 @@ LENS = 4
 # Each mixture has rows of a weight and a standard deviation. The likeliest comes first.
 Mixture = tuple[tuple[float, float], ...]
 STATED: Mixture = (0.7, 0.004), (0.2, 0.03), (0.1, 0.1)  # calibrated, from a data sheet, or mistaken
-# The map was made to fit this one, but a stabiliser's crop or another unit's lens comes with the same numbers.
+# The map was made to fit this one, but a stabiliser's crop or another unit's lens has the same numbers.
 MAPPING: Mixture = (0.98, 0.0), (0.02, 0.06)
 EXIF: Mixture = (0.95, 0.025), (0.05, 0.15)
 UNKNOWN: Mixture = ((1.0, 0.2),)

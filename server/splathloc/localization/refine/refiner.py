@@ -44,7 +44,7 @@ _PARALLAX_PER_ERROR = 8.0
 _REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
 _ALIGNED = 1.5  # a streak is found against a render that lies this near, on average
 _SHARP = 0.15  # a half-size error under which full size would do better still
-_ALIKE_IN_DETAIL = 200  # keypoints. With fewer, as at night or far from the path, full size adds only time
+_ALIKE_IN_DETAIL = 160  # keypoints. With fewer, as at night or far from the path, full size adds only time
 
 _CONFIRMED = 0.03  # scene depths between an answer and where the patches put it
 _BLURRED = 0.65  # the share of patches that look alike at the finest level, over that at the next
@@ -70,10 +70,12 @@ class Refiner:
         self._keypoint_weight = max(1.0, misfit_in_pixels(info) / _HARMLESS_MISFIT) ** 2
         self._smeared = is_smeared(info)
 
-    def refine(self, candidate: Candidate, earlier: Sequence[Estimate], renders: LastRenders) -> Estimate:
+    def refine(
+        self, candidate: Candidate, earlier: Sequence[Estimate] = (), renders: LastRenders | None = None
+    ) -> Estimate:
         """Work is saved if one of the `earlier` estimates has already got to the same pose."""
         view, settings, hybrid = candidate.view, self._settings, self._settings.matching == "hybrid"
-        start = candidate.camera
+        start, renders = candidate.camera, candidate.last_renders or renders or LastRenders()
         if candidate.consensus and not (candidate.keypoints or candidate.held):
             start = polished(view, candidate.consensus)
         elif candidate.keypoints and not candidate.held:
@@ -107,8 +109,8 @@ class Refiner:
         for left in reversed(range(self._settings.rounds)):
             estimate, agreement = last.estimate, last.done.patches.agreement
             camera, smear = estimate.camera, estimate.evidence.smeared or last.needs_smear
-            if not (last.at_rest or last.needs_smear) and agreement < candidate.needs:
-                return estimate
+            if agreement < candidate.needs and not last.needs_smear:
+                return replace(estimate, settled=False)
             over = not left or agreement < HOPELESS
             if over or (last.at_rest and not last.needs_smear) or view.mount.camera_prior.is_doubtful:
                 estimate = _with_camera(last)
@@ -204,7 +206,9 @@ def _with_camera(last: _Round) -> Estimate:
 
 def _head_start(candidate: Candidate, start: PosedCamera, earlier: Sequence[Estimate]) -> Estimate | None:
     """One that patches have refined, if the candidate's keypoints like its pose as much as their own."""
-    for each in earlier if (matches := candidate.keypoints) else ():
+    if (matches := candidate.keypoints) is None:
+        return None
+    for each in earlier:
         comparable = each.candidate.view is candidate.view and each.evidence.patches.agreement >= HOPELESS
         if comparable and len(matches.inliers(each.observation.at)) >= _AS_GOOD * len(matches.inliers(start)):
             return each

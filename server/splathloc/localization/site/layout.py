@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from splathloc.geometry.pose import Pose
-from splathloc.scenes.look_alikes import find_twins
-from splathloc.scenes.scene_map import SceneMap, Twins
+from splathloc.scenes.scene_map import NO_TWINS, SceneMap, Twins
 from splathloc.scenes.site_map import Map, SiteMap
 
 # A gap between two cameras is their distance, in viewing distances, plus their angle in radians.
@@ -54,10 +53,9 @@ class Layout:
 
     @classmethod
     def of_block(cls, scene: SceneMap) -> Self:
-        twins, landmarks = Twins(np.zeros(0, int), np.zeros((0, 3, 4))), scene.landmarks
-        if landmarks:
-            twins = landmarks.twins or find_twins(landmarks, scene.views, scene.info.focal)
-            twins = Twins(landmarks.view_of_keyframe[twins.keyframes], twins.camera_from_map)
+        twins = NO_TWINS
+        if own := scene.landmarks:
+            twins = Twins(own.view_of_keyframe[own.twins.keyframes], own.twins.camera_from_map)
         return cls(scene, twins, np.zeros(len(scene.views), int), np.zeros(1, int))
 
     def __init__(self, scene: Map, twins: Twins, block_of_view: np.ndarray, captures: np.ndarray) -> None:

@@ -73,7 +73,8 @@ def import_map(
             quality=seen.quality(views),
         )
         names, matrices = tuple(view.name for view in views), np.array([pose.matrix[:3] for pose in poses])
-        index = Views(names, matrices, seen.depths / viewing_distance, torch.cat(descriptors))
+        table = torch.cat(descriptors)  # MixVPR takes every image at one size
+        index = Views(names, matrices, seen.depths / viewing_distance, table, table)
         # Queries are scaled to `source.focal`, which sets how many trained pixels a cell spans.
         trained_focal = float(np.median([np.sqrt(view.pinhole.fx * view.pinhole.fy) for view in views]))
         decoder = cell_decoder(source.decoder, CELL * trained_focal / source.focal)

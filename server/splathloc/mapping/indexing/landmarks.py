@@ -56,6 +56,7 @@ def find_landmarks(
         training_set.keyframe_of_view.astype(np.int32),
         np.array([view.index for view in keyframes], np.int32),
         sigmas,
+        np.zeros(len(keyframes), np.int32),  # they are counted against these landmarks
     )
     return landmarks, pose_misfit([move for own in moves for move in own])
 

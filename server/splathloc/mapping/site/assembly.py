@@ -17,7 +17,7 @@ from splathloc.mapping.site.places import at_one_scale, describe_zoomed
 from splathloc.mapping.site.twins import twins_across_blocks
 from splathloc.networks.stack import Networks
 from splathloc.progress import track
-from splathloc.scenes.look_alikes import KeyframePoints, find_twins
+from splathloc.scenes.look_alikes import KeyframePoints
 from splathloc.scenes.manifest import Block, Quality, SceneInfo
 from splathloc.scenes.scene_map import SceneMap, Twins, Views
 from splathloc.scenes.site_index import SiteIndex
@@ -77,19 +77,18 @@ def _index_of(scene: SceneMap, number: int, frame: MapFrame) -> SiteIndex:
     """With its own twins, which hold for a pose that an overlapping block gives too."""
     assert scene.landmarks
     views, chosen = scene.views, scene.landmarks.view_of_keyframe
-    twins = scene.landmarks.twins or find_twins(scene.landmarks, views, scene.info.focal)
+    twins = scene.landmarks.twins
 
     def in_site(poses: np.ndarray) -> np.ndarray:
         in_world = (scene.info.frame.world_from_camera(Pose(pose[:, :3], pose[:, 3])) for pose in poses)
         return np.reshape([frame.camera_from_map(pose).matrix[:3] for pose in in_world], (-1, 3, 4))
 
-    half_size = views.descriptors if views.half_size_descriptors is None else views.half_size_descriptors
     keyframes = Views(
         tuple(views.names[view] for view in chosen),
         in_site(views.camera_from_map[chosen]),
         views.depths[chosen] * scene.info.scale / frame.scale,
         views.descriptors[chosen],
-        half_size[chosen],
+        views.half_size_descriptors[chosen],
     )
     twins = Twins(twins.keyframes, in_site(twins.camera_from_map))
     return SiteIndex(scene.vocabulary, keyframes, np.full(len(chosen), number), chosen, twins)
@@ -102,7 +101,7 @@ def _joined(parts: Sequence[SiteIndex]) -> SiteIndex:
         np.concatenate([each.camera_from_map for each in views]),
         np.concatenate([each.depths for each in views]),
         torch.cat([each.descriptors for each in views]),
-        torch.cat([each.half_size_descriptors for each in views if each.half_size_descriptors is not None]),
+        torch.cat([each.half_size_descriptors for each in views]),
     )
     starts = np.cumsum([0, *map(len, views[:-1])])
     twins = Twins(
