@@ -37,6 +37,10 @@ class PlaceIndex:
     def describe(self, encodings: list[Encoding]) -> Tensor:
         return self._place.describe(encodings, self._vocabulary)
 
+    def likeness(self, encoding: Encoding) -> float:
+        """To the nearest mapping view."""
+        return float(self.full_size.search(self.describe([encoding])[0], 1)[0].max(initial=-1))
+
     def within(self, region: Region) -> np.ndarray:
         """(V,) which mapping views could show what a camera in the region does."""
         return region.beyond(self.views.centres) < self.views.depths[:, 0]
