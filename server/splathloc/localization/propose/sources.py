@@ -10,6 +10,7 @@ from splathloc.localization.propose.block_search import BlockSearch
 from splathloc.localization.propose.candidate import Candidate, strongest
 from splathloc.localization.query.prepared import PreparedImage
 from splathloc.localization.query.view import QueryView
+from splathloc.localization.render import is_smeared
 from splathloc.localization.results import Route
 
 # Inliers. The score, and not these, keeps false poses out.
@@ -37,7 +38,8 @@ def prior(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
 def first_look(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
     """A pose that keypoints will have to confirm is not worth a render before they have.
 
-    At a symmetric place they always have to, since only they tell the image from its mirror image.
+    They always have to in a smeared map, and at a symmetric place, where only they tell the image from its
+    mirror image.
     """
     landmarks = search.block.landmarks
     return [
@@ -45,7 +47,7 @@ def first_look(search: BlockSearch, image: PreparedImage) -> list[Candidate]:
         for found in best_of(search, image, search.first_looks(image.upright, search.settings.candidates))
         if found.consensus
         and found.inliers >= max(PROMISING, _PLAIN * len(found.consensus.found))
-        and not (landmarks and landmarks.is_symmetric(found.camera))
+        and not (landmarks and (is_smeared(search.block.info) or landmarks.is_symmetric(found.camera)))
     ]
 
 

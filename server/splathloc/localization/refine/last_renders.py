@@ -9,7 +9,6 @@ from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.solver import PosedCamera, image_motion
 from splathloc.localization.render import GreyView, MapRenderer
 
-_MAX_MOTION = 8.0  # pixels of the render
 _MAX_ROLL = np.radians(1.0)  # patches slide, and neither turn nor grow
 
 
@@ -18,7 +17,7 @@ class _Kept:
     renderer: ref[MapRenderer]  # weak, so that a stream does not keep a replaced map in memory
     view: GreyView
     points: np.ndarray  # (M, 3) that it shows
-    max_parallax: float
+    limits: tuple[float, float]  # of the motion and the parallax, in its pixels
 
 
 class LastRenders:
@@ -32,19 +31,22 @@ class LastRenders:
         return LastRenders, ()
 
     def keep(
-        self, level: int, renderer: MapRenderer, view: GreyView, points: np.ndarray, max_parallax: float
+        self,
+        level: int,
+        renderer: MapRenderer,
+        view: GreyView,
+        points: np.ndarray,
+        limits: tuple[float, float],
     ) -> None:
-        self._kept[level] = _Kept(ref(renderer), view, points, max_parallax)
+        self._kept[level] = _Kept(ref(renderer), view, points, limits)
 
     def near(self, level: int, renderer: MapRenderer, camera: PosedCamera) -> GreyView | None:
         kept = self._kept.get(level)
         if not (kept and kept.renderer() is renderer and _is_like(kept.view.camera.pinhole, camera.pinhole)):
             return None
-        motion, parallax = image_motion(kept.view.camera, camera, kept.points)
+        moved = image_motion(kept.view.camera, camera, kept.points)
         roll = abs(kept.view.camera.camera_from_map.rotation[0] @ camera.camera_from_map.rotation[1])
-        return (
-            kept.view if motion < _MAX_MOTION and parallax < kept.max_parallax and roll < _MAX_ROLL else None
-        )
+        return kept.view if np.less(moved, kept.limits).all() and roll < _MAX_ROLL else None
 
 
 def _is_like(a: Pinhole, b: Pinhole) -> bool:

@@ -41,7 +41,10 @@ _SETTLED_OFF_PATH = 2.0  # where keypoints were needed, the rendered depth is at
 _ADRIFT, _SETTLED_ADRIFT = 1.5, 4.0
 _MAX_CORRECTION = 1.5  # by which the finest level moves the pose that the level above has found
 _PARALLAX_PER_ERROR = 8.0
-_REUSED_SHARE = 0.5  # of the parallax that is allowed; the rest is for the error of the prediction
+_REUSED = (
+    1 / 3,
+    0.5,
+)  # of the motion and the parallax that are allowed; the rest is for the prediction's error
 _ALIGNED = 1.5  # a streak is found against a render that lies this near, on average
 _SHARP = 0.15  # a half-size error under which full size would do better still
 _ALIKE_IN_DETAIL = 160  # keypoints. With fewer, as at night or far from the path, full size adds only time
@@ -166,9 +169,10 @@ class Refiner:
         motion, parallax = image_motion(render.camera, _on_level(aligned, finest), points)
         correction = image_distance(done.before_finest, aligned, points) / 2**finest
         adrift = error > _ADRIFT and not done.anchored
-        at_rest = motion < (_SETTLED_ADRIFT if adrift else _SETTLED_MOTION) and parallax < allowed
+        reach = _SETTLED_ADRIFT if adrift else _SETTLED_MOTION
+        at_rest = motion < reach and parallax < allowed
         at_rest &= not (finest and _needs_full_size(candidate, done))
-        renders.keep(finest, self._renderer, render, points, _REUSED_SHARE * allowed)
+        renders.keep(finest, self._renderer, render, points, (_REUSED[0] * reach, _REUSED[1] * allowed))
         settled, seen = (
             at_rest and correction < _MAX_CORRECTION,
             Observation(view, aligned, done.levels, matches),
