@@ -9,19 +9,19 @@ from pathlib import Path
 import torch
 
 from benchmarks.ablation import ablation
-from benchmarks.accuracy import accuracy, hard, refusals, worlds
+from benchmarks.accuracy import hard, refusals, worlds
 from benchmarks.bench import Bench
 from benchmarks.building import building
 from benchmarks.cameras import cameras
+from benchmarks.comparison import comparison
 from benchmarks.extension import extension
 from benchmarks.fresh import fresh
 from benchmarks.kernels import kernels
-from benchmarks.many_scenes import many_scenes
+from benchmarks.many_scenes import many_scenes, unnamed
+from benchmarks.more_revisits import more_revisits
 from benchmarks.ratios import ratios
 from benchmarks.refresh import refresh
-from benchmarks.revisits import crossed, more_revisits, retrieval, revisits
 from benchmarks.robots import odometry, rigs
-from benchmarks.scenes import scenes
 from benchmarks.score import score
 from benchmarks.slow_link import slow_link
 from benchmarks.speed import load, speed
@@ -33,17 +33,14 @@ from splathloc.devices import resolve_device
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
-        scenes,
+        comparison,
         cameras,
         score,
-        revisits,
         more_revisits,
-        retrieval,
-        crossed,
         rigs,
         odometry,
+        unnamed,
         many_scenes,
-        accuracy,
         ratios,
         speed,
         kernels,

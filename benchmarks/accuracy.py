@@ -1,11 +1,10 @@
-"""Accuracy beside the baseline, and whether the answers can be trusted."""
+"""Hard queries, impossible ones, and other units."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from benchmarks.bench import Bench, Cost, folder_size, median_error, megabytes, percent, print_table
+from benchmarks.bench import Bench, median_error, percent, print_table
 from benchmarks.hard_queries import HARD, IMPOSSIBLE
-from benchmarks.revisits import REVISITS
 from benchmarks.scenes import few, foreign_photos
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
@@ -19,21 +18,6 @@ _WORLDS = {
     "scaled by 0.01": (0.01, (0, 0, 0)),
     "moved 5,000 km": (1.0, (3e6, 4e6, 0)),
 }
-
-
-def accuracy(bench: Bench) -> None:
-    """Every scene whose queries come from the mapped capture, ours beside the baseline."""
-
-    def rows() -> Iterator[list[object]]:
-        for name in _split_captures(bench):
-            folder, build = bench.map(name)
-            ours = bench.score(bench.pipeline(name), bench.queries(name))
-            label, size = f"{name} ({ours.queries})", megabytes(folder_size(folder))
-            yield [label, "splathloc", *_scores(ours), *_costs(ours, build), size]
-            theirs, build = bench.baseline(name), bench.baseline_map(name)[1]
-            yield [label, "baseline", *_scores(theirs), *_costs(theirs, build), ""]
-
-    print_table("Accuracy", ["Scene (queries)", "Method", *_SCORES, "Query", "Build", "Peak", "Map"], rows())
 
 
 def hard(bench: Bench) -> None:
@@ -62,7 +46,7 @@ def refusals(bench: Bench) -> None:
         return cells
 
     header = ["Map", "Other places", *map(str.title, IMPOSSIBLE)]
-    print_table("Poses given to photos that have none", header, map(row, _split_captures(bench)))
+    print_table("Poses given to photos that have none", header, map(row, bench.names))
 
 
 def worlds(bench: Bench) -> None:
@@ -93,15 +77,7 @@ def in_world(photos: Sequence[PosedPhoto], scale: float, offset: Sequence[float]
     return [replace(p, camera_from_world=pose.inverse()) for p, pose in zip(photos, moved, strict=True)]
 
 
-def _split_captures(bench: Bench) -> list[str]:
-    return [name for name in bench.names if name not in REVISITS]
-
-
 def _scores(summary: Summary) -> list[object]:
     recalls = [percent(recall.share) for recall in summary.recall[:2]]
     counts = summary.not_localized, summary.wrong_poses
     return [median_error(summary), *recalls, *counts, percent(summary.covariance_coverage)]
-
-
-def _costs(summary: Summary, build: Cost) -> list[str]:
-    return [f"{summary.latency.median_ms:.0f} ms", f"{build.seconds:.0f} s", megabytes(build.peak_bytes)]

@@ -32,6 +32,8 @@ _RANSAC_ERROR = 8.0
 _LOSS_SCALE = 2.0
 _MIN_INLIERS = 15  # the recipe has no other verdict
 
+Results = dict[str, tuple[list | None, float]]  # by photo, its world_from_camera and the seconds that it took
+
 
 def nearest_first(world_from_camera: np.ndarray, views: np.ndarray, reach: float | None) -> np.ndarray:
     """Ranks (V, 4, 4) world_from_camera by distance plus angle.
@@ -118,8 +120,7 @@ def _verified(
 
 def localize(
     model: Path, photos: Sequence[PosedPhoto], front_end: FrontEnd, reach: float | None = None
-) -> dict[str, tuple[list | None, float]]:
-    """For each photo's name, its world_from_camera matrix and the seconds that it took."""
+) -> Results:
     views = np.load(model / "views.npy")
     stored = [dict(np.load(model / f"view-{index}.npz")) for index in range(len(views))]
     results = {}
@@ -131,9 +132,9 @@ def localize(
     return results
 
 
-def seconds_of(model: Path, photos: Sequence[PosedPhoto], features: str, reach: float | None) -> list[float]:
+def localize_with(model: Path, photos: Sequence[PosedPhoto], features: str, reach: float | None) -> Results:
     """For a worker process, which keeps its front end from call to call."""
-    return [seconds for _, seconds in localize(model, photos, _front_end(features), reach).values()]
+    return localize(model, photos, _front_end(features), reach)
 
 
 @cache

@@ -86,12 +86,12 @@ class Bench:
         outcomes = self.baseline_outcomes(scene, kind)
         return summarise(outcomes, "m", read_manifest(self.map(scene)[0]).scene.scale)
 
-    def baseline_outcomes(self, scene: str, kind: str = PLAIN, features: str = "sift") -> list[Outcome]:
-        model = self.baseline_map(scene, features)[0]
+    def baseline_outcomes(self, scene: str, kind: str = PLAIN) -> list[Outcome]:
+        model = self.baseline_map(scene)[0]
         path = model / f"{scene}-{kind}-every-{self.every}.json"
         if not path.exists():
             arguments = model, self._query_folder(scene, kind), path, "--every", self.every
-            measured("benchmarks.baseline", "localize", *arguments, *_recipe(scene, features))
+            measured("benchmarks.baseline", "localize", *arguments, *_recipe(scene, "sift"))
         results, outcomes = json.loads(path.read_text()), []
         for photo in self.queries(scene, kind):
             matrix, seconds = results[photo.name]

@@ -10,6 +10,7 @@ _MAX_SIDE = 1024
 _SIFT_KEYPOINTS = 4096  # hloc's
 _CONTRAST = 0.01  # a quarter of OpenCV's, which finds too little indoors
 _RATIO = 0.85
+_BLOCK = 256
 _XFEAT_KEYPOINTS = 2048
 
 
@@ -45,16 +46,21 @@ class Sift:
         first, second = ours.descriptors, theirs.descriptors
         if min(len(first), len(second)) < 2:
             return np.zeros((0, 2), int)
-        similarity = first @ second.T
-        rows, columns = np.arange(len(first)), similarity.argmax(1)
-        best = similarity[rows, columns]
-        column_best = np.full(len(second), -1, np.float32)
-        np.maximum.at(column_best, columns, best)
-        mutual = best == column_best[columns]
-        similarity[rows[mutual], columns[mutual]] = -1
-        rival = np.maximum(similarity.max(1), similarity.max(0)[columns])
-        kept = mutual & (1 - best < _RATIO**2 * (1 - rival))
-        return np.column_stack([rows[kept], columns[kept]])
+        nearest = _clearly_nearest(first, second)
+        rows = np.flatnonzero(nearest >= 0)
+        rows = rows[_clearly_nearest(second[nearest[rows]], first) == rows]
+        return np.column_stack([rows, nearest[rows]])
+
+
+def _clearly_nearest(queries: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """(N,) indices, or -1. By BLAS in blocks, since faiss-cpu's exact search took four times as long."""
+    found = np.empty(len(queries), int)
+    for start in range(0, len(queries), _BLOCK):
+        similarity = queries[start : start + _BLOCK] @ among.T
+        rows, columns = np.arange(len(similarity)), similarity.argmax(1)
+        best, similarity[rows, columns] = similarity[rows, columns], -1
+        found[start + rows] = np.where(1 - best < _RATIO**2 * (1 - similarity.max(1)), columns, -1)
+    return found
 
 
 class XFeat:

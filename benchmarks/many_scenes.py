@@ -1,15 +1,20 @@
-"""What it costs to pick the scene by a GPS fix, with a thousand on disk."""
+"""What it costs not to name the scene."""
 
 import itertools
 import math
+import os
+import shutil
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.bench import Bench, print_table
+from benchmarks.scenes import place_of
+from splathloc.captures.capture import PosedPhoto
 from splathloc.geometry.earth import EarthLink, GpsFit
 from splathloc.scenes.manifest import MANIFEST
 from splathloc.scenes.manifest_file import signed
@@ -19,7 +24,24 @@ from splathloc_client import Client, Near
 
 _ROWS, _COLUMNS, _SPACING = 25, 40, 0.005  # degrees: about 500 m between scenes
 _RADIUS = 30.0  # metres
-_ROUNDS = 3
+_LOADED = 200
+_HEADER = "Hint", "Localized in the scene", "Median query", "Ratio"
+
+
+def unnamed(bench: Bench) -> None:
+    """A query that names its scene beside one that does not, among 200 loaded maps, through gRPC."""
+    others = [name for name in bench.names if place_of(name) != place_of(bench.main)]
+    with tempfile.TemporaryDirectory(dir=bench.scratch) as maps:
+        for index, name in zip(range(1, _LOADED), itertools.cycle(others)):
+            shutil.copytree(bench.map(name)[0], Path(maps, f"{name}-{index}"), copy_function=os.link)
+        shutil.copytree(bench.map(bench.main)[0], Path(maps, bench.main))
+        with (
+            running_server(Path(maps), "--device", bench.device) as server,
+            Client(server.address, timeout=120) as client,
+        ):
+            rows = _beside_named(client, bench.main, bench.queries(bench.main), "None", lambda _: {})
+            loaded = sum(scene.loaded for scene in client.list_scenes())
+    print_table(f"{bench.main} among {loaded} loaded maps", _HEADER, rows)
 
 
 def many_scenes(bench: Bench) -> None:
@@ -33,30 +55,34 @@ def many_scenes(bench: Bench) -> None:
             running_server(Path(maps), "--device", bench.device, env=budget) as server,
             Client(server.address, timeout=120) as client,
         ):
-            seconds, right = defaultdict(list), defaultdict(int)
+
+            def fix(photo: PosedPhoto) -> dict[str, Near]:
+                lat, lon, _ = links[name].to_geodetic(photo.camera_from_world.inverse().translation)
+                return {"near": Near(lat=lat, lon=lon, radius=_RADIUS)}
+
             client.localize(photos[0].path, str(photos[0].camera), scene=name)
             loads = len(server.events("map_loaded"))
-            for turn, photo in enumerate(list(photos) * _ROUNDS):
-                lat, lon, _ = links[name].to_geodetic(photo.camera_from_world.inverse().translation)
-                ways = [("Named", {"scene": name}), ("GPS", {"near": Near(lat=lat, lon=lon, radius=_RADIUS)})]
-                for way, hint in ways[:: 1 if turn % 2 else -1]:
-                    start = time.perf_counter()
-                    result = client.localize(photo.path, str(photo.camera), **hint)
-                    seconds[way].append(time.perf_counter() - start)
-                    right[way] += result.localized and result.scene == name
+            rows = _beside_named(client, name, photos, "GPS", fix)
             loads = len(server.events("map_loaded")) - loads
-    medians = {way: np.median(seconds[way]) for way in ("Named", "GPS")}
-    rows = (
-        [
-            way,
-            f"{right[way]} of {len(seconds[way])}",
-            f"{1000 * took:.1f} ms",
-            f"{took / medians['Named']:.2f}x",
-        ]
-        for way, took in medians.items()
-    )
     title = f"{bench.main} among {len(links):,} scenes ({loads} more maps were loaded meanwhile)"
-    print_table(title, ["Scene", "Localized in it", "Median query", "Ratio"], rows)
+    print_table(title, _HEADER, rows)
+
+
+def _beside_named(
+    client: Client, name: str, photos: Sequence[PosedPhoto], label: str, hint: Callable[[PosedPhoto], dict]
+) -> list[list[str]]:
+    seconds, right = defaultdict(list), defaultdict(int)
+    for turn, photo in enumerate(photos):
+        for way, own in [("Its name", {"scene": name}), (label, hint(photo))][:: (-1) ** turn]:
+            start = time.perf_counter()
+            result = client.localize(photo.path, str(photo.camera), **own)
+            seconds[way].append(time.perf_counter() - start)
+            right[way] += result.localized and result.scene == name
+    medians = {way: np.median(own) for way, own in seconds.items()}
+    return [
+        [way, f"{right[way]} of {len(photos)}", f"{1000 * took:.1f} ms", f"{took / medians['Its name']:.2f}x"]
+        for way, took in medians.items()
+    ]
 
 
 def _scatter(source: Path, maps: Path) -> dict[str, EarthLink]:

@@ -1,13 +1,12 @@
-"""What is known of the real scenes, and splathloc's accuracy on all of them."""
+"""What is known of the real scenes."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.bench import Bench, map_of, median_error, percent, print_table
+from benchmarks.bench import Bench, map_of
 from splathloc.captures.capture import PosedPhoto
-from splathloc.evaluation.metrics import Outcome, summarise
-from splathloc.evaluation.run import localize_all
+from splathloc.evaluation.metrics import Outcome
 
 # In the scene's unit and in degrees. A night's references are the day's, so they only name the place.
 _NIGHT = 6.0, 25.0
@@ -32,24 +31,6 @@ _PLACES = {
     "castle": "strecha",
     "fountain": "strecha",
 }
-
-
-def scenes(bench: Bench) -> None:
-    """Every scene, splathloc alone."""
-
-    def row(name: str) -> list[object]:
-        pipeline = bench.pipeline(name)
-        outcomes = localize_all(pipeline, bench.queries(name))
-        summary = summarise(outcomes, "m", pipeline.scene.info.scale)
-        errors = (
-            [median_error(summary), percent(summary.covariance_coverage)]
-            if name == map_of(name)
-            else ["", ""]
-        )
-        return [f"{name} ({len(outcomes)})", *tally(outcomes, tolerance_of(name)), *errors]
-
-    header = ["Scene (queries)", "Within", "Beyond", "No pose", "Median cm / deg", "Inside 95%"]
-    print_table("Every scene", header, map(row, queried(bench)))
 
 
 def queried(bench: Bench) -> list[str]:

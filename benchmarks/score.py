@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks import charts
 from benchmarks.bench import Bench, print_table
 from benchmarks.evidence_log import Entry, evidence_log
 from benchmarks.scenes import place_of, tolerance_of
@@ -74,7 +75,8 @@ def score(bench: Bench) -> None:
     header = ["Photos", "Queries", "Within", "Beyond, in the right place", "In a wrong place", "No pose"]
     print_table("Each place by weights that were fitted without it", header, _verdicts(judged))
     bins = list(_reliability(judged))
-    (bench.scratch / "reliability.svg").write_text(_diagram(bins))
+    _, counts, confidence, right = zip(*bins, strict=True)
+    charts.reliability(confidence, right, counts, bench.scratch / "reliability.svg")
     header = ["Confidence", "Leaders", "Mean confidence", "In the right place"]
     print_table(
         "Reliability", header, ([label, count, f"{x:.1%}", f"{y:.1%}"] for label, count, x, y in bins)
@@ -118,26 +120,6 @@ def _reliability(judged: Sequence[tuple[Entry, Decision]]) -> Iterator[tuple[str
     for index in np.unique(bins):
         own = bins == index
         yield f"{_BINS[index]} to {_BINS[index + 1]}", own.sum(), confidence[own].mean(), right[own].mean()
-
-
-def _diagram(bins: Sequence[tuple[str, int, float, float]]) -> str:
-    spots = [(50 + 300 * x, 320 - 300 * y, count) for _, count, x, y in bins]
-    parts = [
-        '<rect width="380" height="370" fill="white"/>',
-        '<path d="M50 20V320H350" fill="none" stroke="black"/><path d="M50 320L350 20" stroke="silver"/>',
-        *(
-            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{1.5 * count**0.25:.1f}" fill="teal"/>'
-            for x, y, count in spots
-        ),
-        *(f'<text x="{50 + 300 * at:.0f}" y="338">{at:g}</text>' for at in (0, 0.5, 1)),
-        *(f'<text x="36" y="{325 - 300 * at:.0f}">{at:g}</text>' for at in (0, 0.5, 1)),
-        '<text x="200" y="360">confidence</text>',
-        '<text transform="translate(16 170) rotate(-90)">share in the right place</text>',
-    ]
-    style = 'font-family="sans-serif" font-size="13" text-anchor="middle"'
-    return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="380" height="370" {style}>{"".join(parts)}</svg>\n'
-    )
 
 
 def _origin(entry: Entry, decision: Decision) -> str:

@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 from dataclasses import replace
 
@@ -8,9 +7,8 @@ import pytest
 
 from benchmarks import evidence_log
 from benchmarks.__main__ import SECTIONS
-from benchmarks.accuracy import accuracy, in_world
+from benchmarks.accuracy import in_world
 from benchmarks.bench import Bench, measured
-from benchmarks.ratios import ratios
 from benchmarks.scenes import foreign_photos
 from benchmarks.viewer import refusals_by_coverage
 from splathloc.demo.room import looking, write_text_model
@@ -27,28 +25,20 @@ def bench(tmp_path, room, room_map, device):
     return Bench(scenes, ["room"], "room", "room", tmp_path / "scratch", str(device), "fast", every=8)
 
 
-def test_accuracy_sets_a_kept_map_beside_the_baseline(bench, capsys):
-    accuracy(bench)
-    header, _, *rows = (line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines()[3:])
-    ours, baseline = (dict(zip(header, row, strict=True)) for row in rows)
-    assert (ours["Scene (queries)"], ours["Build"], ours["Peak"]) == ("room (3)", "123 s", "456 MB")
-    assert (baseline["Method"], baseline["5 cm, 5 deg"], ours["5 cm, 5 deg"]) == ("baseline", "100%", "100%")
-
-
-def test_ratios_set_each_time_beside_the_baselines(bench, capsys):
-    ratios(bench)
-    rows = {
-        what: cells
-        for what, *cells in (line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines()[5:])
-    }
-    ours, theirs, ratio = (float(re.match(r"[\d.]+", cell)[0]) for cell in rows["room, median"])
-    assert ratio == pytest.approx(theirs / ours, rel=0.05, abs=0.1)
-    assert rows["room, build"][0] == "123 s"
-    assert {"room, tracked frame", "room, beside a busy process"} < rows.keys()
-
-
 def table(printed):
     return {cells[0]: cells[1:] for line in printed.splitlines() if len(cells := line[2:-2].split(" | ")) > 1}
+
+
+def test_every_scene_and_kind_of_query_is_set_beside_the_baseline(bench, capsys):
+    SECTIONS["comparison"](bench)
+    builds, accuracy, times = map(table, capsys.readouterr().out.split("## ")[1:])
+    assert (builds["room"][0], builds["room"][3]) == ("123 s", "456 MB")
+    assert accuracy["room (3)"][:3] == accuracy["room (3)"][5:8] == ["3", "0", "0"]
+    ours, _, theirs, ratio = map(float, times["room (3)"])
+    assert (theirs - 0.5) / (ours + 0.5) - 0.05 <= ratio <= (theirs + 0.5) / (ours - 0.5) + 0.05
+    assert "3 right, 0 wrong, 0 refused" in (bench.scratch / "comparison.svg").read_text()
+    SECTIONS["ratios"](bench)
+    assert {"Tracked", "Lone, beside a busy process"} < table(capsys.readouterr().out).keys()
 
 
 def test_wrong_cameras_are_counted_by_their_outcome(bench, capsys):
