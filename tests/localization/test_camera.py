@@ -49,6 +49,13 @@ def test_so_is_the_mapping_cameras_when_another_camera_took_the_photo(pipeline, 
     assert result.camera.pinhole.fx == pytest.approx(330, rel=0.015)
 
 
+def test_and_when_the_mapping_camera_has_zoomed_a_little(pipeline, room):
+    true = zoomed(room.camera, 1.05)
+    result = pipeline.localize(replace(shot(room.scenery, POSE, true), camera=room.camera))
+    assert_near(result, POSE, 0.04)
+    assert result.camera.pinhole.fx == pytest.approx(true.pinhole.fx, rel=0.015)
+
+
 @pytest.mark.parametrize("roll", [0, 1], ids=["upright", "on its side"])
 @pytest.mark.parametrize("centre", [(176, 120), (160, 104), (120, 160)], ids=["right", "up", "swapped"])
 def test_a_wrong_principal_point_is_corrected(pipeline, room, centre, roll):

@@ -1,3 +1,5 @@
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -16,6 +18,7 @@ from splathloc.localization.query.view import QueryView
 from splathloc.localization.refine import patch_alignment, refiner
 from splathloc.localization.results import NotLocalized, Route, Stage
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.site.map_search import MapSearch
 from splathloc.localization.tracking.track import Track
 from splathloc.networks.lightglue import LightGlueMatcher
 from splathloc.scenes.manifest import PoseMisfit
@@ -275,3 +278,29 @@ def test_the_right_map_is_found_among_several(pipeline, other_room_map, room, ot
     assert name == "room"
     assert_at(result, room.query_photos[7])
     assert localize_anywhere({"room": pipeline}, query_of(other_room.query_photos[7]))[0] is None
+
+
+def test_of_many_maps_only_the_likeliest_are_matched(pipeline, other_room_map, room, device, monkeypatch):
+    other, searched, made = Pipeline(load_map(other_room_map), device=device), set(), MapSearch.__init__
+
+    def noted(search, pipeline, query, stopwatch, scene=""):
+        searched.add(scene)
+        made(search, pipeline, query, stopwatch, scene)
+
+    monkeypatch.setattr(MapSearch, "__init__", noted)
+    pipelines = dict.fromkeys("abcdefghijklm", other) | dict.fromkeys("nopqrs", pipeline)
+    name, result = localize_anywhere(pipelines, query_of(room.query_photos[7]))
+    assert_at(result, room.query_photos[7])
+    assert name in searched <= {"", *"nopqrs"}
+
+
+def test_a_query_leaves_nothing_that_keeps_its_map_in_memory(room_map, room, device):
+    gc.disable()  # as it may be a long time until the next full collection
+    try:
+        used = Pipeline(load_map(room_map), device=device)
+        assert_at(used.localize(query_of(room.query_photos[7])), room.query_photos[7])
+        scene = weakref.ref(used.scene)
+        del used
+        assert scene() is None
+    finally:
+        gc.enable()

@@ -112,9 +112,12 @@ def test_a_long_track_is_compared_with_other_places_now_and_then(pipeline, room)
     assert searched == [0, 30]
 
 
-def test_across_scenes_the_best_wins_and_a_tie_is_ambiguous(pipeline, mapped, twin, both_rooms, room):
+def test_across_scenes_the_best_wins_and_a_tie_is_ambiguous(
+    pipeline, mapped, twin, both_rooms, room, other_room_map, device
+):
     other = mapped("twin", both_rooms, list(map(next_door, mapping_poses(16))))
-    for pipelines in ({"room": pipeline, "twin": other}, {"twin": other, "room": pipeline}):
+    many = dict.fromkeys("abcdefghijklm", Pipeline(load_map(other_room_map), device=device))
+    for pipelines in ({"room": pipeline, "twin": other}, {"twin": other, **many, "room": pipeline}):
         assert localize_anywhere(pipelines, shot(room.scenery, SEES_THE_TABLE, room.camera))[0] == "room"
         assert localize_anywhere(pipelines, shot(twin, SEES_THE_TABLE, room.camera))[0] == "twin"
         _, tie = localize_anywhere(pipelines, shot(twin, MISSES_THE_TABLE, room.camera))
