@@ -86,7 +86,11 @@ def _optional(tensors: dict[str, Tensor]) -> Layout:
 
 
 def as_stored(tensors: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
-    return {name: tensors[name].detach().to("cpu", dtype).contiguous() for name, (dtype, _) in layout.items()}
+    """Copies, since safetensors refuses two names for one tensor."""
+    return {
+        name: tensors[name].detach().to("cpu", dtype, copy=True).contiguous()
+        for name, (dtype, _) in layout.items()
+    }
 
 
 def unpack(tensors: dict[str, Tensor], block: Block, version: str) -> SceneMap:
