@@ -24,3 +24,9 @@ def test_the_messages_that_it_quotes_are_still_given():
     sources = re.sub(r'"\s+f?"', "", sources)  # a message may be split over lines
     assert (messages := quoted_under("Message"))
     assert not [message for message in messages if message not in sources]
+
+
+def test_the_reference_lists_every_log_event():
+    sources = "".join(path.read_text() for path in (ROOT / "server/splathloc/service").rglob("*.py"))
+    assert (events := set(re.findall(r'\blog[(,]\s*"(\w+)"', sources)))
+    assert events <= set(re.findall(r"`(\w+)`", (ROOT / "docs/reference/monitoring.md").read_text()))
