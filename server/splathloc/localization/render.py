@@ -14,13 +14,12 @@ from splathloc.networks.interfaces import Encoding
 from splathloc.scenes.manifest import SceneInfo
 from splathloc.scenes.scene_map import SceneMap, decode_features
 from splathloc.splats.backends import renderer_for
-from splathloc.splats.renderer import CELL, Planes, Render, Viewpoint
+from splathloc.splats.renderer import CELL, FAINT, Planes, Render, Viewpoint
 
 SOLID = 0.6  # the alpha from which a pixel shows a mapped surface
 _REACH = 2.0  # how much further than the nearest mapping views the renderer looks
 _CLOSEST = 0.15  # of their median depth
 _NEAREST_VIEWS = 16
-_FAINTEST = 1 / 32  # for alignment: it saves a quarter of a render's time, and moves no pose
 _SMEARING_MISFIT = 0.6  # pixels
 
 
@@ -85,7 +84,7 @@ class MapRenderer:
         return list(map(MapView, viewpoints, renders, encodings))
 
     def grey_view(self, camera_from_map: Pose, pinhole: Pinhole) -> GreyView:
-        viewpoint = replace(self._clipped(camera_from_map, pinhole), faintest=_FAINTEST)
+        viewpoint = replace(self._clipped(camera_from_map, pinhole), faintest=FAINT)
         return GreyView(viewpoint, self._renderer.render_grey(self._gaussians, viewpoint), self._open_sky)
 
     def _clipped(self, camera_from_map: Pose, pinhole: Pinhole) -> Viewpoint:

@@ -19,6 +19,8 @@ from splathloc.splats.gaussians import Gaussians
 
 CELL = 8  # pixels along the side of one cell of the coarse feature map
 CELL_CENTRE = slice(2, 6)  # the rows and columns of a cell whose features are averaged
+# Alphas under this take a quarter of a render's time, and move no pose if they are left out.
+FAINT = 1 / 32
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import cv2
@@ -23,7 +24,7 @@ from splathloc.mapping.views import MappingView
 from splathloc.progress import track
 from splathloc.splats.backends import renderer_for
 from splathloc.splats.gaussians import Gaussians
-from splathloc.splats.renderer import Footprint, Render, Viewpoint
+from splathloc.splats.renderer import FAINT, Footprint, Render, Viewpoint
 
 CHECKPOINT_SECONDS = 20.0
 _CHECKPOINT = "training"
@@ -90,6 +91,7 @@ class Trainer:
         index = np.random.default_rng([self._settings.seed, epoch]).permutation(len(self._views))[place]
         view, target = self._views[index], self._targets.get(index, schedule.shrink(step))
         viewpoint = Viewpoint(view.camera_from_map, target.pinhole)
+        viewpoint = viewpoint if schedule.paper else replace(viewpoint, faintest=FAINT)
         footprint = Footprint() if step < schedule.densify_steps.stop else None
         field = self._field if schedule.shrink(step) == 1 else None
 
