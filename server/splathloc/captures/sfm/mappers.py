@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pycolmap
 
-from splathloc.captures.sfm.pieces import MIN_POINTS
+from splathloc.captures.sfm.pieces import MIN_PARALLAX, MIN_POINTS
 from splathloc.progress import track
 
 _TRACKS_FOR_EACH_PHOTO = 150  # for the first solution; the rest are triangulated afterwards
@@ -93,6 +93,7 @@ class Mappers:
         options.mapper.abs_pose_min_num_inliers = MIN_POINTS
         # A walk goes forward, which COLMAP's defaults refuse to start from.
         options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 8.0
+        options.triangulation.min_angle = options.mapper.filter_min_tri_angle = MIN_PARALLAX
         if self.calibrated:
             options.ba_refine_focal_length = options.ba_refine_extra_params = False
             options.mapper.abs_pose_refine_focal_length = options.mapper.abs_pose_refine_extra_params = False

@@ -11,8 +11,7 @@ import pycolmap
 from scipy import sparse
 
 MIN_POINTS = 15  # that fix a photo's pose
-
-_MIN_PARALLAX = np.radians(1)
+MIN_PARALLAX = 0.5  # degrees, or about 8 pixels. Where a walk turns a corner, only far points stay in view
 
 
 def rigid_part(model: pycolmap.Reconstruction) -> pycolmap.Reconstruction | None:
@@ -65,7 +64,7 @@ def _grown(
     positions: np.ndarray,
 ) -> list[int]:
     """The photos of the piece that grows from these. Each of its observations is visited once."""
-    inside, joining = set[int](), seed
+    inside, joining, widest = set[int](), seed, np.cos(np.radians(MIN_PARALLAX))
     first_rays, triangulated = np.zeros(positions.shape), np.zeros(len(positions), bool)
     support = np.zeros(len(centres), int)  # how many triangulated points each photo sees
     while joining:
@@ -77,7 +76,7 @@ def _grown(
             rays = positions[points] - centres[row]
             rays /= np.linalg.norm(rays, axis=1, keepdims=True)
             first_rays[points] = np.where(first_rays[points].any(1, keepdims=True), first_rays[points], rays)
-            fresh.append(points[np.sum(rays * first_rays[points], axis=1) < np.cos(_MIN_PARALLAX)])
+            fresh.append(points[np.sum(rays * first_rays[points], axis=1) < widest])
             triangulated[fresh[-1]] = True
         photos, counts = np.unique(seen_by[np.concatenate(fresh)].indices, return_counts=True)
         support[photos] += counts
