@@ -2,7 +2,7 @@ import numpy as np
 import pycolmap
 import pytest
 
-from splathloc.captures.sfm.pieces import rigid_pieces
+from splathloc.captures.sfm.pieces import rigid_parts, rigid_pieces
 
 
 def model_of(groups, step=1.0):
@@ -33,3 +33,12 @@ def test_pieces_are_held_by_points(groups, pieces):
 
 def test_turning_on_the_spot_holds_nothing():
     assert not rigid_pieces(model_of([(1, 2, 3), (2, 3, 4)], step=0.001))
+
+
+def test_far_points_hold_a_walk_together():
+    assert rigid_pieces(model_of([(1, 2, 3), (2, 3, 4)], step=0.13)) == [{1, 2, 3, 4}]
+
+
+def test_a_model_that_is_not_rigid_gives_each_of_its_parts():
+    parts = rigid_parts(model_of([(1, 2, 3), (2, 3, 4), (4, 5, 6)]))
+    assert [set(part.reg_image_ids()) for part in parts] == [{1, 2, 3, 4}, {4, 5, 6}]

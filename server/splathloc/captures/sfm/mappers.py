@@ -52,7 +52,7 @@ class Mappers:
         options.ba_global_max_refinements, options.ba_global_max_num_iterations = 1, 3
         adjustment = self._options().get_global_bundle_adjustment()
         adjustment.print_summary = False
-        adjustment.ceres.loss_function_type = pycolmap.LossFunctionType.SOFT_L1
+        adjustment.ceres.loss_function_type = pycolmap.LossFunctionType.CAUCHY
         adjustment.ceres.solver_options.function_tolerance = 1e-5
         for _ in track([model], "Refining the poses"):
             model = pycolmap.triangulate_points(model, self.database, folder, folder, options=options)
@@ -91,8 +91,10 @@ class Mappers:
         options.ba_global_max_num_iterations, options.ba_global_max_refinements = _ITERATIONS, 2
         options.structure_less_registration_fallback = False  # it poses photos that no point holds in place
         options.mapper.abs_pose_min_num_inliers = MIN_POINTS
-        # A walk goes forward, which COLMAP's defaults refuse to start from.
-        options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 8.0
+        # A walk goes forward, with little parallax. COLMAP's defaults refuse to start from such a pair, and
+        # pass over one after another until a wrong relative pose gives them the angle that they ask for.
+        options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 2.0
+        options.mapper.init_max_error = 1.5
         options.triangulation.min_angle = options.mapper.filter_min_tri_angle = MIN_PARALLAX
         if self.calibrated:
             options.ba_refine_focal_length = options.ba_refine_extra_params = False

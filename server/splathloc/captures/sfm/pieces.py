@@ -4,7 +4,7 @@ The global mapper poses every photo that has a link, even where nothing fixes th
 The incremental mapper keeps a photo after most of the points that placed it have been filtered out.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pycolmap
@@ -14,10 +14,13 @@ MIN_POINTS = 15  # that fix a photo's pose
 MIN_PARALLAX = 0.5  # degrees, or about 8 pixels. Where a walk turns a corner, only far points stay in view
 
 
-def rigid_part(model: pycolmap.Reconstruction) -> pycolmap.Reconstruction | None:
-    """Cuts the model to its largest rigid piece, if it has one."""
-    pieces = rigid_pieces(model)
-    return cut_to(model, pieces[0]) if pieces else None
+def rigid_parts(model: pycolmap.Reconstruction) -> Iterator[pycolmap.Reconstruction]:
+    """Copies of the model, cut to each rigid piece that is mostly new, the largest first."""
+    earlier = set[int]()
+    for piece in rigid_pieces(model):
+        if len(piece - earlier) > len(piece) / 2:
+            earlier |= piece
+            yield cut_to(pycolmap.Reconstruction(model), piece)
 
 
 def cut_to(model: pycolmap.Reconstruction, piece: Collection[int]) -> pycolmap.Reconstruction:

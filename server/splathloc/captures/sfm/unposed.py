@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from splathloc.captures.sfm.mappers import Mappers
 from splathloc.captures.sfm.merging import overlapping, united
 from splathloc.captures.sfm.pairs import components
 from splathloc.captures.sfm.pictures import ADVICE, MIN_PHOTOS, Pictures, check_enough
-from splathloc.captures.sfm.pieces import cut_to, rigid_part
+from splathloc.captures.sfm.pieces import cut_to, rigid_parts
 from splathloc.captures.sfm.staging import Staged, stage_photos, stage_video
 from splathloc.captures.workspace import Workspace, write_whole
 from splathloc.errors import InputError
@@ -112,24 +112,18 @@ def _models(mappers: Mappers, staged: Sequence[Staged], group: np.ndarray) -> li
     """The incremental mapper starts afresh only in a `group` of which the global one leaves much out."""
     models, sizes = [], np.bincount(group)
     unsolved = sizes >= min(_MIN_PIECE, sizes.max())
-    for model in filter(None, map(rigid_part, mappers.globally())):
+    for model in (part for whole in mappers.globally() for part in islice(rigid_parts(whole), 1)):
         own, model = group[min(model.reg_image_ids()) - 1], mappers.refined(model)
         models.append(mappers.extended(model) if model.num_reg_images() < sizes[own] else model)
         unsolved[own] &= models[-1].num_reg_images() < _WHOLE * sizes[own]
     if not unsolved.any():
         return models
     more = mappers.incrementally([photo.file for photo in compress(staged, unsolved[group])])
-    parts = filter(None, map(rigid_part, models + more))
-    return [_merged(mappers, each) for each in overlapping(list(parts))]
-
-
-def _merged(mappers: Mappers, group: Sequence[pycolmap.Reconstruction]) -> pycolmap.Reconstruction:
-    """What is rigid once the points are triangulated afresh, if that is more than the group's largest."""
-    largest, whole = group[0], united(group)
-    if whole.num_reg_images() == largest.num_reg_images():
-        return largest
-    part = rigid_part(mappers.refined(whole))
-    return part if part and part.num_reg_images() > largest.num_reg_images() else largest
+    parts = [part for model in models + more for part in rigid_parts(model)]
+    for members in overlapping(parts):
+        if (whole := united(members)).num_reg_images() > members[0].num_reg_images():
+            parts += islice(rigid_parts(mappers.refined(whole)), 1)
+    return parts
 
 
 def _check_space(photos: int, work: Path) -> None:
