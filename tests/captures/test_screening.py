@@ -114,12 +114,11 @@ def test_unusable_mask_costs_its_photo_and_an_unusable_sky_only_itself(folder, s
     assert cause in notes
 
 
-def test_masks_that_are_mostly_unusable_stop_nothing(folder):
+def test_masks_that_are_mostly_unusable_are_refused(folder):
     for name in NAMES:
         mask(folder, name, size=(96, 72) if name == "a.jpg" else (72, 96))
-    photos, notes = used(folder)
-    assert [masked for masked, _ in photos.values()] == [True] + [False] * 5
-    assert "Used without their masks, which cannot be used: b.jpg" in notes
+    with pytest.raises(InputError, match=r"masks of 5 of the 6 photos cannot be used \(b\.jpg.*72x96"):
+        used(folder)
 
 
 def test_tiny_mask_with_rounded_sides_is_used(folder):

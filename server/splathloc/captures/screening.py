@@ -43,11 +43,13 @@ class Screened:
     notes: list[str]
 
 
-def screen(photos: Sequence[PhotoFiles], folder: Path, *, least: int, decode: bool) -> Screened:
+def screen(
+    photos: Sequence[PhotoFiles], folder: Path, *, least: int, decode: bool, queries: bool = False
+) -> Screened:
     """`folder` holds masks/ and sky/. Goes by the files' headers, unless told to `decode` them.
 
-    Faults may cost half of the photos, and must leave `least`. Beyond that, damaged photos are refused,
-    and photos with unusable masks are used unmasked.
+    Faults may cost half of the photos, and must leave `least`. A photo with an unusable mask counts as one,
+    since what the mask was meant to hide would be baked into the map. `queries` need no masks.
     """
     given = {photo.name: photo for photo in photos}
     read = check_pixels if decode else read_header
@@ -61,16 +63,21 @@ def screen(photos: Sequence[PhotoFiles], folder: Path, *, least: int, decode: bo
     listed = {name: photo.mask for name, photo in given.items()}
     masks, bad_masks, mask_notes = _masks(folder / "masks", listed, headers, decode)
     skies, bad_skies, sky_notes = _masks(folder / "sky", {}, headers, decode)
-    # What a mask was meant to hide would be baked into the map, so its photo goes if it can be spared.
-    spared = bad_masks if len(headers) - len(bad_masks) >= least else {}
-    unmasked = "Used without their masks, which cannot be used"
+    bad_masks = {} if queries else bad_masks
+    if bad_masks and len(headers) - len(bad_masks) < least:
+        raise InputError(
+            f"the masks of {len(bad_masks)} of the {len(photos)} photos cannot be used ({some(bad_masks)}). "
+            f"{next(iter(bad_masks.values()))} Mend the masks, or remove them to map the whole photos."
+        )
     notes = [
         *fault_note("Left out, because they cannot be read", damaged),
-        *fault_note("Left out, because their masks cannot be used" if spared else unmasked, bad_masks),
-        *fault_note("Used without their sky masks", {n: e for n, e in bad_skies.items() if n not in spared}),
+        *fault_note("Left out, because their masks cannot be used", bad_masks),
+        *fault_note(
+            "Used without their sky masks", {n: e for n, e in bad_skies.items() if n not in bad_masks}
+        ),
     ]
-    kept = {n: replace(given[n], mask=masks.get(n), sky=skies.get(n)) for n in headers if n not in spared}
-    return Screened(kept, headers, damaged | spared, [*notes, *mask_notes, *sky_notes])
+    kept = {n: replace(given[n], mask=masks.get(n), sky=skies.get(n)) for n in headers if n not in bad_masks}
+    return Screened(kept, headers, damaged | bad_masks, [*notes, *mask_notes, *sky_notes])
 
 
 def _masks(
@@ -134,7 +141,9 @@ def with_files(
         if path
     }
     files = [PhotoFiles(name, photo.path, photo.mask) for name, photo in found.items()]
-    screened = screen(files, folder, least=len(files) if queries else _MIN_PHOTOS, decode=decode)
+    screened = screen(
+        files, folder, least=len(files) if queries else _MIN_PHOTOS, decode=decode, queries=queries
+    )
     check_left_out(control_points, list(screened.photos), screened.left_out, posed=True)
     photos = []
     for name, file in sorted(screened.photos.items()):
