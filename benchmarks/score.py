@@ -15,7 +15,7 @@ from splathloc.localization.decide import Decision, decide, explanations
 from splathloc.localization.results import Reason
 from splathloc.localization.score import WEIGHTS, Weights, combined, comparison, features
 
-_RIDGE = 0.01
+_RIDGE = 0.05  # steadies the weights of like features. Three times as much predicts left-out places worse
 _MISLABELLED = 1e-3  # the share of references that are taken to be wrong themselves
 _BINS = 0, 0.1, 0.3, 0.5, 0.75, 0.9, 0.99, 1
 
