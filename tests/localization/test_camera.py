@@ -11,6 +11,7 @@ from splathloc.captures.images.photos import Photo
 from splathloc.geometry.camera import Camera, to_colmap, zoomed
 from splathloc.geometry.pose import from_step
 from splathloc.geometry.uncertainty import UncertainPose
+from splathloc.localization.query.camera_prior import STATED, CameraError, camera_prior, error_between
 from splathloc.localization.query.request import Query
 from tests.localization.rooms import POSES, assert_near, shot
 
@@ -121,3 +122,13 @@ def test_a_stream_learns_its_camera_and_follows_a_zoom(room_map, room, device):
     assert sigma(pooled) < 0.7 * sigma(alone)
     wider = localizer.localize(room.scenery.look(POSE, zoomed(NARROW, 0.7))[0], stated, stream=stream)
     assert wider.camera.pinhole.fx == pytest.approx(0.7 * 450, rel=0.03)
+
+
+@pytest.mark.parametrize(("stated", "corrected"), [((381.0, 245.0), False), ((376.0, 240.0), True)])
+def test_a_faint_hint_does_not_make_another_units_calibration_the_mapping_cameras(stated, corrected):
+    """A principal point in the very middle was never measured, so there the hint counts."""
+    camera = Camera("PINHOLE", 752, 480, (458, 458, *stated))
+    to_mapping = error_between(camera.pinhole, replace(camera.pinhole, cx=367.0, cy=249.0))
+    hint = CameraError(to_mapping, np.diag([0.004, 0.008, 0.008, 0.008, 1, 1, 1]) ** 2)
+    found = camera_prior(camera, STATED, tuple(to_mapping[:4])).given(hint).error.mean
+    assert found == pytest.approx(corrected * to_mapping, abs=1e-3)

@@ -108,6 +108,8 @@ class Hypothesis:
         """Whether that pose, with that covariance, is this answer and not another explanation."""
         tolerance = np.repeat([SAME_PLACE[0] * self.scale, math.radians(SAME_PLACE[1])], 3)
         spread = 9 * (self.pose.covariance + covariance) + np.diag(tolerance**2)
+        if np.sum((self.pose.pose.translation - world_from_camera.translation) ** 2) > spread[:3, :3].trace():
+            return False
         error = self.pose.error_to(world_from_camera)
         return all(
             error[own] @ np.linalg.solve(spread[own, own], error[own]) < 1 for own in (np.s_[:3], np.s_[3:])

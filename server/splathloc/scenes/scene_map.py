@@ -73,7 +73,7 @@ class Landmarks:
         """(L, M) bool: which are not padding."""
         return self.features.any(2).numpy()
 
-    @property
+    @cached_property
     def triangulated(self) -> bool:
         """Those of format 1 are not: all have the splats' depth, and one sigma."""
         return bool(np.ptp(self.depth_sigmas))

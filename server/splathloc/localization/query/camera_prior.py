@@ -28,6 +28,9 @@ _MAX_RADIAL = 0.03  # a lens that is calibrated loosely has about as much distor
 # The odds that the camera is really the mapping camera, calibrated otherwise. They fall off with the
 # zoom between the two.
 _SAME_CAMERA, _SAME_CAMERA_REACH = 0.2, 0.1
+# They are lower for what looks like another unit of that model: its own principal point lies so far from the
+# mapping camera's, in sides of the image. A photo hardly tells that from a turn of a degree or two.
+_ANOTHER_UNIT, _SELDOM = (0.002, 0.035), 0.01
 _CROPPED = 0.15  # of the image's side: a principal point so far from the middle was put there on purpose
 _SWAPPED = 20.0  # the odds that cx and cy are in each other's place, if they look it
 _AS_MAPPED = [0.001, 0.001, 0.001, 0.005]
@@ -192,6 +195,8 @@ def camera_prior(camera: Camera, focal: Mixture, to_mapping: tuple[float, ...] |
     ]
     if to_mapping:
         odds = _SAME_CAMERA * math.exp(-((to_mapping[0] / _SAME_CAMERA_REACH) ** 2) / 2) + 1e-12
+        measured, shift = np.hypot(*middle) / side > _ANOTHER_UNIT[0], math.hypot(*to_mapping[1:3]) / side
+        odds *= _SELDOM if measured and _ANOTHER_UNIT[0] < shift < _ANOTHER_UNIT[1] else 1
         rows.append((odds, list(to_mapping), _AS_MAPPED))
     weights, means, sigmas = map(np.array, zip(*rows, strict=True))
     # Distortion that is removed about a wrong centre adds to the sign of that error, or hides it. Through a

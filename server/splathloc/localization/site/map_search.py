@@ -97,7 +97,7 @@ class MapSearch:
     def rectified_again(self, leader: Hypothesis) -> list[Hypothesis]:
         """With the camera that the leader has found, until that holds."""
         found: list[Hypothesis] = []
-        for _ in range(_RECTIFICATIONS if len(self.query.present) == 1 else 0):
+        for _ in range(_RECTIFICATIONS if self.query.present == [self.query.own] else 0):
             if not leader.misrectified:
                 break
             camera = leader.estimate.candidate.view.camera_with(leader.estimate.camera.pinhole)
