@@ -23,6 +23,9 @@ WEIGHTS: Weights = json.loads(FILE.read_text())["weights"]
 # Priors, as log-odds. No log of test photos can say how often a request is at fault, or a track is right.
 _FAULT, _TRACK = -3.0, 5.0
 _STILL_MAPPED = 2.5  # a camera that was in the map a moment ago is likelier to be there than a lone photo is
+# The weights were fitted where keypoints follow a loose fit. Where none can, patches suffice from an
+# agreement at which every logged hypothesis was in the right place.
+_PATCHES_ONLY = 1.5
 # Standard deviations of a sign test. Two maps of one place differ in a few tiles, by their own flaws.
 _FLAWS, SIGNIFICANT = 2.0, 2.5
 
@@ -68,7 +71,7 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
 
 def log_odds(evidence: Evidence, weights: Weights = WEIGHTS) -> float:
     """That the image shows this place or one like it, against that it shows none that is mapped."""
-    return _weighted(features(evidence), weights)
+    return _weighted(features(evidence), weights) + _PATCHES_ONLY * evidence.patches_only
 
 
 def belief(hypothesis: Hypothesis, weights: Weights = WEIGHTS) -> float:

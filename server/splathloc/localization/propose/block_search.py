@@ -49,7 +49,8 @@ class BlockSearch:
             if promising and not fault and (companions := self._companions(estimate)):
                 estimate = self.block.refiner.with_companions(estimate, companions)
             self.estimates.append(estimate)
-            evidence = estimate.evidence
+            patches_only = not self.places or self.settings.verifier == "lightglue"
+            evidence = replace(estimate.evidence, patches_only=patches_only and not candidate.keypoints)
             if candidate.keypoints and (landmarks := self.block.landmarks):
                 with candidate.view.stopwatch.timing(Stage.VERIFY):
                     recognised = landmarks.recognised(candidate.view, estimate.observation.at)
