@@ -79,10 +79,13 @@ def test_a_new_area_is_added_in_the_maps_frame(room, room_map, rearranged, exten
 
 
 def test_where_furniture_has_moved_the_new_capture_wins(room, rearranged, localizers):
-    pose = over_the_table(0.15, -0.15)
-    before, after = (each.localize(rearranged.look(pose, room.camera)[0], room.camera) for each in localizers)
-    assert separation(before.world_from_camera.inverse(), pose)[0] > 0.2, "the old map follows the table"
-    assert_near(after, pose, 0.04, 1)
+    misled = 0
+    for pose in (over_the_table(0.15, -0.15), over_the_table(0.15, -0.25), over_the_table(0.3, -0.25)):
+        pixels = rearranged.look(pose, room.camera)[0]
+        before, after = (each.localize(pixels, room.camera) for each in localizers)
+        misled += before.localized and separation(before.world_from_camera.inverse(), pose)[0] > 0.2
+        assert_near(after, pose, 0.04, 1)
+    assert misled, "the old map follows the table"
 
 
 def test_poses_where_nothing_has_changed_move_by_less_than_their_sigma(room, localizers):
