@@ -22,7 +22,7 @@ class Row(NamedTuple):
 
 def comparison(rows: Sequence[Row], path: Path) -> None:
     figure = Figure((9, 1.3 + 0.19 * len(rows)), layout="constrained")
-    *bars, times = figure.subplots(1, 3, sharey=True, width_ratios=(3, 3, 4))
+    *bars, times = figure.subplots(1, 3, sharey=True)
     labels = [row.label for row in rows]
     counts = np.swapaxes([row.counts for row in rows], 0, 1)  # (methods, scenes, outcomes)
     for axes, method, own in zip(bars, _METHODS, counts, strict=True):
