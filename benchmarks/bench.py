@@ -5,7 +5,7 @@ import math
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -72,6 +72,11 @@ class Bench:
     def queries(self, scene: str, kind: str = PLAIN) -> Sequence[PosedPhoto]:
         return read_capture(self._query_folder(scene, kind), split="queries").photos[:: self.every]
 
+    def video(self, scene: str) -> Sequence[PosedPhoto]:
+        """A track needs neighbouring frames, so fewer queries are the first ones."""
+        photos = read_capture(self._query_folder(scene, PLAIN), split="queries").photos
+        return photos[: math.ceil(len(photos) / self.every)]
+
     def score(self, pipeline: Pipeline, photos: Sequence[PosedPhoto]) -> Summary:
         return summarise(localize_all(pipeline, photos), "m", pipeline.scene.info.scale)
 
@@ -92,11 +97,7 @@ class Bench:
         if not path.exists():
             arguments = model, self._query_folder(scene, kind), path, "--every", self.every
             measured("benchmarks.baseline", "localize", *arguments, *_recipe(scene, "sift"))
-        results, outcomes = json.loads(path.read_text()), []
-        for photo in self.queries(scene, kind):
-            matrix, seconds = results[photo.name]
-            outcomes.append(Outcome(photo, matrix and Pose.from_matrix(matrix), seconds))
-        return outcomes
+        return as_outcomes(self.queries(scene, kind), json.loads(path.read_text()))
 
     def _capture(self, name: str, photos: Sequence[PosedPhoto]) -> Path:
         folder = self.scratch / "captures" / name
@@ -125,6 +126,15 @@ def reach_of(scene: str) -> float | None:
 def _recipe(scene: str, features: str) -> list[object]:
     reach = reach_of(scene)
     return ["--features", features, *(["--reach", reach] if reach else [])]
+
+
+def as_outcomes(photos: Iterable[PosedPhoto], results: Mapping[str, Any]) -> list[Outcome]:
+    """From the baseline's results: by a photo's name, its world_from_camera matrix or None, and seconds."""
+    outcomes = []
+    for photo in photos:
+        matrix, seconds = results[photo.name]
+        outcomes.append(Outcome(photo, matrix and Pose.from_matrix(matrix), seconds))
+    return outcomes
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from benchmarks import baseline, charts
 from benchmarks.bench import (
     Bench,
+    as_outcomes,
     folder_size,
     map_of,
     median_error,
@@ -27,7 +28,6 @@ from benchmarks.scenes import queried, tally, tolerance_of
 from benchmarks.speed import one_by_one
 from splathloc.captures.capture import PosedPhoto
 from splathloc.evaluation.metrics import Outcome, summarise
-from splathloc.geometry.pose import Pose
 from splathloc.service.process import running_server
 from splathloc_client import Client
 
@@ -88,10 +88,7 @@ def by_baseline(bench: Bench, worker: Executor, name: str, photos: Sequence[Pose
     features = "xfeat" if name.endswith("-night") else "sift"
     model = bench.baseline_map(name, features)[0]
     results = worker.submit(baseline.localize_with, model, photos, features, reach_of(name)).result()
-    return [
-        Outcome(photo, matrix and Pose.from_matrix(matrix), seconds)
-        for photo, (matrix, seconds) in zip(photos, results.values(), strict=True)
-    ]
+    return as_outcomes(photos, results)
 
 
 def milliseconds(outcomes: Iterable[Outcome]) -> list[float]:

@@ -1,6 +1,5 @@
 """Where a query's time goes, and what a map takes in memory, through a real server and the real client."""
 
-import math
 import shutil
 import tempfile
 import time
@@ -15,8 +14,8 @@ import typer
 from benchmarks import service_load
 from benchmarks.bench import Bench, folder_size, median_error, megabytes, print_table
 from benchmarks.scenes import foreign_photos
+from benchmarks.service_cost import resident_bytes
 from splathloc.captures.capture import PosedPhoto
-from splathloc.captures.read import read_capture
 from splathloc.demo.streaming import as_frame, as_outcome, stream
 from splathloc.evaluation.metrics import Outcome, Summary, summarise
 from splathloc.localization.results import Stage
@@ -34,9 +33,7 @@ def speed(bench: Bench) -> None:
     """Tracking, batches, memory, and the time of each stage."""
     folder = bench.map(bench.main)[0]
     size, depth = folder_size(folder), read_manifest(folder).scene.scale
-    video = read_capture(bench.scenes / bench.main / "queries", split="queries").photos
-    video = video[: math.ceil(len(video) / bench.every)]  # a track needs neighbouring frames
-    foreign = foreign_photos(bench, bench.main)
+    video, foreign = bench.video(bench.main), foreign_photos(bench, bench.main)
 
     with tempfile.TemporaryDirectory(dir=bench.scratch) as store:
         shutil.copytree(folder, Path(store, _SCENE))
@@ -44,7 +41,7 @@ def speed(bench: Bench) -> None:
             running_server(Path(store), "--device", bench.device) as server,
             Client(server.address) as client,
         ):
-            resident = partial(service_load.resident_bytes, server)
+            resident = partial(resident_bytes, server)
             alone = one_by_one(client, _SCENE, video)
             runs = {"Lone": alone, "Tracked": stream(client, _SCENE, video)}
             if foreign:
