@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from splathloc.localization.localizer import Localizer, Stream, View
     from splathloc.localization.query.near import Near
     from splathloc.localization.results import Localized, NotLocalized, Reason
+    from splathloc.workflows.arguments import Photo
     from splathloc.workflows.build import build
     from splathloc.workflows.build_report import BuildReport
     from splathloc.workflows.check import CheckReport, check
     from splathloc.workflows.evaluate import EvaluationReport, evaluate
     from splathloc.workflows.extend import extend
-    from splathloc.workflows.photos import Photo
 
 # By default OpenMP's threads spin for milliseconds at each barrier, and one busy neighbour then slows a query
 # sevenfold. OpenMP reads this when torch is first imported.
@@ -62,7 +62,7 @@ _MODULES = {
     "BuildReport": "workflows.build_report",
     "CheckReport": "workflows.check",
     "EvaluationReport": "workflows.evaluate",
-    "Photo": "workflows.photos",
+    "Photo": "workflows.arguments",
     "build": "workflows.build",
     "check": "workflows.check",
     "evaluate": "workflows.evaluate",

@@ -1,6 +1,8 @@
 """The settings file: TOML with the tables [build], [localization] and [serve]."""
 
 import tomllib
+from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +13,7 @@ from splathloc.errors import InputError
 
 _TABLES = ("build", "localization", "serve")
 Model = TypeVar("Model", bound=BaseModel)
+Settings = Mapping[str, Any]
 
 
 def read_table(path: Path | None, table: str) -> dict[str, Any]:
@@ -26,11 +29,20 @@ def read_table(path: Path | None, table: str) -> dict[str, Any]:
     return dict(tables.get(table, {}))
 
 
-def load_settings(model: type[Model], path: Path | None, table: str, **flags: object) -> Model:
-    """One table of the file, under the flags that are not None."""
+def load_settings(
+    model: type[Model],
+    path: str | PathLike[str] | None,
+    table: str,
+    settings: Settings | None = None,
+    inherited: Settings | None = None,
+    /,
+    **flags: object,
+) -> Model:
+    """Each wins over those before: `inherited`, the file's table, `settings`, and flags that are not None."""
+    in_file = read_table(None if path is None else Path(path), table)
     given = {name: value for name, value in flags.items() if value is not None}
     try:
-        return model.model_validate(read_table(path, table) | given)
+        return model.model_validate({**(inherited or {}), **in_file, **(settings or {}), **given})
     except ValidationError as error:
         raise InputError(f"{path or 'the settings'}, [{table}]: {explain(error)}.") from None
 

@@ -3,6 +3,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import pytest
+from PIL import ExifTags, Image
 
 from splathloc.captures.capture import Capture
 from splathloc.geometry.pose import from_step, separation
@@ -10,7 +11,7 @@ from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.settings import BuildSettings
 from splathloc.scenes.store import open_map
-from splathloc.workflows.extend import registered_in
+from splathloc.workflows.extend import _left_by_sfm, registered_in
 from splathloc.workflows.replacement import Replacement
 
 
@@ -31,3 +32,14 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
     assert len(placed := registered.capture.photos) == used
     if used == brought:
         assert separation(placed[6].camera_from_world, photos[6].camera_from_world)[0] < 0.02
+
+
+def test_a_photo_that_sfm_lost_is_tried_even_if_it_is_stored_on_its_side(room, tmp_path):
+    posed, exif = room.mapping_photos[0], Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    sideways = Image.open(posed.path).transpose(Image.Transpose.ROTATE_90)
+    sideways.save(tmp_path / "tagged.jpg", exif=exif)
+    sideways.save(tmp_path / "another-shape.jpg")
+    folder = SimpleNamespace(root=tmp_path, names=[posed.name, "tagged.jpg", "another-shape.jpg"])
+    left = _left_by_sfm(SimpleNamespace(opened=SimpleNamespace(content=folder)), Capture((posed,)))
+    assert [photo.name for photo in left] == ["tagged.jpg"]

@@ -14,7 +14,7 @@ from splathloc.captures.images.photos import read_photo
 from splathloc.captures.pose_files import hloc_line
 from splathloc.geometry.pose import from_step
 from splathloc.scenes.store import read_manifest
-from splathloc.workflows.photos import as_capture
+from splathloc.workflows.arguments import as_capture
 from tests.cli.commands import run
 
 QUICK = {"preset": "fast", "settings": {"steps": 150}}

@@ -41,10 +41,10 @@ def import_map(
         networks = load_networks("superpoint", "mixvpr", where, weights).record
         inputs = fingerprint(capture, networks, *source.gaussians.tensors().values())
         del source  # the import reads it again
-        succession = replacement.in_frame(capture, "frame", inputs)
+        framed = replacement.in_frame(capture, "frame", inputs)
         replacement.make(
             inputs, partial(published.import_map, trained, dataset, device=where, weights=weights)
         )
         # The paper's matcher takes seconds a photo on a CPU, so photos are tried only to protect an old map.
-        manifest = replacement.publish(succession, force, check=bool(succession.account)).manifest
+        manifest = replacement.publish(framed, force, check=bool(framed.account)).manifest
     print(f"Imported {destination}: {manifest.gaussians:,} splats, {len(manifest.views):,} training views.")

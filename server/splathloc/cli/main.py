@@ -1,4 +1,4 @@
-"""The entry point: one subcommand for each module of this package."""
+"""The entry point, and the list of commands."""
 
 import sys
 from importlib.metadata import version
@@ -7,14 +7,10 @@ from typing import Annotated
 import typer
 
 from splathloc.cli import (
-    build,
-    check,
     demo,
     doctor,
     drop,
-    evaluate,
     export,
-    extend,
     import_map,
     info,
     localize,
@@ -23,6 +19,7 @@ from splathloc.cli import (
     rollback,
     serve,
     view,
+    workflows,
 )
 from splathloc.errors import InputError
 
@@ -51,9 +48,9 @@ def _options(
 
 
 app.command("demo")(demo.demo)
-app.command("check")(check.check)
-app.command("build")(build.build)
-app.command("extend")(extend.extend)
+app.command("check")(workflows.check)
+app.command("build")(workflows.build)
+app.command("extend")(workflows.extend)
 app.command("drop")(drop.drop)
 app.command("reframe")(reframe.reframe)
 app.command("rollback")(rollback.rollback)
@@ -63,7 +60,7 @@ app.command("pull")(remote_maps.pull)
 app.command("list")(remote_maps.list_scenes)
 app.command("delete")(remote_maps.delete)
 app.command("localize")(localize.localize)
-app.command("eval")(evaluate.evaluate)
+app.command("eval")(workflows.evaluate)
 app.command("info")(info.info)
 app.command("view")(view.view)
 app.command("export")(export.export)

@@ -24,27 +24,31 @@ _MIN_SHARED = 3
 
 
 @dataclass(frozen=True)
-class Succession:
+class FramedCapture:
     capture: Capture  # in the frame to build in
     frame_id: str  # the old map's, or empty if the frame is a new one
-    account: str  # a sentence for the user
+    account: str  # a sentence for the user; empty if there was no old map
+
+    @property
+    def frame_changed(self) -> bool:
+        return bool(self.account and not self.frame_id)
 
 
-def succeed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
+def inherit_frame(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> FramedCapture:
     """A frame that the user has fixed is never moved. `sight` localizes the capture in the old map."""
-    succession = _succeed(old, capture, fixed, sight)
-    if not succession.frame_id:
-        return succession
-    new = succession.capture  # what the old map knew of its frame still holds
+    framed = _framed(old, capture, fixed, sight)
+    if not framed.frame_id:
+        return framed
+    new = framed.capture  # what the old map knew of its frame still holds
     known = replace(new, up=new.up or old.info.up, earth=new.earth or old.info.earth)
-    return replace(succession, capture=known)
+    return replace(framed, capture=known)
 
 
-def _succeed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> Succession:
+def _framed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sightings]) -> FramedCapture:
     frame_id, unit = old.info.frame_id, old.info.unit
     kept = f"The frame is still {frame_id}"
     if fixed == "frame" and shares_poses(old, capture.photos):
-        return Succession(capture, frame_id, f"{kept}: the photos in both maps have the same poses.")
+        return FramedCapture(capture, frame_id, f"{kept}: the photos in both maps have the same poses.")
     try:
         sightings = sight()
         check_enough(sightings)
@@ -54,14 +58,14 @@ def _succeed(old: Map, capture: Capture, fixed: Fixed, sight: Callable[[], Sight
         if fixed == "frame" and np.median(sightings.errors(similarity)) > _SAME_FRAME:
             raise NotRegistered(f"that map puts the photos a median of {error} from their given poses")
     except NotRegistered as cause:
-        return Succession(capture, "", f"The old map's frame could not be kept: {cause}.")
+        return FramedCapture(capture, "", f"The old map's frame could not be kept: {cause}.")
     evidence = f"the old map localizes {len(sightings)} of {sightings.tried} photos, at a median of {error}"
     if fixed == "frame":
-        return Succession(capture, frame_id, f"{kept}: {evidence} from their given poses.")
+        return FramedCapture(capture, frame_id, f"{kept}: {evidence} from their given poses.")
     rescaled = capture.earth and fixed == "nothing"  # so its lengths are no longer GPS's metres
     moved = moved_into(capture, similarity, unit or (None if rescaled else capture.unit))
     account = f"{kept}: the capture was moved into it, and {evidence} from their new poses."
-    return Succession(moved, frame_id, account)
+    return FramedCapture(moved, frame_id, account)
 
 
 def moved_into(capture: Capture, similarity: Similarity, unit: str | None) -> Capture:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from splathloc.captures.capture import Capture
+from splathloc.config import Settings, load_settings
 from splathloc.devices import resolve_device
 from splathloc.geometry.camera import CameraLike
 from splathloc.localization.pipeline import Pipeline
@@ -20,10 +21,9 @@ from splathloc.progress import say, showing
 from splathloc.publishing.frames import Fixed
 from splathloc.publishing.pieces import join_pieces
 from splathloc.scenes.manifest import Manifest
-from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
+from splathloc.workflows.arguments import AnyPath, Source, name_of, path_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureOptions, read_input
-from splathloc.workflows.photos import Source, name_of
 from splathloc.workflows.replacement import replacing
 
 
@@ -58,8 +58,8 @@ def build(
     options = CaptureOptions(
         text_of(camera), distance, path_of(positions), unit, depth_scale, path_of(splats), retrain, topics
     )
-    how = settings_of(BuildSettings, "build", config, settings, preset=preset, seed=seed)
-    localization = settings_of(LocalizationSettings, "localization", config)
+    how = load_settings(BuildSettings, config, "build", settings, preset=preset, seed=seed)
+    localization = load_settings(LocalizationSettings, config, "localization")
     if ray:
         check_ray()
     where = resolve_device(device)
@@ -71,8 +71,8 @@ def build(
         posed = found.capture(how.seed)
         given = isinstance(found.opened.content, Capture) or positions
         fixed: Fixed = "frame" if given else "scale" if distance else "nothing"
-        succession = replacement.in_frame(posed, fixed, fingerprint(posed, how))
-        posed = succession.capture
+        framed = replacement.in_frame(posed, fixed, fingerprint(posed, how))
+        posed = framed.capture
         say(*posed.notes)
         common: dict[str, Any] = {"device": where, "weights": files, "ray_address": ray, "name": name}
 
@@ -81,5 +81,5 @@ def build(
             return join_pieces(posed, into, how, open_pipeline, **common)
 
         replacement.make(BlockJob(posed, how, where, files, None, found.splats, name).fingerprint, write)
-        published = replacement.publish(succession, force)
-    return report_of("Built", replacement, succession, published, time.monotonic() - started)
+        published = replacement.publish(framed, force)
+    return report_of("Built", replacement, framed, published, time.monotonic() - started)

@@ -10,7 +10,7 @@ from splathloc.evaluation.metrics import summarise
 from splathloc.evaluation.wording import columns, pose_error
 from splathloc.mapping.site.assembly import overall_quality
 from splathloc.mapping.training.schedule import GAUSSIAN_LIMIT
-from splathloc.publishing.frames import Succession
+from splathloc.publishing.frames import FramedCapture
 from splathloc.publishing.gate import Published
 from splathloc.publishing.pieces import notes_on
 from splathloc.scenes.manifest import Block
@@ -56,9 +56,9 @@ class BuildReport:
 
 
 def report_of(
-    verb: str, replacement: Replacement, succession: Succession, published: Published, seconds: float
+    verb: str, replacement: Replacement, framed: FramedCapture, published: Published, seconds: float
 ) -> BuildReport:
-    manifest, info, capture = published.manifest, published.manifest.scene, succession.capture
+    manifest, info, capture = published.manifest, published.manifest.scene, framed.capture
     blocks, outcomes = latest_blocks(manifest), published.outcomes
     used, photos = {name for block in blocks for name in block.views}, capture.brought or len(capture.photos)
     weak = tuple(outcome.photo.name for outcome in outcomes if outcome.badness(info.scale) > _WEAK)
@@ -88,12 +88,12 @@ def report_of(
             f"{check.localized} of {check.queries} mapping photos, median error {error}"
         )
         lines["Poorly localized"] = f"{some(weak)}; take more photos around there" if weak else "none"
-    notes = *capture.notes, *notes_on(capture, blocks, info.unit), *filter(None, [succession.account])
+    notes = *capture.notes, *notes_on(capture, blocks, info.unit), *filter(None, [framed.account])
     return BuildReport(
         map_folder=replacement.destination,
         version=manifest.version,
         frame_id=info.frame_id,
-        frame_changed=bool(succession.account and not succession.frame_id),
+        frame_changed=framed.frame_changed,
         unit=info.unit,
         photos=photos,
         photos_used=len(used),

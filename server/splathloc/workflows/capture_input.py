@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from splathloc.captures.calibration import camera_file, parse_camera
@@ -24,7 +23,7 @@ from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.views import prepare_views
 from splathloc.splats.gaussians import Gaussians
 from splathloc.splats.ply import read_ply
-from splathloc.workflows.photos import Source, as_capture
+from splathloc.workflows.arguments import Source, as_capture
 
 _SPLAT_VIEWS = 12
 _SIDE = 640  # pixels
@@ -125,8 +124,7 @@ def _check_splats(path: Path, splats: Gaussians, opened: Opened, device: torch.d
         raise InputError(
             f"{path} is only of use with the poses that it was trained on, which the capture lacks."
         )
-    photos, frame = opened.content.photos, camera_frame(opened.content.photos)
-    sample = [photos[i] for i in np.unique(np.linspace(0, len(photos) - 1, _SPLAT_VIEWS).astype(int))]
+    sample, frame = opened.content.sample(_SPLAT_VIEWS), camera_frame(opened.content.photos)
     with tempfile.TemporaryDirectory(prefix="splathloc-") as folder:
         views = prepare_views(sample, frame, _SIDE, Scratch(Path(folder)))
         if not measure_renders(in_map_frame(splats, frame).to(device), views).resembles_photos:

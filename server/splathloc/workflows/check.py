@@ -16,10 +16,9 @@ from splathloc.evaluation.wording import columns
 from splathloc.geometry.camera import Camera, CameraLike
 from splathloc.mapping.scratch import Scratch
 from splathloc.progress import showing
-from splathloc.workflows.arguments import AnyPath, path_of, text_of
+from splathloc.workflows.arguments import AnyPath, Source, path_of, text_of
 from splathloc.workflows.build_time import build_seconds
 from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
-from splathloc.workflows.photos import Source
 
 
 @dataclass(frozen=True, kw_only=True)

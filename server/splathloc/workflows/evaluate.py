@@ -8,6 +8,7 @@ from pathlib import Path
 
 from splathloc.captures.pose_files import hloc_line, is_hloc_line
 from splathloc.captures.read import files_of_capture, read_capture
+from splathloc.config import Settings, load_settings
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.evaluation.metrics import Summary, summarise
@@ -20,9 +21,8 @@ from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.settings import LocalizationSettings
 from splathloc.progress import say, showing
 from splathloc.scenes.store import open_map
-from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of
+from splathloc.workflows.arguments import AnyPath, Source, as_capture, path_of
 from splathloc.workflows.outputs import map_files, refuse_overwriting
-from splathloc.workflows.photos import Source, as_capture
 
 # A capture's files that may be empty, or have the lines of a pose file.
 _NEVER_RESULTS = ("points3D.txt", "list_test.txt", "dataset_test.txt")
@@ -73,7 +73,7 @@ def evaluate(
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
     refuse_overwriting(outputs, chain(map(path_of, (score, config)), map_files(folder, files)))
-    how = settings_of(LocalizationSettings, "localization", config, settings, preset=preset)
+    how = load_settings(LocalizationSettings, config, "localization", settings, preset=preset)
 
     with tempfile.TemporaryDirectory(prefix="splathloc-") as scratch, showing(progress):
         source = as_capture(queries, None, Path(scratch))[0]

@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -12,8 +13,9 @@ from typing import Any
 import torch
 
 from splathloc.captures.capture import Capture, PosedPhoto
-from splathloc.captures.images.photos import read_photo, same_shape
+from splathloc.captures.images.photos import fit_grid, read_header
 from splathloc.captures.kept import kept_images
+from splathloc.config import Settings, load_settings
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
 from splathloc.geometry.camera import CameraLike
@@ -29,7 +31,7 @@ from splathloc.networks.stack import networks_of_map
 from splathloc.progress import say, showing
 from splathloc.publishing.adjustment import adjusted
 from splathloc.publishing.extension import Registered, posed_by_map, register_capture
-from splathloc.publishing.frames import Succession
+from splathloc.publishing.frames import FramedCapture
 from splathloc.publishing.overlap import Overlap, find_overlap
 from splathloc.publishing.pieces import join_pieces
 from splathloc.publishing.registration import NotRegistered
@@ -38,11 +40,10 @@ from splathloc.publishing.superseding import superseded
 from splathloc.scenes.manifest import Manifest
 from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.scenes.store import open_map
-from splathloc.workflows.arguments import AnyPath, Settings, path_of, settings_of, text_of
+from splathloc.workflows.arguments import AnyPath, Source, name_of, path_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
 from splathloc.workflows.kept_frames import registered_frames
-from splathloc.workflows.photos import Source, name_of
 from splathloc.workflows.replacement import Replacement, replacing
 
 _CLEARLY_MORE = 1.25  # photos that the map localizes, for each that SfM has joined
@@ -76,14 +77,15 @@ def extend(
         text_of(camera), unit=unit, depth_scale=depth_scale, retrain=True, topics=topics or None
     )
     old = open_map(folder)
-    own = {"preset": old.info.preset, "encoder": old.info.networks.encoder, "place": old.info.networks.place}
-    how = settings_of(BuildSettings, "build", config, settings, inherited=own, preset=preset, seed=seed)
-    localization = settings_of(LocalizationSettings, "localization", config)
+    networks = old.info.networks
+    of_map = {"preset": old.info.preset, "encoder": networks.encoder, "place": networks.place}
+    how = load_settings(BuildSettings, config, "build", settings, of_map, preset=preset, seed=seed)
+    localization = load_settings(LocalizationSettings, config, "localization")
     check_extensible(old, how)
     if ray:
         check_ray()
     where = resolve_device(device)
-    networks_of_map(old.info.networks, where, files)
+    networks_of_map(networks, where, files)
 
     open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
     with replacing(folder, open_pipeline, old.version) as replacement, showing(progress):
@@ -114,9 +116,9 @@ def extend(
             return made
 
         replacement.make(fingerprint(posed, how, old.version, name, replace), write)
-        succession = Succession(posed, old.info.frame_id, registered.account)
-        published = replacement.publish(succession, force, worked=worked)
-    return report_of("Extended", replacement, succession, published, time.monotonic() - started)
+        framed = FramedCapture(posed, old.info.frame_id, registered.account)
+        published = replacement.publish(framed, force, worked=worked)
+    return report_of("Extended", replacement, framed, published, time.monotonic() - started)
 
 
 def registered_in(
@@ -165,7 +167,7 @@ def _left_by_sfm(found: CaptureInput, capture: Capture) -> list[PosedPhoto]:
     if count < len(posed) or any(photo.mask for photo in capture.photos):
         return []
     for name in (name for name in pictures.names if name not in posed):
-        photo = read_photo(pictures.root / name)
-        if same_shape(photo.width, photo.height, camera.width, camera.height):
+        with suppress(InputError):  # it has another shape
+            fit_grid(read_header(pictures.root / name), camera)
             left.append(PosedPhoto(name, pictures.root / name, camera, Pose.identity()))
     return left

@@ -13,7 +13,7 @@ from splathloc.errors import InputError
 from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch, claimed
 from splathloc.progress import say
-from splathloc.publishing.frames import Fixed, Succession, succeed
+from splathloc.publishing.frames import Fixed, FramedCapture, inherit_frame
 from splathloc.publishing.gate import (
     Published,
     Rejected,
@@ -39,14 +39,14 @@ class Replacement:
     made_from: str  # the version that was live at the start, and the only one that may be replaced
     warnings: list[str] = field(default_factory=list)
 
-    def in_frame(self, capture: Capture, fixed: Fixed, fingerprint: str) -> Succession:
+    def in_frame(self, capture: Capture, fixed: Fixed, fingerprint: str) -> FramedCapture:
         """Says before the long work what becomes of the old map's frame."""
         if (old := working_map(self.destination)) is None:
-            return Succession(capture, "", "")
-        succession = succeed(old, capture, fixed, lambda: self._sightings(old, capture, fingerprint))
-        if not succession.frame_id:
-            say(f"warning: {succession.account}")
-        return succession
+            return FramedCapture(capture, "", "")
+        framed = inherit_frame(old, capture, fixed, lambda: self._sightings(old, capture, fingerprint))
+        if framed.frame_changed:
+            say(f"warning: {framed.account}")
+        return framed
 
     def make(self, fingerprint: str, write: Callable[[Path], Manifest]) -> None:
         """`write` builds into the folder that it is given."""
@@ -57,16 +57,16 @@ class Replacement:
             self.work.save(f"built-{fingerprint}-{write(candidate).version}", {})
 
     def publish(
-        self, succession: Succession, force: bool, *, check: bool = True, worked: Sequence[PosedPhoto] = ()
+        self, framed: FramedCapture, force: bool, *, check: bool = True, worked: Sequence[PosedPhoto] = ()
     ) -> Published:
         blocks = latest_blocks(read_manifest(candidate_of(self.destination)))
-        photos = photos_to_check(succession.capture, blocks) if check else []
+        photos = photos_to_check(framed.capture, blocks) if check else []
         try:
             published = publish_checked(
                 self.destination,
                 photos,
                 self.open_pipeline,
-                frame_id=succession.frame_id,
+                frame_id=framed.frame_id,
                 force=force,
                 made_from=self.made_from,
                 worked=worked,
@@ -78,9 +78,9 @@ class Replacement:
             ) from None
         if published.fault:
             self._warn(f"The map is published, but {published.fault}.")
-        if succession.account and not succession.frame_id:
+        if framed.frame_changed:
             self._warn(
-                f"THE FRAME HAS CHANGED, to {published.manifest.scene.frame_id}. {succession.account} "
+                f"THE FRAME HAS CHANGED, to {published.manifest.scene.frame_id}. {framed.account} "
                 "Positions that were recorded in the old map do not hold in it. "
                 f"To go back: splathloc rollback {shlex.quote(str(self.destination))}"
             )
