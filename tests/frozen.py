@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,3 +28,16 @@ def frozen_copy(layout, folder):
     name, matrix = next(iter(expected["world_from_camera"].items()))
     shutil.copytree(source / "map", folder)
     return Frozen(folder, source / name, expected["camera"], Pose.from_matrix(np.reshape(matrix, (3, 4))))
+
+
+def without_last_keyframe(folder):
+    """Makes a site's last photo a mere view, as most of a video's frames are. Returns its name."""
+    from splathloc.scenes.scene_map import NO_TWINS, Views
+    from splathloc.scenes.store import open_map, publish_site
+
+    site = open_map(folder)
+    views = Views(*(getattr(site.views, field.name)[:-1] for field in fields(Views)))
+    blocks, places = site.index.block_of_view[:-1], site.index.view_in_block[:-1]
+    index = replace(site.index, views=views, block_of_view=blocks, view_in_block=places, twins=NO_TWINS)
+    publish_site(site.info, index, [(block.record, folder) for block in site.blocks], folder)
+    return site.views.names[-1]

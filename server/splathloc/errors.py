@@ -1,5 +1,8 @@
 """Errors that a user can put right."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """Bad input. The message names the thing, the cause and the way out."""
@@ -15,3 +18,12 @@ class DamagedMap(MapError):
 
 class MapChanged(InputError):
     """Another writer has replaced the version that a new one was made from."""
+
+
+@contextmanager
+def writing_output(path: object) -> Iterator[None]:
+    """For a file that the user has named."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None

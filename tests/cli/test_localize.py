@@ -430,3 +430,13 @@ def test_a_stale_exif_focal_length_gets_a_note(room, room_map, tmp_path, film_fo
     output = run("localize", tmp_path / "cropped.jpg", "--map", room_map, "--json")
     assert lines(output.stdout)[0]["localized"]
     assert ("in its EXIF" in output.stderr) == noted
+
+
+def test_a_server_may_localize_a_format_that_this_machine_cannot_read(
+    room, server_flags, tmp_path, monkeypatch
+):
+    pytest.importorskip("pillow_heif").register_heif_opener()
+    Image.open(room.query_photos[0].path).save(tmp_path / "phone.heic", quality=95)
+    monkeypatch.setattr("splathloc.captures.images.photos._register_heic", lambda: False)
+    output = run("localize", tmp_path / "phone.heic", room.query_photos[1].path, *server_flags, "--json")
+    assert [line["localized"] for line in lines(output.stdout)] == [True, True]

@@ -6,8 +6,11 @@ import pytest
 from PIL import ExifTags, Image
 
 from splathloc.errors import InputError
+from splathloc.localization.pipeline import Pipeline
+from splathloc.localization.results import NotLocalized, Reason
+from splathloc.scenes.store import read_manifest
 from tests.cli.commands import run
-from tests.frozen import frozen_copy
+from tests.frozen import frozen_copy, without_last_keyframe
 
 
 def overlay_of(frozen, photo, folder, *flags):
@@ -49,6 +52,16 @@ def test_a_refused_photo_stands_beside_the_nearest_view(layout, tmp_path):
     assert cv2.absdiff(picture[:, :width], original).mean() < 5
     assert picture[:, -width:].mean((0, 1)) == pytest.approx(original.mean((0, 1)), rel=0.2)
     assert cv2.absdiff(picture[:, -width:], original).mean() > 5
+
+
+def test_the_nearest_view_of_a_site_need_not_be_a_keyframe(tmp_path, monkeypatch):
+    frozen = frozen_copy("format-2-blocks", tmp_path / "map")
+    monkeypatch.setattr(Pipeline, "warm_up", lambda _: None)
+    refusal = NotLocalized(Reason.WEAK_MATCHES, nearest_view=read_manifest(frozen.folder).views[-1])
+    monkeypatch.setattr(Pipeline, "localize", lambda *_: refusal)
+    as_keyframe = overlay_of(frozen, frozen.photo, tmp_path / "before")
+    assert without_last_keyframe(frozen.folder) == refusal.nearest_view
+    assert np.array_equal(overlay_of(frozen, frozen.photo, tmp_path / "after"), as_keyframe)
 
 
 def test_an_overlay_needs_a_map_and_a_folder(tmp_path):

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 
 from splathloc import Localizer
+from splathloc.captures.kept import KeptFrame, record_of
 from splathloc.demo.room import looking
+from splathloc.devices import CPU
 from splathloc.localization.results import Localized
 from splathloc.scenes.store import open_map
 from splathloc.viewer import coverage, drawing, shown
 from splathloc.viewer.coverage import GOOD, POOR, Coverage, Keyframes
+from splathloc.viewer.page import Page
 from splathloc.viewer.page_frame import DEPTH, PageFrame
 from splathloc.viewer.shown import Shown
-from tests.frozen import frozen_copy
+from splathloc.viewer.web import serving
+from tests.frozen import frozen_copy, without_last_keyframe
 from tests.viewer.browser import on_screen
 
 
@@ -106,3 +110,15 @@ def test_no_two_kinds_of_camera_or_marker_look_alike():
     colours = np.float32(on_screen([[*drawing.COLOURS.values(), *drawing.CAPTURE_COLOURS]])) / 255
     (lab,) = cv2.cvtColor(colours, cv2.COLOR_RGB2Lab)
     assert min(np.linalg.norm(one - other) for one, other in combinations(lab, 2)) > 30
+
+
+def test_a_kept_refusal_is_placed_at_its_nearest_view_even_if_that_is_no_keyframe(site, tmp_path):
+    name = without_last_keyframe(folder := tmp_path / "map")
+    record = KeptFrame(time="", reason="weak_matches", nearest_view=name)
+    (tmp_path / "kept/clip").mkdir(parents=True)
+    record_of(tmp_path / "kept/clip/000000.jpg").write_text(record.model_dump_json())
+    with serving("127.0.0.1", 0) as web:
+        Page(web, folder, CPU, kept_frames=tmp_path / "kept")
+        cross = web.scene.get_handle_by_name("/kept/refused").points.mean((0, 1))
+    expected = site.info.frame.points_to_world(site.views.centres[-1])
+    assert PageFrame.of(open_map(folder)).to_world(cross) == pytest.approx(expected, abs=1e-3)

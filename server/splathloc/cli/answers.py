@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from splathloc.captures.images.photos import read_photo
+from splathloc.captures.images.photos import read_header
 from splathloc.captures.pose_files import hloc_line, tum_line
 from splathloc.cli.shots import Shot
-from splathloc.errors import InputError
+from splathloc.errors import InputError, writing_output
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.uncertainty import UncertainPose
@@ -100,9 +100,11 @@ def report(
 
 
 def _note_stale_exif(shot: Shot, fix: Fix) -> None:
-    if shot.camera is None and isinstance(shot.image, Path) and (stated := read_photo(shot.image).focal):
-        found = Camera.from_string(fix.camera).pinhole.fx
-        if not 1 / _STALE < stated / found < _STALE:
+    if shot.camera or not isinstance(shot.image, Path):
+        return
+    with suppress(InputError):  # a server may read a format that this machine does not, such as HEIC
+        stated, found = read_header(shot.image).focal, Camera.from_string(fix.camera).pinhole.fx
+        if stated and not 1 / _STALE < stated / found < _STALE:
             print(
                 f"note: {shot.name} has a focal length of {stated:.0f} pixels in its EXIF, but fits one of "
                 f"{found:.0f}, which is used. It may have been cropped.",
@@ -161,19 +163,14 @@ def _each_image(answer: Answer) -> Iterator[Answer]:
 
 
 def _create(path: Path) -> BinaryIO:
-    try:
+    with writing_output(path):
         return path.open("wb", buffering=0)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
 
 
 def _append(file: BinaryIO | None, line: str) -> None:
-    if file is None:
-        return
-    try:
-        file.write(line.encode())
-    except OSError as error:
-        raise InputError(f"{file.name} cannot be written: {error.strerror}.") from None
+    if file:
+        with writing_output(file.name):
+            file.write(line.encode())
 
 
 def _fields(answer: Answer) -> dict[str, object]:

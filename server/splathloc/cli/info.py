@@ -19,6 +19,7 @@ def info(
 ) -> None:
     """Check a map, and say what it holds. With --json, print its manifest."""
     from splathloc.captures import placement
+    from splathloc.captures.files import some
     from splathloc.evaluation.wording import columns
     from splathloc.scenes.store import read_manifest, verify_map
     from splathloc.scenes.versions import previous_manifest
@@ -54,10 +55,8 @@ def info(
     if scene.lens_correction:
         lines["Lens correction"] = "focal length x {:.4f}, radial term {:+.4f}".format(*scene.lens_correction)
     if scene.quality:
-        weak = scene.quality.weak_views
-        more = f" and {len(weak) - _NAMED_VIEWS} more" if len(weak) > _NAMED_VIEWS else ""
         lines["PSNR"] = f"{scene.quality.psnr:.1f} dB on the mapping views"
-        lines["Weak views"] = ", ".join(weak[:_NAMED_VIEWS]) + more or "none"
+        lines["Weak views"] = some(scene.quality.weak_views, _NAMED_VIEWS) or "none"
     with suppress(MapError):
         if previous := previous_manifest(map_folder):
             lines["Previous version"] = previous.version

@@ -178,10 +178,9 @@ def localize(
     if map_folder:
         from splathloc.cli.from_map import FromMap, load_pipeline
         from splathloc.cli.overlays import Overlays
-        from splathloc.evaluation.illustration import Illustrator
 
         pipeline = load_pipeline(map_folder, preset, config, device, weights)
-        overlays = Overlays(overlay, Illustrator(pipeline)) if overlay else None
+        overlays = Overlays(overlay, pipeline) if overlay else None
         local = FromMap(pipeline, map_folder.resolve().name, hints, overlays)
         report(map(local.answers, takes), as_json, poses, trajectory)
         return

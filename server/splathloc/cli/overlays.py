@@ -5,9 +5,9 @@ from pathlib import Path
 
 from splathloc.captures.files import plain_name
 from splathloc.cli.shots import Take, listed_shots
-from splathloc.errors import InputError
-from splathloc.evaluation.illustration import Illustrator
-from splathloc.evaluation.overlay import as_jpeg
+from splathloc.errors import InputError, writing_output
+from splathloc.evaluation.overlay import as_jpeg, illustrate
+from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import Result
 
@@ -26,8 +26,8 @@ def _file(folder: Path, name: str) -> Path:
 
 
 class Overlays:
-    def __init__(self, folder: Path, illustrator: Illustrator) -> None:
-        self._folder, self._illustrator = folder, illustrator
+    def __init__(self, folder: Path, pipeline: Pipeline) -> None:
+        self._folder, self._pipeline = folder, pipeline
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -36,9 +36,7 @@ class Overlays:
     def write(self, name: str, query: Query, result: Result) -> None:
         """The name gains a suffix, so the folder may be the one that holds the images."""
         path = _file(self._folder, name)
-        picture = as_jpeg(self._illustrator.illustrate(query, result).pixels)
-        try:
+        picture = as_jpeg(illustrate(self._pipeline, query, result).pixels)
+        with writing_output(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(picture)
-        except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror}.") from None

@@ -52,8 +52,8 @@ def reframe(
     )
     frame = marks.frame_in(scene)
     published = publish_reframed(scene, frame, map_folder)
-    print(f"{map_folder} is now version {published.version}, in frame {published.scene.frame_id}.")
-    print(*frame.account(), sep="\n")
+    version = f"{map_folder} is now version {published.version}, in frame {published.scene.frame_id}."
+    print(version, *frame.sentences(), sep="\n")
     print(f"Positions from frame {scene.info.frame_id} do not hold in it. This matrix converts them:")
     for row in frame.matrix:
         print(*(f"{value:20.12g}" for value in row + 0))
@@ -61,22 +61,17 @@ def reframe(
 
 
 def _point(text: str, scene: "Map") -> "np.ndarray":
-    """(3,) in the world. Of several photos of one name, the latest capture's counts."""
+    """(3,) in the world."""
     import numpy as np
 
-    from splathloc.captures.files import some, spelling
-    from splathloc.scenes.site_map import SiteMap
+    from splathloc.captures.files import some
+    from splathloc.scenes.site_map import pose_of_photo
 
     with suppress(ValueError):
         x, y, z = map(float, text.split(","))
         return np.array([x, y, z])
-    # A site's index holds only the keyframes.
-    stored = scene.blocks if isinstance(scene, SiteMap) else ()
-    holding = [block for block in stored if spelling(text) in map(spelling, block.record.views)]
-    block = holding[-1].load() if holding else scene
-    names = list(map(spelling, block.views.names))
-    if spelling(text) not in names:
+    if (pose := pose_of_photo(scene, text)) is None:
         raise InputError(
             f"{text!r} is neither X,Y,Z nor one of the map's photos, which are {some(scene.views.names)}."
         )
-    return block.info.frame.points_to_world(block.views.centres[names.index(spelling(text))])
+    return pose.position

@@ -30,8 +30,8 @@ class NewFrame:
         """(4, 4) from points of the old world to points of the new."""
         return self.new_from_old.motion.matrix * np.r_[np.repeat(self.new_from_old.scale, 3), 1]
 
-    def account(self) -> list[str]:
-        """Sentences for the user."""
+    def sentences(self) -> list[str]:
+        """What changes, for the user."""
         scale, lines = self.new_from_old.scale, []
         if scale != 1:
             lines.append(f"Lengths are multiplied by {scale:.6g}, and are in {self.unit}.")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from splathloc.errors import InputError
+from splathloc.errors import writing_output
 from splathloc.scenes.scene_map import SceneMap
 from splathloc.scenes.site_map import Map, SiteMap
 from splathloc.splats.gaussians import Gaussians
@@ -29,12 +29,9 @@ def export_ply(scene: Map, path: Path) -> tuple[float, float, float] | None:
     blocks = (block.load() for block in scene.blocks) if isinstance(scene, SiteMap) else [scene]
     gaussians = _joined([_in_world(block, offset or (0, 0, 0)) for block in blocks])
     comments = [f"offset {' '.join(map(repr, offset))}"] if offset else []
-    try:
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
-            write_ply(gaussians, Path(scratch, "splats.ply"), comments)
-            Path(scratch, "splats.ply").replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    with writing_output(path), tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
+        write_ply(gaussians, Path(scratch, "splats.ply"), comments)
+        Path(scratch, "splats.ply").replace(path)
     return offset
 
 

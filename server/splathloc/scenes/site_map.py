@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from splathloc.captures.files import spelling
+from splathloc.geometry.pose import Pose
 from splathloc.scenes.manifest import Block, SceneInfo
 from splathloc.scenes.scene_map import SceneMap, Views
 from splathloc.scenes.site_index import SiteIndex
@@ -48,3 +50,17 @@ class SiteMap:
 
 
 Map = SceneMap | SiteMap
+
+
+def pose_of_photo(scene: Map, name: str) -> Pose | None:
+    """The world_from_camera of a mapping photo. Of several of one name, the latest capture's counts.
+
+    A site's index holds only the keyframes, so this loads the photo's block.
+    """
+    wanted, stored = spelling(name), scene.blocks if isinstance(scene, SiteMap) else ()
+    holder = next((block for block in reversed(stored) if wanted in map(spelling, block.record.views)), None)
+    block = holder.load() if holder else scene
+    names = list(map(spelling, block.views.names))
+    if wanted not in names:
+        return None
+    return block.info.frame.world_from_camera(block.views.pose(names.index(wanted)))

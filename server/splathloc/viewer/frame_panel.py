@@ -98,7 +98,7 @@ class FramePanel(Panel):
         axes = Pose(old_from_new.rotation, old_from_new.translation / new.new_from_old.scale)
         drawing.axes(self.canvas, "/marks/axes", self.frame.pose(axes), 0.25 * DEPTH, "new origin")
         sentences = [self._present_distance()] if "distance" in self._points else []
-        sentences += [*new.account(), "Saving gives the map a new frame id, as this command does:"]
+        sentences += [*new.sentences(), "Saving gives the map a new frame id, as this command does:"]
         words = ["splathloc", "reframe", str(self.context.folder)]
         for mark, points in self._points.items():
             words += [f"--{mark}", *(self.frame.coordinates(point, ",") for point in points)]

@@ -17,6 +17,7 @@ from splathloc.viewer import drawing, markup
 from splathloc.viewer.page_frame import DEPTH
 from splathloc.viewer.panel import Context, Panel
 from splathloc.viewer.refusals import Answered, by_reason, positions
+from splathloc.viewer.shown import Shown
 
 MAX_FRAMES = 5000  # the latest
 _PLACES, _PLACE_RADIUS = 10, 0.5 * DEPTH
@@ -34,14 +35,18 @@ class Kept:
 
 class KeptPanel(Panel):
     def __init__(
-        self, context: Context, folder: Path, localize: Callable[[str, bytes, Camera | None], None]
+        self,
+        context: Context,
+        shown: Shown,
+        folder: Path,
+        localize: Callable[[str, bytes, Camera | None], None],
     ) -> None:
         super().__init__(context)
-        self._folder, self._localize, views = folder, localize, context.scene.views
+        self._folder, self._localize = folder, localize
         self._own = (
             folder / (context.folder if context.folder.is_symlink() else context.folder.resolve()).name
         )
-        self._views = dict(zip(views.names, self.info.frame.points_to_world(views.centres), strict=True))
+        self._views = {name: self.frame.to_world(point) for name, point in shown.photo_positions.items()}
         self._clips: dict[tuple[str, ...], list[Kept]] | None = None  # by the names of their records
         self._places: dict[str, list[Kept]] = {}
         self._tried = 0

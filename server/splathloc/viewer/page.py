@@ -94,7 +94,7 @@ class Page:
         }
         gui.add_html(markup.table(facts))
         self._notice, self._trouble = gui.add_html(""), gui.add_html("")
-        kept = self.kept_frames and KeptPanel(context, self.kept_frames, self._try_kept)
+        kept = self.kept_frames and KeptPanel(context, shown, self.kept_frames, self._try_kept)
         self._photo = photo = PhotoPanel(context, camera, self.device, self.weights)
         self._playback = self.connect and PlaybackPanel(context, path, self.connect, photo.typed_camera)
         panels = (

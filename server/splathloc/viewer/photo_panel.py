@@ -9,7 +9,7 @@ import torch
 import viser
 
 from splathloc.captures.images.photos import decode_photo
-from splathloc.evaluation.illustration import Illustration, Illustrator
+from splathloc.evaluation.overlay import Illustration, illustrate
 from splathloc.evaluation.wording import pose_error
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -63,7 +63,7 @@ class PhotoPanel(Panel):
                     "Check the camera against this one."
                 )
                 result = unaided
-        illustration = Illustrator(self._pipeline).illustrate(query, result)
+        illustration = illustrate(self._pipeline, query, result)
         self._pose = self.frame.pose(illustration.world_from_camera)
         if isinstance(result, Localized):
             self.say(warning, *self._show_pose(query, result, illustration))

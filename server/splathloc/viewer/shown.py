@@ -25,6 +25,7 @@ class Shown:
     splats: Splats
     thinned: bool  # whether splats were left out for their number
     cameras: dict[int, list[Pose]]  # page_from_camera, by capture
+    photo_positions: dict[str, np.ndarray]  # (3,) by name. A site's own views are only its keyframes
     spots: Spots
     box: np.ndarray  # (2, 3) around the cameras and all but the stray splats
 
@@ -43,6 +44,7 @@ class Shown:
             capture: list(by_name.values())[:: 1 + (len(by_name) - 1) // _MAX_CAMERAS]
             for capture, by_name in poses.items()
         }
+        positions = {name: pose.translation for each in poses.values() for name, pose in each.items()}
         every = Keyframes.joined(keyframes)
         corners = np.r_[
             every.centres, np.quantile(np.r_[splats.centres, every.centres], [0.01, 0.99], axis=0)
@@ -50,7 +52,7 @@ class Shown:
         box = np.array([corners.min(0), corners.max(0)])
         coverage = Coverage(every, scene.info.mapping_camera.pinhole)
         spots = coverage.spots(box, every.centres.mean(0) if focus is None else focus)
-        return cls(splats, len(splats) == MAX_SPLATS, cameras, spots, box)
+        return cls(splats, len(splats) == MAX_SPLATS, cameras, positions, spots, box)
 
     @property
     def poses(self) -> list[Pose]:

@@ -10,7 +10,7 @@ from splathloc.captures.pose_files import hloc_line, is_hloc_line
 from splathloc.captures.read import files_of_capture, read_capture
 from splathloc.config import Settings, load_settings
 from splathloc.devices import resolve_device
-from splathloc.errors import InputError
+from splathloc.errors import InputError, writing_output
 from splathloc.evaluation.metrics import Summary, summarise
 from splathloc.evaluation.pose_file import outcomes_in
 from splathloc.evaluation.report import html_report
@@ -118,7 +118,5 @@ def _is_earlier_result(path: Path) -> bool:
 
 
 def _write(path: Path, text: str) -> None:
-    try:
+    with writing_output(path):
         path.write_text(text, encoding="utf-8", errors="surrogateescape")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
