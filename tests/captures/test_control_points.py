@@ -80,6 +80,9 @@ def test_positions_read_however_they_were_saved(tmp_path, save):
         ("id z y x image", "7 {z} {y} {x} {name}"),
         ("", "{name} {x} {y} {z} 0.02 0.05"),
         ("", "{x}\t{y}\t{z}\t{name}"),
+        ("Photo #\tNorthing\tEasting\tElevation", "{name}\t{y}\t{x}\t{z}"),
+        ("name\t\tx\t\ty\t\tz", "{name}\t\t{x}\t{y}\t{z}"),
+        ("name\t\tnote\tx\ty\tz", "{name}\t\t\t{x}\t{y}\t{z}"),
     ],
 )
 def test_positions_read_in_any_order_of_columns(tmp_path, header, form):
@@ -186,6 +189,13 @@ def test_grid_that_may_be_in_feet_is_not_taken_for_metres(tmp_path, text, refuse
         open_capture(tmp_path, control_points=positions)
     with pytest.raises(InputError, match="holds no"):
         open_capture(tmp_path, control_points=positions, unit="ft")
+
+
+@pytest.mark.parametrize("unit", ["ft", "FT", "in"])
+def test_unit_that_contradicts_the_file_is_refused(tmp_path, unit):
+    positions = one_row(tmp_path, "name,x (m),y (m),z (m)\na.jpg,1,2,3")
+    with pytest.raises(InputError, match=f"--unit is {unit}, but .* gives lengths in m"):
+        open_capture(tmp_path, control_points=positions, unit=unit)
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,9 @@ def test_masks_that_fit_no_photo_are_mentioned(folder):
 def test_no_query_is_left_out(tmp_path):
     write_text_model(photos := posed(tmp_path / "images"), tmp_path)
     mask(tmp_path, "a.jpg", size=(48, 64))
-    assert len(read_capture(tmp_path, split="queries").photos) == 4
+    write_image(tmp_path / "sky/b.png", (48, 64), "L")
+    queries = read_capture(tmp_path, split="queries")
+    assert (len(queries.photos), queries.notes) == (4, ())
     photos[1].path.write_bytes(b"")
     with pytest.raises(InputError, match=r"b\.jpg cannot be decoded"):
         read_capture(tmp_path, split="queries")

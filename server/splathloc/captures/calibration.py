@@ -74,20 +74,21 @@ def read_camera(path: Path, name: str | None = None, *, note: Note, images: Iter
         return Camera(*fields)
 
 
-def read_rectification(path: Path, camera: Camera) -> Pose | None:
+def read_rectification(settings: Iterable[Path], camera: Camera) -> Pose | None:
     """rectified_left_from_camera, if ORB-SLAM's settings have it rectify a stereo pair that has `camera`."""
-    with suppress(KeyError, ValueError, TypeError, cv2.error):
-        fields = parse(read_text(path))
-        names = ("left", "right") if "left.r" in fields else ("camera1", "camera2")
-        pair = [read_camera(path, name, note=str) for name in names]
-        if fields.keys() & _BODY_FROM_CAMERA or camera not in pair:  # with an IMU, the poses are the IMU's
-            return None
-        if "left.r" in fields and camera == pair[0]:  # ORB-SLAM2
-            return Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
-        if fields["camera.type"].lower() == "pinhole":
-            back, k = _matrix(fields, "stereo.t_c1_c2").inverse(), camera.pinhole.matrix
-            turn = cv2.stereoRectify(k, None, k, None, (2, 2), back.rotation, back.translation[:, None])[0]
-            return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else back.inverse())
+    for path in settings:
+        with suppress(KeyError, ValueError, TypeError, cv2.error):
+            fields = parse(read_text(path))
+            names = ("left", "right") if "left.r" in fields else ("camera1", "camera2")
+            pair = [read_camera(path, name, note=str) for name in names]
+            if fields.keys() & _BODY_FROM_CAMERA or camera not in pair:  # with an IMU, the poses are its own
+                continue
+            if "left.r" in fields and camera == pair[0]:  # ORB-SLAM2
+                return Pose.from_matrix(np.c_[np.reshape(numbers(fields, "left.r"), (3, 3)), np.zeros(3)])
+            if fields["camera.type"].lower() == "pinhole":
+                back, k = _matrix(fields, "stereo.t_c1_c2").inverse(), camera.pinhole.matrix
+                turn, *_ = cv2.stereoRectify(k, None, k, None, (2, 2), back.rotation, back.position[:, None])
+                return Pose(turn, np.zeros(3)) @ (Pose.identity() if camera == pair[0] else back.inverse())
     return None
 
 

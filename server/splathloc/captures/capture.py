@@ -1,6 +1,6 @@
 """Posed photos: what every reader returns, and what mapping and evaluation take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -50,6 +50,9 @@ class Capture:
 
     def noted(self, *notes: str) -> "Capture":
         return replace(self, notes=(*self.notes, *notes))
+
+    def with_photos(self, photos: Iterable[PosedPhoto]) -> "Capture":
+        return replace(self, photos=tuple(photos))
 
     def moved(self, scale: float, motion: Pose, unit: str | None) -> "Capture":
         """In another world frame: x_new = motion @ (scale * x_old)."""

@@ -2,15 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from splathloc.captures.files import image_folders, list_images, natural_order, some
-from splathloc.captures.images.photos import open_image, read_file
+from splathloc.captures.images.depth import read_values
+from splathloc.captures.images.photos import open_image
 from splathloc.captures.trajectory import numbers_in
 from splathloc.errors import InputError
 
@@ -125,7 +126,8 @@ def _kind_by_name(name: str, twinned: bool) -> str | None:
 
 def _kinds_by_content(root: Path, series: Sequence[Sequence[str]]) -> dict[str, str]:
     """Each series is judged by one image, and only beside another that holds photos."""
-    looks = [_look_of_series(root, names) for names in series]
+    from_middle = ([*names[len(names) // 2 :], *names[: len(names) // 2]] for names in series)
+    looks = [_look(root / name for name in names) for names in from_middle]
     sides = [(len(names), side) for names, (kind, side) in zip(series, looks, strict=True) if not kind]
     if not sides:
         return {}
@@ -138,30 +140,23 @@ def _kinds_by_content(root: Path, series: Sequence[Sequence[str]]) -> dict[str, 
     }
 
 
-def _look_of_series(root: Path, names: Sequence[str]) -> tuple[str | None, int]:
-    """That of the middle image, or of the next one that is not damaged."""
-    middle = len(names) // 2
-    looks = (_look(root / name) for name in [*names[middle:], *names[:middle]])
-    return next((look for look in looks if look[1]), (None, 0))
+def _look(images: Iterable[Path]) -> tuple[str | None, int]:
+    """Of the first that is not damaged: what it is if it is no photo, and its longer side."""
+    for path in images:
+        with suppress(InputError):  # whoever reads it as a photo will say what is wrong
+            with open_image(path) as image:
+                side, mode = max(image.size), image.mode
+            if mode == "F":
+                return "depth images", side
+            lossless = path.suffix.lower() in (".png", ".pgm", ".bmp", ".tif", ".tiff")
+            return _kind_by_values(read_values(path)) if lossless and image.width > 2 else None, side
+    return None, 0
 
 
-def _look(path: Path) -> tuple[str | None, int]:
-    """What an image is if it is no photo, and its longer side, which is 0 if it is damaged."""
-    try:
-        with open_image(path) as image:
-            side, mode = max(image.size), image.mode
-    except InputError:  # whoever reads it as a photo will say what is wrong
-        return None, 0
-    if mode == "F":
-        return "depth images", side
-    if path.suffix.lower() not in (".png", ".pgm", ".bmp", ".tif", ".tiff"):
-        return None, side
-    grey = cv2.imdecode(np.frombuffer(read_file(path), np.uint8), cv2.IMREAD_ANYDEPTH)
-    if grey is None or grey.shape[1] < 3:
-        return None, 0
+def _kind_by_values(grey: np.ndarray) -> str | None:
     levels = np.unique(grey)
     if grey.dtype == np.uint16:
         roughness = np.median(np.abs(np.diff(grey.astype(float), 2)))
-        return "depth images" if roughness <= _SMOOTH * float(levels[-1]) else None, side
+        return "depth images" if roughness <= _SMOOTH * float(levels[-1]) else None
     flat = len(levels) <= _MASK_LEVELS and (len(levels) > 1 or levels[0] in (0, 1, 2, 255))
-    return "masks or confidence maps" if flat else None, side
+    return "masks or confidence maps" if flat else None

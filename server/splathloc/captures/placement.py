@@ -146,10 +146,8 @@ def _gps_tags(path: Path) -> tuple[Mapping[int, Any], bool]:
     """With whether they follow Exif 3.0 or later."""
     with open_image(path) as image, suppress(Exception):  # damaged metadata does not spoil the pixels
         exif = Image.Image.getexif(image)
-        return exif.get_ifd(IFD.GPSInfo), exif.get_ifd(IFD.Exif).get(Base.ExifVersion, "")[:2] in (
-            b"03",
-            "03",
-        )
+        version = exif.get_ifd(IFD.Exif).get(Base.ExifVersion)
+        return exif.get_ifd(IFD.GPSInfo), isinstance(version, bytes | str) and version[:2] in (b"03", "03")
     return {}, False
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.tables import is_number
@@ -25,7 +23,7 @@ def is_hloc_line(line: str) -> bool:
 
 def tum_line(time: float, world_from_camera: Pose) -> str:
     """`timestamp tx ty tz qx qy qz qw` of world_from_camera."""
-    values = [*world_from_camera.translation, *np.roll(world_from_camera.wxyz, -1)]
+    values = [*world_from_camera.translation, *world_from_camera.xyzw]
     return " ".join([f"{time:.6f}", *map(str, values)]) + "\n"
 
 

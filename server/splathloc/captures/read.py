@@ -21,7 +21,7 @@ from splathloc.captures.readers.datasets import one_side
 from splathloc.captures.readers.reader import Listing, Request, Split, Unposed
 from splathloc.captures.screening import with_files
 from splathloc.captures.sfm.pictures import Pictures, find_pictures
-from splathloc.captures.tables import UNITS
+from splathloc.captures.tables import METRES, UNITS
 from splathloc.captures.text import reading
 from splathloc.captures.verification.verify import verified
 from splathloc.captures.workspace import Workspace, is_archive, unpack
@@ -149,7 +149,8 @@ def files_of_capture(path: Path) -> Iterator[Path]:
 
 
 def _check_unit(named: str | None, stated: str | None, source: Path) -> None:
-    if named in UNITS and stated not in (None, UNITS[named or ""]):
+    known = named and UNITS.get(named.lower(), named.lower())
+    if known in METRES and stated not in (None, known):
         raise InputError(f"--unit is {named}, but {source} gives lengths in {stated}. Leave out --unit.")
 
 

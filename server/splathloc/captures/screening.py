@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -13,14 +14,7 @@ from splathloc.captures.capture import Capture
 from splathloc.captures.control_points import ControlPoints, check_left_out
 from splathloc.captures.files import Faults, Finder, attempt, fault_note, image_folders, left_out, some
 from splathloc.captures.images.panorama import PANORAMA
-from splathloc.captures.images.photos import (
-    Header,
-    check_overlay,
-    check_pixels,
-    fit_grid,
-    read_file,
-    read_header,
-)
+from splathloc.captures.images.photos import Header, check_overlay, check_pixels, fit_grid, read_header
 from splathloc.errors import InputError
 from splathloc.progress import track
 
@@ -35,49 +29,45 @@ class PhotoFiles:
     sky: Path | None = None
 
 
-@dataclass(frozen=True)
-class Screened:
+class Screened(NamedTuple):
     photos: dict[str, PhotoFiles]  # those to use, by name, in the order given and with their usable masks
     headers: Mapping[str, Header]
     left_out: Faults
     notes: list[str]
 
 
-def screen(
-    photos: Sequence[PhotoFiles], folder: Path, *, least: int, decode: bool, queries: bool = False
-) -> Screened:
+def screen(photos: Sequence[PhotoFiles], folder: Path, *, least: int, decode: bool) -> Screened:
     """`folder` holds masks/ and sky/. Goes by the files' headers, unless told to `decode` them.
 
     Faults may cost half of the photos, and must leave `least`. A photo with an unusable mask counts as one,
-    since what the mask was meant to hide would be baked into the map. `queries` need no masks.
+    since what the mask was meant to hide would be baked into the map.
     """
-    given = {photo.name: photo for photo in photos}
-    read = check_pixels if decode else read_header
-    headers, damaged = attempt(lambda name: read(given[name].path), track(list(given), "Checking photos"))
     least = max(least, (len(photos) + 1) // 2)
+    given, headers, damaged, notes = _readable(photos, least, decode)
+    listed = {name: photo.mask for name, photo in given.items()}
+    masks, bad_masks, mask_notes = _masks(folder / "masks", listed, headers, decode)
+    if bad_masks and len(masks) < least:
+        raise InputError(
+            f"the masks of {len(bad_masks)} of the {len(photos)} photos cannot be used ({some(bad_masks)}). "
+            f"{next(iter(bad_masks.values()))} Mend the masks, or remove them to map the whole photos."
+        )
+    skies, bad_skies, sky_notes = _masks(folder / "sky", dict.fromkeys(masks), headers, decode)
+    notes += fault_note("Left out, because their masks cannot be used", bad_masks)
+    notes += fault_note("Used without their sky masks", bad_skies) + mask_notes + sky_notes
+    kept = {name: replace(given[name], mask=mask, sky=skies.get(name)) for name, mask in masks.items()}
+    return Screened(kept, headers, damaged | bad_masks, notes)
+
+
+def _readable(photos: Sequence[PhotoFiles], least: int, decode: bool) -> Screened:
+    given, read = {photo.name: photo for photo in photos}, check_pixels if decode else read_header
+    headers, damaged = attempt(lambda name: read(given[name].path), track(list(given), "Checking photos"))
     if damaged and len(headers) < least:
         raise InputError(
             f"{len(damaged)} of the {len(photos)} photos cannot be read ({some(damaged)}), and {least} are "
             f"needed. {next(iter(damaged.values()))}"
         )
-    listed = {name: photo.mask for name, photo in given.items()}
-    masks, bad_masks, mask_notes = _masks(folder / "masks", listed, headers, decode)
-    skies, bad_skies, sky_notes = _masks(folder / "sky", {}, headers, decode)
-    bad_masks = {} if queries else bad_masks
-    if bad_masks and len(headers) - len(bad_masks) < least:
-        raise InputError(
-            f"the masks of {len(bad_masks)} of the {len(photos)} photos cannot be used ({some(bad_masks)}). "
-            f"{next(iter(bad_masks.values()))} Mend the masks, or remove them to map the whole photos."
-        )
-    notes = [
-        *fault_note("Left out, because they cannot be read", damaged),
-        *fault_note("Left out, because their masks cannot be used", bad_masks),
-        *fault_note(
-            "Used without their sky masks", {n: e for n, e in bad_skies.items() if n not in bad_masks}
-        ),
-    ]
-    kept = {n: replace(given[n], mask=masks.get(n), sky=skies.get(n)) for n in headers if n not in bad_masks}
-    return Screened(kept, headers, damaged | bad_masks, [*notes, *mask_notes, *sky_notes])
+    notes = fault_note("Left out, because they cannot be read", damaged)
+    return Screened({name: given[name] for name in headers}, headers, damaged, notes)
 
 
 def _masks(
@@ -88,20 +78,20 @@ def _masks(
 
     def mask(name: str) -> Path | None:
         named = (f"{stem}.png" for stem in (name, name.rpartition(".")[0]))  # COLMAP's a.jpg.png, or a.png
-        if path := listed.get(name) or next(filter(None, map(finder.find, named)), None):
+        if path := listed[name] or next(filter(None, map(finder.find, named)), None):
             check_overlay(path, name, *headers[name][:2])
         return check(path) if path and decode else path
 
-    masks, faults = attempt(mask, headers)
-    if root.is_dir() and headers and not (any(masks.values()) or faults):
-        return {}, {}, [f"Nothing in {root} is named like a photo ({next(iter(headers))}.png): not used."]
+    masks, faults = attempt(mask, listed)
+    if root.is_dir() and listed and not (any(masks.values()) or faults):
+        return masks, {}, [f"Nothing in {root} is named like a photo ({next(iter(listed))}.png): not used."]
     return masks, faults, []
 
 
 def _check_mask_pixels(path: Path) -> Path:
     """Training decodes masks with OpenCV, which reads fewer formats than a photo may have."""
     check_pixels(path)
-    if cv2.imdecode(np.frombuffer(read_file(path), np.uint8), cv2.IMREAD_GRAYSCALE) is None:
+    if cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_GRAYSCALE) is None:
         raise InputError(f"{path} cannot be decoded. Save it as a PNG.")
     return path
 
@@ -118,6 +108,7 @@ def with_files(
     """`listed`, with real paths, masks, and cameras at their photos' sizes.
 
     Missing photos are left out. So are damaged ones, unless they are `queries`: that would flatter a score.
+    Queries need no masks, so none is looked for or checked.
     """
     names = [photo.name for photo in listed.photos]
 
@@ -141,9 +132,10 @@ def with_files(
         if path
     }
     files = [PhotoFiles(name, photo.path, photo.mask) for name, photo in found.items()]
-    screened = screen(
-        files, folder, least=len(files) if queries else _MIN_PHOTOS, decode=decode, queries=queries
-    )
+    if queries:
+        screened = _readable(files, len(files), decode)
+    else:
+        screened = screen(files, folder, least=_MIN_PHOTOS, decode=decode)
     check_left_out(control_points, list(screened.photos), screened.left_out, posed=True)
     photos = []
     for name, file in sorted(screened.photos.items()):

@@ -124,7 +124,7 @@ class Table:
 def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: False) -> Table:
     """The header is the lowest line above the rows that `is_header`, or else one that has their shape."""
     texts = {
-        number: re.sub(r"(?<=\S)\s+#(\s.*)?$", "", text).replace("\N{MINUS SIGN}", "-")
+        number: re.sub(r"(?<=\S)\s+#( .*)?$", "", text).replace("\N{MINUS SIGN}", "-")
         for number, raw in enumerate(read_text(path).split("\n"), 1)
         if (text := raw[:_MAX_LINE].strip(" \N{NO-BREAK SPACE}")).strip(",;\t\"' ")
     }
@@ -151,6 +151,8 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
     titles = [text for number, text in texts.items() if number < start and number != found]
     rows = [_split(texts[number], separator) for number in lines]
     header = headers.get(found, [])
+    if separator == "\t" and "" in header[1:-1] and len({sum(map(bool, r)) for r in [header, *rows]}) == 1:
+        header, *rows = ([cell for cell in row if cell] for row in [header, *rows])  # runs of tabs align them
     if header[:1] == [""] and rows and len(header) > len(rows[0]):  # that cell held only the comment's mark
         del header[0]
     units = rows[0] if header and rows and lines[0] < start else []  # a row of them may follow the header

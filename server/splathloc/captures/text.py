@@ -100,4 +100,4 @@ def unit_pose(wxyz: Sequence[float], translation: Sequence[float]) -> Pose:
     """A quaternion of another length than 1 means that the columns are not what the format says."""
     if abs((length := math.hypot(*wxyz)) - 1) > 0.02:
         raise InputError(f"its quaternion has length {length:.3g}, not 1. Check the columns' order.")
-    return Pose.from_quaternion(wxyz, translation)
+    return Pose.from_quaternion(wxyz, coordinates(translation))

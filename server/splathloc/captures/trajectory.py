@@ -85,9 +85,7 @@ def thinned(recording: Capture) -> Capture:
                 kept.append(index)
         if len(kept) >= _ENOUGH_FRAMES / 2:
             break
-    return replace(recording, photos=tuple(frames[i] for i in kept)).noted(
-        *spacing_notes(len(kept), len(frames))
-    )
+    return recording.with_photos(frames[i] for i in kept).noted(*spacing_notes(len(kept), len(frames)))
 
 
 def spacing_notes(kept: int, frames: int) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from splathloc.captures import tables
 from splathloc.captures.files import some
@@ -76,6 +77,13 @@ class _Layout:
         square = (np.abs(rotations @ rotations.mT - np.eye(3)) <= _TOLERANCE).all((1, 2))
         return square & (np.linalg.det(np.nan_to_num(rotations)) > 0)
 
+    def poses(self, values: np.ndarray) -> np.ndarray:
+        """(N, 4, 4), from rows that fit."""
+        if self.order:
+            return matrices(values[:, :3], values[:, 3:])
+        rows = _three_rows(values)
+        return matrices(rows[..., 3], Rotation.from_matrix(rows[..., :3]).as_quat())
+
     @property
     def order(self) -> Order | None:
         return None if len(self.pose) > 7 else "wxyz" if self.pose[6] < self.pose[3] else "xyzw"
@@ -124,7 +132,7 @@ def read_trajectory(path: Path, *, may_be_single: bool = False) -> TrajectoryFil
         count for unit, count in _TICKS.items() for word in said if layout.time and re.fullmatch(unit, word)
     ]
     times = np.where(posed, times / ticks[0] if ticks else in_seconds(times), np.nan)
-    poses = matrices(values[posed, :3], values[posed, 3:]) if layout.order else _rigid(values[posed])
+    poses = layout.poses(values[posed])
     unit = _unit(table, layout.pose[:3] if layout.order else layout.pose[3:12:4])
     poses[:, :3, 3] *= METRES[unit or "m"]
     trajectory = replace(Trajectory.from_samples(times[posed], poses), timed=bool(layout.time))
@@ -238,14 +246,6 @@ def _three_rows(values: np.ndarray) -> np.ndarray:
         return rows
     homogeneous = np.abs(rows[:, 3, :3]).max(1) < 1e-3 * np.abs(rows[:, 3, 3])
     return rows[:, :3] / np.where(homogeneous, rows[:, 3, 3], np.nan)[:, None, None]
-
-
-def _rigid(values: np.ndarray) -> np.ndarray:
-    poses = np.tile(np.eye(4), (len(values), 1, 1))
-    poses[:, :3] = _three_rows(values)
-    left, _, right = np.linalg.svd(poses[:, :3, :3])
-    poses[:, :3, :3] = left @ right
-    return poses
 
 
 def _repeats(

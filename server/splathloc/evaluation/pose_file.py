@@ -6,7 +6,7 @@ from pathlib import Path
 
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.files import some, spelling
-from splathloc.captures.text import coordinates, numbers, read_lines, unit_pose
+from splathloc.captures.text import numbers, read_lines, unit_pose
 from splathloc.errors import InputError
 from splathloc.evaluation.metrics import Outcome
 from splathloc.geometry.pose import Pose
@@ -25,7 +25,7 @@ def outcomes_in(path: Path, photos: Sequence[PosedPhoto]) -> tuple[list[Outcome]
         with line.expecting("name qw qx qy qz tx ty tz"):
             name, *fields = line.text.rsplit(maxsplit=7)
             values, key = numbers(fields, 7), spelling(name)
-            world_from_camera = unit_pose(values[:4], coordinates(values[4:])).inverse()
+            world_from_camera = unit_pose(values[:4], values[4:]).inverse()
             longer = [whole[ending] for ending in _endings(key) if ending in whole][:1]
             named = longer if key in whole else ending_in.get(key, longer)
             if len(named) > 1:

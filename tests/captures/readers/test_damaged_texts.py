@@ -120,6 +120,7 @@ def with_sfm_lists(dataset, folder):
     ("export", "name", "split"),
     [
         (colmap_with_points, "sparse/0/points3D.txt", "mapping"),
+        (colmap_with_points, "sparse/0/images.txt", "mapping"),
         (colmap_with_test_list, "sparse/0/list_test.txt", "mapping"),
         (colmap_with_test_list, "sparse/0/list_test.txt", "queries"),
         (timed_kitti, "times.txt", "mapping"),
@@ -142,7 +143,7 @@ def test_any_list_gives_finite_points_cameras_and_poses_or_a_refusal(tmp_path, e
 
     @SEEDED
     @given(damaged([good]))
-    @example(re.sub(r"\S+( 52.6| 9 9 9)", r"1e300\1", good))  # a last coordinate
+    @example(re.sub(r"\S+( 52.6| 9 9 9| 1 a\.jpg)", r"1e300\1", good))  # a last coordinate
     @example(re.sub(r"(seq|frame)-", r"\1-" + "9" * 5000, good, count=1))  # more digits than int() takes
     def check(text):
         assert_read_or_refused(values, tmp_path / name, text, naming=tmp_path)

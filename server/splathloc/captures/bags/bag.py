@@ -95,6 +95,9 @@ class Bag:
             self._firsts[topic] = message.fields
         return self._firsts[topic]
 
+    def frame_of(self, topic: str) -> str:
+        return frame_name(self.first(topic).header.frame_id)
+
     def messages(self, *topics: str) -> Iterator[Message]:
         if self.count(*topics) > MAX_MESSAGES:
             raise InputError(

@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from splathloc.captures.bags.bag import Bag, frame_name
-from splathloc.captures.bags.images import (
-    IMAGE_KINDS,
-    CameraTopic,
-    encoding_of,
-    info_of,
-    is_depth,
-    raw_values,
+from splathloc.captures.bags.bag import Bag
+from splathloc.captures.bags.images import CameraTopic, encoding_of, info_of, is_depth, raw_values
+from splathloc.captures.images.depth import (
+    MAX_DELAY,
+    decode_values,
+    fault_notes,
+    millimetres,
+    nearest_in_time,
 )
-from splathloc.captures.images.depth import decode_values, fault_notes, millimetres
 from splathloc.captures.images.photos import MAX_PIXELS
 from splathloc.captures.workspace import write_image
 from splathloc.errors import InputError
 from splathloc.progress import track
 
-_MAX_DELAY = 0.02  # seconds between a photo and its depth
 _SAME_LENS = 0.02  # of the image's side
 # compressed_depth_image_transport's: a format, and the two numbers that quantise inverse depth.
 _HEADER = struct.Struct("<iff")
@@ -32,10 +30,9 @@ _MAX_NIBBLES = 9  # of one number, which at most counts MAX_PIXELS
 
 def find_depth(bag: Bag, images: CameraTopic) -> tuple[str | None, list[str]]:
     """A topic that is registered to the photos: it has their frame, and their intrinsics if it has any."""
-    firsts = {topic: bag.first(topic) for topic in bag.topics(*IMAGE_KINDS) if topic != images.topic}
-    topics = [topic for topic, image in firsts.items() if is_depth(topic, image)]
+    topics = [topic for topic in images.others if is_depth(topic, bag.first(topic))]
     for topic in topics:
-        if frame_name(firsts[topic].header.frame_id) == images.frame and _same_lens(bag, topic, images.topic):
+        if bag.frame_of(topic) == images.frame and _same_lens(bag, topic, images.topic):
             return topic, [f"The depth images are those of {topic}."]
     return None, [
         f"The depth of {topic} is not used: it has another frame or lens than {images.topic}. "
@@ -49,18 +46,17 @@ def extract_depth(bag: Bag, topic: str, times: Mapping[Path, float]) -> list[str
     if all(path.exists() for path in times):
         return []
     stamps = np.array([message.time for message in bag.messages(topic)])
-    wanted: dict[int, list[Path]] = {}
-    for path, time in times.items():
-        if abs(stamps[nearest := int(np.abs(stamps - time).argmin())] - time) <= _MAX_DELAY:
-            wanted.setdefault(nearest, []).append(path)
-    late, faults = len(times) - sum(map(len, wanted.values())), []
+    wanted: dict[int | None, list[Path]] = {}
+    for path, nearest in zip(times, nearest_in_time(stamps, times.values()), strict=True):
+        wanted.setdefault(nearest, []).append(path)
+    late, faults = len(wanted.get(None, ())), []
     for index, message in enumerate(track(bag.messages(topic), "Extracting depth", len(stamps))):
         for path in (path for path in wanted.get(index, ()) if not path.exists()):
             try:
                 write_image(path, _counts(message.fields, f"{topic} at {message.time:.3f} s"))
             except InputError as error:
                 faults.append(error)
-    notes = [f"{late} photos have no depth image within {_MAX_DELAY:g} s of their stamp."] if late else []
+    notes = [f"{late} photos have no depth image within {MAX_DELAY:g} s of their stamp."] if late else []
     return notes + fault_notes(faults)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from splathloc.captures.bags.bag import Bag, frame_name, part_notes
+from splathloc.captures.bags.bag import Bag, part_notes
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import MAX_PIXELS, Photo, decode_photo, eight_bit
 from splathloc.captures.images.video import decode_stream
@@ -76,17 +76,17 @@ def find_camera(bag: Bag, named: Collection[str], camera: Camera | None) -> Came
     topic = bag.named(named, *IMAGE_KINDS) or min(photo_topics(bag), key=rank, default=None)
     if topic is None:
         raise InputError(f"{bag.path} holds no photos. It has {some(sorted(bag.kinds), 20) or 'no topics'}.")
-    frame, offset, remarks = bag.first(topic).header.frame_id, Pose.identity(), part_notes(bag.path)
+    frame, offset, remarks = bag.frame_of(topic), Pose.identity(), part_notes(bag.path)
     if info := info_of(bag, topic):
-        frame = frame or info["frame"]
-        offset = _offset(bag, frame_name(frame), info["p"])
+        frame = frame or bag.frame_of(info["topic"])
+        offset = _offset(bag, frame, info["p"])
         if camera is None and not info["k"][0]:  # how a driver says that the camera was never calibrated
             remarks.append(f"{bag.path}, {info['topic']} holds no calibration.")
         elif camera is None:
             with naming(f"{bag.path}, {info['topic']} cannot be used without --camera"):
                 camera = Camera(*from_fields(info, remarks.append))
     others = tuple(other for other in bag.topics(*IMAGE_KINDS) if other != topic)
-    return CameraTopic(topic, frame_name(frame), camera, offset, others, tuple(remarks))
+    return CameraTopic(topic, frame, camera, offset, others, tuple(remarks))
 
 
 def images_on(bag: Bag, topic: str) -> Iterator[tuple[float, Callable[[], Photo]]]:
@@ -150,7 +150,7 @@ def info_of(bag: Bag, topic: str) -> Fields | None:
         return None
     info = bag.first(info_topic)
     k, d, p = (_array(info, key) for key in "kdp")
-    fields = vars(info) | {"topic": info_topic, "frame": info.header.frame_id, "roi": vars(info.roi), "p": p}
+    fields = vars(info) | {"topic": info_topic, "roi": vars(info.roi), "p": p}
     if _RECTIFIED.search(topic) and p[0]:
         return fields | {"k": p.reshape(3, 4)[:, :3].ravel(), "d": [], "distortion_model": ""}
     return fields | {"k": k, "d": d}
@@ -167,15 +167,13 @@ def _info_topic(bag: Bag, topic: str) -> str | None:
     if own := [t for t in infos if topic.startswith(t.rpartition("/")[0].removesuffix("/info") + "/")]:
         return max(own, key=lambda t: (t.count("/"), topic.startswith(t.removesuffix("camera_info"))))
     if len(bag.topics(*IMAGE_KINDS)) > 1:
-        frame = bag.first(topic).header.frame_id
-        infos = [info for info in infos if frame and bag.first(info).header.frame_id == frame]
+        infos = [info for info in infos if bag.frame_of(info) == bag.frame_of(topic) != ""]
     return infos[0] if len(infos) == 1 else None
 
 
 def _offset(bag: Bag, frame: str, p: np.ndarray) -> Pose:
     """P places a stereo pair's second camera in the first one's frame, which its images may not have."""
-    infos = (bag.first(topic) for topic in bag.topics("CameraInfo"))
-    firsts = {frame_name(each.header.frame_id) for each in infos if not _array(each, "p")[3]}
+    firsts = {bag.frame_of(info) for info in bag.topics("CameraInfo") if not _array(bag.first(info), "p")[3]}
     if not ((frame in firsts or re.search("left|infra1", frame)) and np.isfinite(p).all() and p[0] and p[5]):
         return Pose.identity()
     return Pose(np.eye(3), np.array([-p[3] / p[0], -p[7] / p[5], 0]))

@@ -1,7 +1,7 @@
 """Depth images are optional: those that cannot be used are left out with a note."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from splathloc.captures.workspace import Workspace, write_image
 from splathloc.errors import InputError
 from splathloc.geometry.camera import resized, to_colmap
 from splathloc.progress import track
+
+MAX_DELAY = 0.02  # seconds between a photo and its depth
 
 # Counts per metre: KITTI, ROS and most sensors, RealSense L515, TUM RGB-D, Replica, RealSense D405.
 _USUAL = np.array([256, 1000, 4000, 5000, 6553.5, 10000])
@@ -47,9 +49,7 @@ def with_usable_depth(capture: Capture, workspace: Workspace, *, decode: bool) -
     notes = fault_notes(list(faults.values()))
     if any(photos[name][1].confidence for name in found):
         notes.append("The confidence maps only remove the least sure readings from the depth images.")
-    return replace(capture, photos=tuple(replace(p, depth=found.get(p.name)) for p in capture.photos)).noted(
-        *notes
-    )
+    return capture.with_photos(replace(p, depth=found.get(p.name)) for p in capture.photos).noted(*notes)
 
 
 def fault_notes(faults: Sequence[InputError]) -> list[str]:
@@ -65,10 +65,16 @@ def with_depth_unit(capture: Capture, depth_scale: float | None) -> Capture:
         scale = depth_scale or _measure_scale(measured)
     except InputError as error:
         photos = tuple(replace(photo, depth=None) for photo in capture.photos)
-        return replace(capture, photos=photos).noted(f"The depth images are not used: {error}")
+        return capture.with_photos(photos).noted(f"The depth images are not used: {error}")
     photos = tuple(replace(p, depth=p.depth and replace(p.depth, unit=1 / scale)) for p in capture.photos)
     note = f"{len(measured)} photos have depth images, at {scale:g} counts a metre."
     return replace(capture, photos=photos, unit="m").noted(note)
+
+
+def nearest_in_time(stamps: np.ndarray, times: Iterable[float]) -> list[int | None]:
+    """For each photo's time, the index of its depth image among those with these `stamps`."""
+    delays = (np.abs(stamps - time) for time in times)
+    return [int(each.argmin()) if each.min() <= MAX_DELAY else None for each in delays]
 
 
 def read_values(path: Path) -> np.ndarray:

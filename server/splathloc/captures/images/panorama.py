@@ -88,5 +88,5 @@ def as_views(capture: Capture, workspace: Workspace) -> Capture:
             mask, sky = paths.get("mask.png"), paths.get("sky.png")
             photos.append(PosedPhoto(name, paths["jpg"], camera, pose, None, mask, sky, seen, photo.time))
     brought = capture.brought + len(photos) - len(capture.photos)
-    capture = replace(capture, photos=tuple(sorted(photos, key=lambda photo: photo.name)), brought=brought)
+    capture = replace(capture, brought=brought).with_photos(sorted(photos, key=lambda photo: photo.name))
     return capture.noted(f"Each of the {len(panoramas)} panoramas is cut into {len(_YAWS)} views.")

@@ -53,12 +53,8 @@ class Photo:
     @classmethod
     def from_array(cls, pixels: np.ndarray) -> Self:
         """From (H, W, 3) RGB or (H, W) grey uint8 pixels."""
-        if (
-            pixels.dtype != np.uint8
-            or not pixels.size
-            or pixels.ndim < 2
-            or pixels.shape[2:] not in ((), (3,))
-        ):
+        grey_or_rgb = pixels.ndim == 2 or pixels.shape[2:] == (3,)
+        if pixels.dtype != np.uint8 or not pixels.size or not grey_or_rgb:
             found = f"a {pixels.dtype} array of shape {pixels.shape}"
             raise InputError(f"image is {found}. Pass uint8, (H, W, 3) RGB or (H, W).")
         rgb = cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB) if pixels.ndim == 2 else np.ascontiguousarray(pixels)
@@ -87,11 +83,8 @@ def decode_photo(data: bytes, name: str = "image", max_pixels: int = MAX_PIXELS)
     """Raises only InputError, whatever the bytes. The size is checked before any pixel is decoded."""
     with open_image(name, data, max_pixels) as image:
         header = _header(image)
-        jpeg = image.format in ("JPEG", "MPO")
-        if jpeg and _has_endless_scans(data):
-            raise InputError(f"{name} has more than {_MAX_JPEG_SCANS} JPEG scans. Save it as a plain JPEG.")
         size = _reduced(header.width, header.height)
-        pixels = _decode_jpeg(data, image.size, size) if jpeg and image.mode != "CMYK" else _decode(image)
+        pixels = _decode_jpeg(data, image.size, size) if _is_plain_jpeg(image, data, name) else _decode(image)
         pixels = oriented(pixels, _UNDONE.get(applied := _applied_orientation(image), applied))
         if pixels.shape[1] >= 1.5 * size[0]:
             pixels = cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
@@ -131,7 +124,7 @@ def check_pixels(path: Path) -> Header:
         if image.format == "PNG":
             image.verify()
             return header
-        plain = image.format in ("JPEG", "MPO") and image.mode != "CMYK" and not _has_endless_scans(data)
+        plain = _is_plain_jpeg(image, data, str(path))
         if plain and cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_REDUCED_GRAYSCALE_8) is not None:
             return header
     decode_photo(data, str(path))
@@ -239,9 +232,12 @@ def _register_heic() -> bool:
     return True
 
 
-def _has_endless_scans(data: bytes) -> bool:
+def _is_plain_jpeg(image: Image.Image, data: bytes, name: str) -> bool:
+    jpeg = image.format in ("JPEG", "MPO")
     # Compressed data never holds a marker. Metadata may, so count only those with a scan header's length.
-    return next(islice(_SCAN_HEADER.finditer(data), _MAX_JPEG_SCANS, None), None) is not None
+    if jpeg and any(islice(_SCAN_HEADER.finditer(data), _MAX_JPEG_SCANS, None)):
+        raise InputError(f"{name} has more than {_MAX_JPEG_SCANS} JPEG scans. Save it as a plain JPEG.")
+    return jpeg and image.mode != "CMYK"
 
 
 def _applied_orientation(image: Image.Image) -> int:

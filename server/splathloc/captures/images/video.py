@@ -1,7 +1,7 @@
 """Decodes a video frame by frame."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain, islice, takewhile
@@ -18,6 +18,7 @@ from splathloc.geometry.camera import Camera
 
 if TYPE_CHECKING:
     import av
+    from av.container import InputContainer
 
 VIDEO_SUFFIXES = frozenset({".mp4", ".mov", ".m4v", ".mkv", ".avi", ".webm", ".mts", ".m2ts", ".3gp"})
 MAX_VIDEO_FRAMES = 500_000
@@ -71,12 +72,8 @@ def video_length(path: Path) -> tuple[int, float]:
     """Frames and seconds, without decoding."""
     import av
 
-    with _open(path) as container:
-        stream = container.streams.video[0]
-        try:
-            count = stream.frames or sum(bool(packet.size) for packet in container.demux(stream))
-        except av.FFmpegError as error:
-            raise InputError(f"{path} is damaged: {error.strerror}.") from None
+    with _open(path) as (container, stream):
+        count = stream.frames or sum(bool(packet.size) for packet in container.demux(stream))
         _check_length(path, count)
         return count, (container.duration or 0) / av.time_base or count / float(stream.guessed_rate or 30)
 
@@ -85,8 +82,7 @@ def read_frames(path: Path, *, unedited: bool = False) -> Iterator[Frame]:
     """`unedited` includes the frames that the file tells a player to skip."""
     import av
 
-    with _open(path, unedited) as container:
-        stream = container.streams.video[0]
+    with _open(path, unedited) as (container, stream):
         stream.thread_type = "AUTO"
         aspect = stream.sample_aspect_ratio or Fraction(1)
         aspect = aspect if 1 / _MAX_PIXEL_ASPECT <= aspect <= _MAX_PIXEL_ASPECT else Fraction(1)
@@ -139,20 +135,19 @@ def _check_length(path: Path, frames: int) -> None:
         raise InputError(f"{path} has more than the limit of {MAX_VIDEO_FRAMES:,} frames. Cut it into parts.")
 
 
-def _open(path: Path, unedited: bool = False) -> "av.container.InputContainer":
+@contextmanager
+def _open(path: Path, unedited: bool = False) -> Iterator[tuple["InputContainer", "av.VideoStream"]]:
     import av
 
-    options = _OPTIONS | ({"ignore_editlist": "1"} if unedited else {})
+    options, container = _OPTIONS | ({"ignore_editlist": "1"} if unedited else {}), None
     try:
-        container = av.open(f"file:{path}", container_options=options, metadata_errors="ignore")
+        with av.open(f"file:{path}", container_options=options, metadata_errors="ignore") as container:
+            if not (video := container.streams.video) or not video[0].codec_context:
+                raise InputError(f"{path} holds no video track that can be decoded.")
+            if video[0].width * video[0].height > MAX_PIXELS:
+                limit = f"the limit of {MAX_PIXELS / 1e6:g} megapixels"
+                raise InputError(f"{path} has frames of more than {limit}. Shrink it.")
+            yield container, video[0]
     except av.FFmpegError as error:
-        raise InputError(f"{path} cannot be opened as a video: {error.strerror}.") from None
-    video = container.streams.video
-    if not video or not video[0].codec_context:
-        cause = "holds no video track that can be decoded"
-    elif video[0].width * video[0].height > MAX_PIXELS:
-        cause = f"has frames of more than the limit of {MAX_PIXELS / 1e6:g} megapixels. Shrink it"
-    else:
-        return container
-    container.close()
-    raise InputError(f"{path} {cause}.")
+        cause = "cannot be opened as a video" if container is None else "is damaged"
+        raise InputError(f"{path} {cause}: {error.strerror}.") from None

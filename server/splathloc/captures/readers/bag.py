@@ -38,33 +38,31 @@ def read(path: Path, request: Request) -> Listing | Unposed:
         if other := bag.named(request.topics, *unread):
             raise InputError(f"{other} holds {bag.kinds[other]} messages. --topic takes images or poses.")
         images = find_camera(bag, request.topics, request.camera)
+        count = bag.count(images.topic)
         in_frame, path_notes = find_path(bag, request.topics, images.frame)
         if in_frame is None:
-            notes = (*images.notes(), *path_notes)
             picked = _sharp_frames(bag, images.topic)
-            notes += _extract(bag, images.topic, picked, root)
-            notes += tuple(spacing_notes(len(list_images(root)), bag.count(images.topic)) if picked else ())
-            return Unposed(root, images.camera, notes, picked=True)
+            notes = [*images.notes(), *path_notes, *_extract(bag, images.topic, picked, root)]
+            notes += spacing_notes(len(list_images(root)), count) if picked else []
+            return Unposed(root, images.camera, tuple(notes), picked=True)
         if images.camera is None:
             raise InputError(f"{path} holds no calibration for {images.topic}. Give it with --camera.")
         trajectory = in_frame.mounted(images.frame_from_camera)
         depth, depth_notes = find_depth(bag, images)
-        notes = (*images.notes(depth), *path_notes, *depth_notes)
-        frames = track(images_on(bag, images.topic), "Reading the bag", bag.count(images.topic))
+        frames = track(images_on(bag, images.topic), "Reading the bag", count)
         times = {_name(time): time for time, _ in frames}
         names = sorted(times, key=times.__getitem__)
-        capture = thinned(along(trajectory, names, sorted(times.values()), images.camera, path).noted(*notes))
+        capture = along(trajectory, names, sorted(times.values()), images.camera, path)
+        capture = thinned(capture.noted(*images.notes(depth), *path_notes, *depth_notes))
         notes = _extract(bag, images.topic, {photo.name for photo in capture.photos}, root)
-        if repeats := bag.count(images.topic) - len(times):
-            notes += (f"Left out, because they repeat a stamp or lack their keyframe: {repeats} images.",)
+        if repeats := count - len(times):
+            notes.append(f"Left out, because they repeat a stamp or lack their keyframe: {repeats} images.")
         work = request.workspace.folder("bag-depth", files_of(path), sorted(request.topics))
         kept = {work / f"{p.name}.png": p for p in capture.photos if (root / p.name).exists()}
-        notes += tuple(
-            extract_depth(bag, depth, {f: times[p.name] for f, p in kept.items()}) if depth else ()
-        )
-    photos = tuple(replace(p, depth=request.depth(f) if f.exists() else None) for f, p in kept.items())
+        notes += extract_depth(bag, depth, {f: times[p.name] for f, p in kept.items()}) if depth else []
+    photos = (replace(p, depth=request.depth(f) if f.exists() else None) for f, p in kept.items())
     origin = Origin(body_from_camera=request.body_from_camera, trajectory=trajectory)
-    return Listing(replace(capture, photos=photos).noted(*notes), origin, root)
+    return Listing(capture.with_photos(photos).noted(*notes), origin, root)
 
 
 def _name(time: float) -> str:
@@ -88,10 +86,10 @@ def _sharp_frames(bag: Bag, topic: str) -> set[str] | None:
     return {names[index] for index in pick_frames(previews())} | damaged
 
 
-def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) -> tuple[str, ...]:
+def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) -> list[str]:
     """Writes the frames that are not there yet, and gives a note of those that cannot be decoded."""
     if names and all((root / name).exists() for name in names):
-        return ()
+        return []
     faults = []
     for time, decode in track(images_on(bag, topic), "Extracting frames", bag.count(topic)):
         path = root / _name(time)
@@ -102,4 +100,4 @@ def _extract(bag: Bag, topic: str, names: Collection[str] | None, root: Path) ->
                 faults.append(error)
     if faults and not root.exists():
         raise InputError(f"{bag.path}: {faults[0]}")
-    return (f"{len(faults)} images are left out. {faults[0]}",) if faults else ()
+    return [f"{len(faults)} images are left out. {faults[0]}"] if faults else []

@@ -118,12 +118,8 @@ def _read_binary(folder: Path, points: Path | None) -> Capture:
             Path(parts, "points3D.bin").write_bytes(bytes(8))
         with naming(f"{folder} holds no consistent model"):
             model = pycolmap.Reconstruction(parts)
-            cameras = {
-                key: parse_lens(
-                    f"{each.model.name} {each.width} {each.height} {' '.join(map(str, each.params))}"
-                )
-                for key, each in model.cameras.items()
-            }
+            lenses = {key: (c.model.name, c.width, c.height, *c.params) for key, c in model.cameras.items()}
+            cameras = {key: parse_lens(" ".join(map(str, lens))) for key, lens in lenses.items()}
             images = [
                 _Image(key, Pose.from_matrix(each.cam_from_world().matrix()), each.camera_id, each.name)
                 for key, each in model.images.items()
@@ -142,13 +138,11 @@ def _check_length(path: Path) -> None:
             if path.stem == "cameras":
                 model = pycolmap.CameraModelId(*struct.unpack_from("<4xi", data, end))
                 end += 24 + 8 * len(pycolmap.Camera.create_from_model_id(0, model, 1.0, 1, 1).params)
-            else:  # the record ends with a list
-                end, size = (
-                    (data.find(b"\0", end + 64) % len(data) + 1, 24)
-                    if path.stem == "images"
-                    else (end + 43, 8)
-                )
-                end += 8 + size * struct.unpack_from("<Q", data, end)[0]
+            elif path.stem == "images":  # the record ends with a name and a list
+                end = data.find(b"\0", end + 64) % len(data) + 1
+                end += 8 + 24 * struct.unpack_from("<Q", data, end)[0]
+            else:
+                end += 51 + 8 * struct.unpack_from("<43xQ", data, end)[0]
         if end == len(data):
             return
     raise InputError(f"{path} is damaged or cut short. Copy or export the model again.")

@@ -13,7 +13,7 @@ from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import left_out, list_images, some, spelling
 from splathloc.captures.images.photos import SUFFIXES
 from splathloc.captures.readers.reader import Listing, Request
-from splathloc.captures.text import coordinates, numbers, read_lines, read_text, unit_pose
+from splathloc.captures.text import numbers, read_lines, read_text, unit_pose
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
@@ -47,20 +47,13 @@ def read(folder: Path, request: Request) -> Listing:
 
 def held_out_names(folder: Path, model: Path | None, names: Sequence[str]) -> list[str] | None:
     """The test images by every list that the capture holds, or None if it holds none."""
-    lists = []
-    for place in dict.fromkeys([model or folder, folder]):
-        if (path := place / "list_test.txt").is_file():
-            lists.append((path, _listed_names(path)))
-    if (path := folder / "dataset_test.txt").is_file():
-        lists.append((path, [name for name in _listed_names(path) if Path(name).suffix.lower() in SUFFIXES]))
+    files = (model or folder) / "list_test.txt", folder / "list_test.txt", folder / "dataset_test.txt"
+    lists = [_listed_names(path) for path in dict.fromkeys(files) if path.is_file()]
     if _is_7_scenes(folder):
-        lists.append((folder / "TestSplit.txt", _in_test_sequences(folder / "TestSplit.txt", names)))
+        lists.append(_in_test_sequences(folder / "TestSplit.txt", names))
     if _is_12_scenes(folder):
-        lists.append((folder / "split.txt", _in_first_sequence(folder / "split.txt", names)))
-    for path, listed in lists:
-        if not listed and path.name.endswith("_test.txt"):
-            raise InputError(f"{path} names no image. Fill it, or remove it to map every photo.")
-    return [name for _, listed in lists for name in listed] if lists else None
+        lists.append(_in_first_sequence(folder / "split.txt", names))
+    return [name for listed in lists for name in listed] if lists else None
 
 
 def _is_7_scenes(folder: Path) -> bool:
@@ -79,9 +72,12 @@ def _is_cambridge(folder: Path) -> bool:
 
 
 def _listed_names(path: Path) -> list[str]:
-    """Each line's file name, without any numbers that follow it."""
+    """Each line's file name, without any numbers that follow it. Cambridge's lists also have titles."""
     name = re.compile(rf'(?i)"?(.*?(?:{"|".join(map(re.escape, SUFFIXES))}))(?:["\s,;]|$)')
-    return [match[1] if (match := name.match(line.text)) else line.text for line in read_lines(path)]
+    lines = [line.text for line in read_lines(path) if path.stem == "list_test" or name.match(line.text)]
+    if not lines:
+        raise InputError(f"{path} names no image. Fill it, or remove it to map every photo.")
+    return [match[1] if (match := name.match(text)) else text for text in lines]
 
 
 def _in_test_sequences(path: Path, names: Sequence[str]) -> list[str]:
@@ -124,7 +120,7 @@ def _read_reference(path: Path, sensor: Camera) -> Iterator[PosedPhoto]:
             name, *fields = line.text.rsplit(maxsplit=8)
             *pose, focal = numbers(fields, 8)
             camera = Camera("SIMPLE_PINHOLE", width, height, (focal, width / 2, height / 2))
-            yield PosedPhoto(name, Path(name), camera, unit_pose(pose[:4], coordinates(pose[4:])))
+            yield PosedPhoto(name, Path(name), camera, unit_pose(pose[:4], pose[4:]))
 
 
 def _read_pose_files(folder: Path, camera: Camera) -> Capture:
@@ -161,7 +157,7 @@ def _read_nvm(path: Path) -> Capture:
         with line.expecting("name focal qw qx qy qz x y z radial 0"):
             name, *fields = line.text.rsplit(maxsplit=10)
             focal, *pose, radial, _ = numbers(fields, 10)
-            rotation = unit_pose(pose[:4], pose[4:]).rotation
+            rotation = unit_pose(pose[:4], (0, 0, 0)).rotation
             camera_from_world = Pose(rotation, -rotation @ pose[4:])
             if np.abs(camera_from_world.translation).max() > _CAMBRIDGE_MAX_DISTANCE:
                 lost.append(name)

@@ -1,21 +1,15 @@
 """Photos with a trajectory and a camera file, as a robot's SLAM leaves them."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from splathloc.captures.calibration import (
-    camera_files,
-    find_camera_file,
-    read_camera,
-    read_mounting,
-    read_rectification,
-)
+from splathloc.captures import calibration
 from splathloc.captures.files import Finder, image_folders, list_files, list_images, namesakes
+from splathloc.captures.images.depth import nearest_in_time
 from splathloc.captures.photo_folders import PhotoFolder, find_photos, first_camera
 from splathloc.captures.readers.reader import Listing, Request, along
 from splathloc.captures.tables import read_table
@@ -32,7 +26,6 @@ _NAMES = (
     r"(.*traj.*|.*ground_?truth.*|.*poses.*|vio(_loop)?|vins_result.*)\.(txt|csv)",
 )
 _PHOTO_NAME = re.compile(r"(?i)\w\.(jpe?g|png|webp|hei[cf]|bmp|tiff?|p[pg]m)\b|\ds\b")
-_MAX_DEPTH_DELAY = 0.02  # seconds
 _JITTER = 0.002  # seconds
 
 
@@ -72,27 +65,24 @@ def read(path: Path, request: Request) -> Listing:
     notes = [*file.columns_used, *file.notes, *photos.notes]
     camera, body_from_camera = request.camera, request.body_from_camera
     if camera is None:
-        calibration = find_camera_file(folder, (photos.root / photos.names[0]).parent)
+        camera_file = calibration.find_camera_file(folder, (photos.root / photos.names[0]).parent)
         images = filter(None, map(Finder(photos.root).find, photos.names))
-        camera = read_camera(calibration, note=notes.append, images=images)
-        body_from_camera = read_mounting(calibration)
-    origin = Origin(file.convention, body_from_camera, file.trajectory)
-    if file.of_body and body_from_camera:
-        origin = Origin(trajectory=file.trajectory.mounted(body_from_camera))
+        camera = calibration.read_camera(camera_file, note=notes.append, images=images)
+        body_from_camera = calibration.read_mounting(camera_file)
+    mounting = None
+    if file.of_body and (mounting := body_from_camera):
         notes.append(f"{path.name} holds the IMU's poses, so the calibration's mounting is applied.")
     elif file.of_body:
         notes.append(f"{path.name} holds the IMU's poses, and no calibration gives the camera's mounting.")
     elif not re.search("(?i)ground_?truth", path.name):
-        settings = [request.camera_file[0]] if request.camera_file else camera_files(folder)
-        if turn := next(filter(None, (read_rectification(each, camera) for each in settings)), None):
-            origin = Origin(trajectory=file.trajectory.mounted(turn))
+        settings = [request.camera_file[0]] if request.camera_file else calibration.camera_files(folder)
+        if mounting := calibration.read_rectification(settings, camera):
             notes.append(f"{path.name} is taken for ORB-SLAM's stereo run, whose rectification is undone.")
-    assert origin.trajectory
-    depths = dict(zip(photos.names, _depths(folder, photos.names, times, notes), strict=True))
-    capture = along(
-        origin.trajectory, photos.names, times, camera, path, lambda name: request.depth(depths[name])
-    )
-    return Listing(replace(capture, unit=file.unit).noted(*notes), origin)
+    trajectory = file.trajectory.mounted(mounting) if mounting else file.trajectory
+    origin = Origin() if mounting else Origin(file.convention, body_from_camera)
+    depths = _depths(folder, photos.names, times, notes)
+    capture = along(trajectory, photos.names, times, camera, path, lambda n: request.depth(depths.get(n)))
+    return Listing(replace(capture, unit=file.unit).noted(*notes), replace(origin, trajectory=trajectory))
 
 
 def _read_list(path: Path) -> tuple[list[str], np.ndarray]:
@@ -160,22 +150,18 @@ def listed_times(path: Path, count: int) -> np.ndarray | None:
     return in_seconds(np.array(times)) if len(times) == count else None
 
 
-def _depths(folder: Path, names: Sequence[str], times: np.ndarray, notes: list[str]) -> list[Path | None]:
+def _depths(folder: Path, names: list[str], times: np.ndarray, notes: list[str]) -> dict[str, Path | None]:
     """Each photo's depth image: the nearest in time in depth.txt, or else its namesake in depth/."""
     try:
         if (folder / "depth.txt").is_file():
-            listed, stamps = _read_list(folder / "depth.txt")
-            finder, nearest = Finder(folder), np.array([np.abs(stamps - time).argmin() for time in times])
-            close = np.abs(stamps[nearest] - times) <= _MAX_DEPTH_DELAY
-            depths = [
-                finder.find(listed[i]) if near else None for i, near in zip(nearest, close, strict=True)
-            ]
+            (listed, stamps), finder = _read_list(folder / "depth.txt"), Finder(folder)
+            paths = [None if i is None else finder.find(listed[i]) for i in nearest_in_time(stamps, times)]
         else:
             finder = Finder(folder / "depth")
-            depths = [finder.find(name) or finder.find(Path(name).name) for name in names]
+            paths = [finder.find(name) or finder.find(Path(name).name) for name in names]
     except InputError as error:
         notes.append(f"The depth images are not used: {error}")
-        return [None] * len(names)
-    if (folder / "depth").is_dir() and not any(depths):
+        return {}
+    if (folder / "depth").is_dir() and not any(paths):
         notes.append("The depth images are not used: none has a photo's name, or its time in depth.txt.")
-    return depths
+    return dict(zip(names, paths, strict=True))
