@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.bench import Bench, measured, median_error, megabytes, print_table
+from benchmarks.ray_cast_building import Building
 from splathloc.captures.capture import PosedPhoto
 from splathloc.captures.read import read_capture
-from splathloc.demo.building import Building
 from splathloc.demo.room import room_camera
 from splathloc.devices import resolve_device
 from splathloc.evaluation.metrics import Outcome, summarise

@@ -17,7 +17,7 @@ from benchmarks.scenes import place_of
 from splathloc.captures.capture import PosedPhoto
 from splathloc.geometry.earth import EarthLink, GpsFit
 from splathloc.scenes.manifest import MANIFEST
-from splathloc.scenes.manifest_file import signed
+from splathloc.scenes.manifest_file import encode_manifest
 from splathloc.scenes.store import read_manifest
 from splathloc.service.process import running_server
 from splathloc_client import Client, Near
@@ -103,5 +103,5 @@ def _scatter(source: Path, maps: Path) -> dict[str, EarthLink]:
         placed = manifest.model_copy(update={"scene": manifest.scene.model_copy(update={"earth": earth})})
         folder.mkdir()
         (folder / manifest.tensors.name).symlink_to(source.resolve() / manifest.tensors.name)
-        (folder / MANIFEST).write_bytes(signed(placed, f"{len(links):012x}"))
+        (folder / MANIFEST).write_bytes(encode_manifest(placed, f"{len(links):012x}"))
     return links

@@ -12,8 +12,8 @@ from splathloc.evaluation.run import localize_all
 from splathloc.localization.pipeline import Pipeline
 from splathloc.scenes.store import load_map
 from splathloc.viewer.coverage import GOOD, POOR, Coverage, Keyframes
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.page_frame import PageFrame
-from splathloc.viewer.shown import Shown
 
 _WALKS = "garden", "arcade"
 _ROOM_PHOTOS, _ROOM_WIDTH = 24, 640
@@ -57,7 +57,7 @@ def _click_misses(bench: Bench) -> np.ndarray:
     photos = room.photograph(mapping_poses(_ROOM_PHOTOS), camera, bench.scratch / "captures" / "room-photos")
     scene = load_map(bench.map("clicked-room", photos)[0])
     frame = PageFrame.of(scene)
-    splats, misses = Shown.of(scene, frame).splats, []
+    splats, misses = MapDisplay.of(scene, frame).splats, []
     grid = np.indices((camera.width // _CLICK_SPACING, camera.height // _CLICK_SPACING)).reshape(2, -1).T
     pixels = _CLICK_SPACING * grid + _CLICK_SPACING // 2
     for camera_from_world in query_poses(_CLICKED_VIEWS):

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from splathloc.cli.main import app
-from splathloc.demo import tour
+from splathloc.demo import run as demo_run
 from splathloc.errors import InputError
 from splathloc.scenes.store import read_manifest
 
@@ -20,12 +20,12 @@ def demo(monkeypatch, tmp_path, room):
         def build_map(capture, destination, *_, **__):
             return read_manifest(shutil.copytree(ready_map, destination, dirs_exist_ok=True))
 
-        monkeypatch.setattr(tour, "build_map", build_map)
+        monkeypatch.setattr(demo_run, "build_map", build_map)
         return CliRunner().invoke(app, ["demo"], catch_exceptions=False)
 
     monkeypatch.chdir(tmp_path)
     for name, value in {"MAPPING_PHOTOS": 2, "FRAMES": 4, "CAMERA": room.camera}.items():
-        monkeypatch.setattr(tour, name, value)
+        monkeypatch.setattr(demo_run, name, value)
     return run
 
 
@@ -64,7 +64,7 @@ def test_someone_elses_files_are_left_alone(demo, name):
 
 
 def test_a_second_demo_replaces_its_own_map_and_picture_and_no_other_picture(demo, room_map, monkeypatch):
-    monkeypatch.setattr(tour, "MAPPING_PHOTOS", len(read_manifest(room_map).views))
+    monkeypatch.setattr(demo_run, "MAPPING_PHOTOS", len(read_manifest(room_map).views))
     Path("maps").mkdir()
     Path("maps/demo.jpg").write_text("mine")
     assert [demo(room_map).exit_code for _ in range(2)] == [0, 0]

@@ -16,7 +16,7 @@ from splathloc.geometry.pose import from_step
 from splathloc.publishing.marks import Marks
 from splathloc.publishing.reframing import publish_reframed
 from splathloc.scenes.anchors import read_anchors
-from splathloc.scenes.manifest_file import read_manifest, signed
+from splathloc.scenes.manifest_file import encode_manifest, read_manifest
 from splathloc.scenes.store import load_map, open_map, publish_map
 from splathloc.service.process import running_server
 from splathloc_client import (
@@ -195,7 +195,9 @@ def test_map_that_is_too_large_or_that_the_server_cannot_serve_is_refused(client
     kept, manifest = client.push(local), read_manifest(local)
 
     def push_with(**changes):
-        (local / "manifest.json").write_bytes(signed(manifest.model_copy(update=changes), kept.frame_id))
+        (local / "manifest.json").write_bytes(
+            encode_manifest(manifest.model_copy(update=changes), kept.frame_id)
+        )
         client.push(local)
 
     with pytest.raises(InvalidRequest, match="max_map_mb"):

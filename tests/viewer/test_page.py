@@ -233,7 +233,7 @@ def test_each_capture_has_its_colour_and_can_be_hidden(browser, tmp_path):
 
 
 def test_a_thinned_map_shows_more_detail_and_others_cannot_save(browser, tmp_path, monkeypatch):
-    monkeypatch.setattr("splathloc.viewer.shown.MAX_SPLATS", 500)
+    monkeypatch.setattr("splathloc.viewer.display.MAX_SPLATS", 500)
     frozen = frozen_copy("format-2-blocks", tmp_path / "map")
     with viewing(browser, frozen.folder, on_loopback=False) as (tab, web, _):
 

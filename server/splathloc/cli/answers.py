@@ -72,7 +72,7 @@ class Answer:
 
 
 def report(
-    takes: Iterable[Iterable[Answer]], as_json: bool, poses: Path | None, trajectory: Path | None
+    sequences: Iterable[Iterable[Answer]], as_json: bool, poses: Path | None, trajectory: Path | None
 ) -> None:
     """Prints and writes each answer as it comes. A bad image fails the command, once the rest are done."""
     count, localized, errors = 0, 0, []
@@ -80,7 +80,7 @@ def report(
         pose_file, trajectory_file = (
             stack.enter_context(_create(p)) if p else None for p in (poses, trajectory)
         )
-        for answer in chain.from_iterable(map(_with_odometry, takes)):
+        for answer in chain.from_iterable(map(_with_odometry, sequences)):
             for each in _each_image(answer):
                 count += 1
                 print(json.dumps(_fields(each)) if as_json else _sentence(each), flush=True)
@@ -113,7 +113,7 @@ def _note_stale_exif(shot: Shot, fix: Fix) -> None:
 
 
 def _with_odometry(answers: Iterable[Answer]) -> Iterator[Answer]:
-    """Of one take. An answer without odometry repeats the last, and a change for the worse is said aloud."""
+    """Of one sequence. An answer without odometry repeats the last. A change for the worse is a warning."""
     last = None
     for answer in answers:
         state = answer.odometry or last

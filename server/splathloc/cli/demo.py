@@ -22,35 +22,35 @@ def demo(
     most frames get none.
     """
     from splathloc import progress, threads
-    from splathloc.demo.tour import CAMERA, FRAMES, MAPPING_PHOTOS, Tour
+    from splathloc.demo.run import CAMERA, FRAMES, MAPPING_PHOTOS, DemoRun
     from splathloc.devices import resolve_device
     from splathloc.evaluation.metrics import summarise
     from splathloc.evaluation.wording import columns, headlines
 
     threads.configure()
-    tour = Tour(maps, resolve_device(device), weights)
+    run = DemoRun(maps, resolve_device(device), weights)
     typer.echo(
         f"1/3 Ray casting a room: {MAPPING_PHOTOS} photos to map, and {FRAMES} other frames to localize"
     )
-    frames = tour.photograph()
-    typer.echo(f"2/3 Building its map on {tour.device}")
+    frames = run.photograph()
+    typer.echo(f"2/3 Building its map on {run.device}")
     with progress.showing():
-        scene = tour.build().scene
+        scene = run.build().scene
     typer.echo("3/3 Starting a server, and streaming the frames to it over gRPC")
-    outcomes = tour.follow(frames)
+    outcomes = run.follow(frames)
     summary = summarise(outcomes, scene.unit, scene.scale)
     typer.echo(f"\n{columns(headlines(summary))}\n")
     if summary.wrong_poses or summary.not_localized > summary.localized:
         typer.echo("error: this room should localize. Run `splathloc doctor` to check the install.", err=True)
         raise typer.Exit(1)
-    tour.draw(outcomes)
+    run.draw(outcomes)
 
     store, images, own = (
-        shlex.quote(str(p)) for p in (maps, tour.photos / "queries/images", maps / "my-place")
+        shlex.quote(str(p)) for p in (maps, run.photos / "queries/images", maps / "my-place")
     )
     typer.echo(f"""\
-Picture: {tour.picture} (below each diagonal a frame, above it the map at the pose found)
-Map:     {tour.map}
+Picture: {run.picture} (below each diagonal a frame, above it the map at the pose found)
+Map:     {run.map}
 
 Serve the map, and query it from another terminal:
   splathloc serve --maps {store}

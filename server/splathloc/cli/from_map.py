@@ -11,7 +11,7 @@ from splathloc.captures.images.photos import Photo, read_photo
 from splathloc.cli.answers import Answer, Fix, OdometryState, Refusal
 from splathloc.cli.hints import Hints
 from splathloc.cli.overlays import Overlays
-from splathloc.cli.shots import Shot, Take
+from splathloc.cli.shots import ImageSequence, Shot
 from splathloc.config import load_settings
 from splathloc.devices import resolve_device
 from splathloc.errors import InputError
@@ -45,12 +45,12 @@ class FromMap:
         if self.hints.gravity_sigma_deg and self.pipeline.scene.info.up is None:
             to_stderr("The map does not know which way is up, so --gravity-sigma has no effect.")
 
-    def answers(self, take: Take) -> Iterator[Answer]:
+    def answers(self, sequence: ImageSequence) -> Iterator[Answer]:
         depth = self.pipeline.scene.info.scale
         track = Track(depth)
-        for shot in take.shots:
+        for shot in sequence.shots:
             try:
-                yield self._answer(shot, track if take.tracked else Track(depth))
+                yield self._answer(shot, track if sequence.tracked else Track(depth))
             except InputError as error:
                 yield Answer(shot, error=str(error))
 

@@ -14,7 +14,7 @@ from splathloc.captures.images.photos import Photo, read_file
 from splathloc.captures.text import read_text
 from splathloc.cli.answers import Answer, Fix, OdometryState, Refusal
 from splathloc.cli.hints import Hints
-from splathloc.cli.shots import Shot, Take
+from splathloc.cli.shots import ImageSequence, Shot
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.uncertainty import UncertainPose
@@ -50,10 +50,10 @@ class FromServer:
     scenes: Sequence[str]  # one is named, and several are searched
     hints: Hints
 
-    def answers(self, take: Take) -> Iterator[Answer]:
+    def answers(self, sequence: ImageSequence) -> Iterator[Answer]:
         """Raises ServiceError for trouble that is the server's, and InputError for a wrong scene or token."""
         try:
-            yield from self._streamed(take) if take.tracked else map(self._alone, take.shots)
+            yield from self._streamed(sequence) if sequence.tracked else map(self._alone, sequence.shots)
         except USER_ERRORS as error:
             raise InputError(str(error)) from None
 
@@ -67,12 +67,12 @@ class FromServer:
         except remote.InvalidRequest as error:
             return Answer(shot, error=f"{shot.name}: {error}")
 
-    def _streamed(self, take: Take) -> Iterator[Answer]:
+    def _streamed(self, sequence: ImageSequence) -> Iterator[Answer]:
         waiting: deque[Shot | Answer] = deque()  # an Answer is a file that could not be read
 
         def frames() -> Iterator[remote.Frame]:
             start = None
-            for shot in take.shots:
+            for shot in sequence.shots:
                 start = shot.time if start is None else start
                 try:
                     frame = self._frame(shot, min(round(1e9 * (shot.time - start)), 2**62))

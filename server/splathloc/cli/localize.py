@@ -143,26 +143,28 @@ def localize(
     from splathloc.cli.hints import Hints, parse_near
     from splathloc.cli.odometry import Odometry, with_odometry
     from splathloc.cli.rigs.files import files_of_rig
-    from splathloc.cli.rigs.recordings import rig_takes
+    from splathloc.cli.rigs.recordings import rig_sequences
     from splathloc.cli.rigs.shots import RigFile
-    from splathloc.cli.shots import bag_files, image_files, list_takes
+    from splathloc.cli.shots import bag_files, image_files, list_sequences
 
     hints = Hints(refine_focal, gravity, gravity_sigma, parse_near(near, near_gps), focal_sigma)
     calibration = None if camera is None else parse_camera(camera, images=images)
     if rig:
-        takes = rig_takes(images, RigFile.read(rig, calibration), topic or (), track_loose=bool(odometry))
+        sequences = rig_sequences(
+            images, RigFile.read(rig, calibration), topic or (), track_loose=bool(odometry)
+        )
     else:
-        takes = list_takes(images, calibration, topic or (), track_loose=bool(odometry))
-    if trajectory and len(takes) > 1:
+        sequences = list_sequences(images, calibration, topic or (), track_loose=bool(odometry))
+    if trajectory and len(sequences) > 1:
         raise InputError("--trajectory takes one folder, one video, one bag, or image files alone.")
     outputs = [("--poses", poses), ("--trajectory", trajectory)]
     if overlay:
         from splathloc.cli.overlays import overlay_files
 
-        outputs += [("--overlay", path) for path in overlay_files(overlay, takes)]
+        outputs += [("--overlay", path) for path in overlay_files(overlay, sequences)]
     inputs = chain(
         [*images, odometry, config, token_file, tls_ca, tls_cert, tls_key],
-        image_files(takes),
+        image_files(sequences),
         bag_files(images),
         files_of_camera(camera) if camera else (),
         files_of_rig(rig) if rig else (),
@@ -170,10 +172,10 @@ def localize(
     )
     refuse_overwriting(outputs, inputs)
     reported = Odometry(odometry) if odometry else None
-    for note in chain(*(take.notes for take in takes), reported.notes if reported else ()):
+    for note in chain(*(sequence.notes for sequence in sequences), reported.notes if reported else ()):
         print(note, file=sys.stderr)
     if reported:
-        takes = [with_odometry(take, reported) for take in takes]
+        sequences = [with_odometry(sequence, reported) for sequence in sequences]
 
     if map_folder:
         from splathloc.cli.from_map import FromMap, load_pipeline
@@ -182,7 +184,7 @@ def localize(
         pipeline = load_pipeline(map_folder, preset, config, device, weights)
         overlays = Overlays(overlay, pipeline) if overlay else None
         local = FromMap(pipeline, map_folder.resolve().name, hints, overlays)
-        report(map(local.answers, takes), as_json, poses, trajectory)
+        report(map(local.answers, sequences), as_json, poses, trajectory)
         return
 
     from splathloc.cli.from_server import FromServer, connect
@@ -191,7 +193,7 @@ def localize(
     with connect(str(server), token_file, tls, (tls_ca, tls_cert, tls_key), timeout) as client:
         remote = FromServer(client, scene or [], hints)
         try:
-            report(map(remote.answers, takes), as_json, poses, trajectory)
+            report(map(remote.answers, sequences), as_json, poses, trajectory)
         except ServiceError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(1) from None

@@ -11,7 +11,7 @@ from splathloc.captures.calibration import to_stderr
 from splathloc.captures.files import Names, some
 from splathloc.captures.trajectory import MAX_GAP
 from splathloc.captures.trajectory_files import read_trajectory
-from splathloc.cli.shots import Shot, Take
+from splathloc.cli.shots import ImageSequence, Shot
 from splathloc.errors import InputError
 from splathloc.geometry.pose import Pose
 
@@ -63,10 +63,10 @@ class Odometry:
         return f"times from {self._trajectory.times[0]:.3f} to {self._trajectory.times[-1]:.3f}"
 
 
-def with_odometry(take: Take, odometry: Odometry) -> Take:
+def with_odometry(sequence: ImageSequence, odometry: Odometry) -> ImageSequence:
     """Some shot must have a pose. Before any work, a recording is read as far as the first that has."""
-    if not any(_pose(shot, odometry) for shot in take.shots):
-        first = next(iter(take.shots))
+    if not any(_pose(shot, odometry) for shot in sequence.shots):
+        first = next(iter(sequence.shots))
         raise InputError(
             f"{odometry.path} has a pose for none of the images. It holds {odometry}, and the first image is "
             f"{first.name} (time {first.time:.3f}). Give it a column of their `name`, `time` or `frame`."
@@ -74,14 +74,14 @@ def with_odometry(take: Take, odometry: Odometry) -> Take:
 
     def shots() -> Iterator[Shot]:
         missing = []
-        for shot in take.shots:
+        for shot in sequence.shots:
             if (pose := _pose(shot, odometry)) is None:
                 missing.append(shot.name)
             yield replace(shot, odometry_from_camera=pose)
         if missing:
             to_stderr(f"{odometry.path.name} has no pose for {some(missing)}.")
 
-    return replace(take, shots=list(shots()) if isinstance(take.shots, list) else shots())
+    return replace(sequence, shots=list(shots()) if isinstance(sequence.shots, list) else shots())
 
 
 def _pose(shot: Shot, odometry: Odometry) -> Pose | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from splathloc.captures.files import plain_name
-from splathloc.cli.shots import Take, listed_shots
+from splathloc.cli.shots import ImageSequence, listed_shots
 from splathloc.errors import InputError, writing_output
 from splathloc.evaluation.overlay import as_jpeg, illustrate
 from splathloc.localization.pipeline import Pipeline
@@ -14,10 +14,10 @@ from splathloc.localization.results import Result
 _SUFFIX = ".overlay.jpg"
 
 
-def overlay_files(folder: Path, takes: Sequence[Take]) -> Iterator[Path]:
+def overlay_files(folder: Path, sequences: Sequence[ImageSequence]) -> Iterator[Path]:
     """Those that a run may write over. For recordings, that is any which is named like a frame's."""
-    yield from (_file(folder, shot.name) for shot in listed_shots(takes))
-    if not all(isinstance(take.shots, list) for take in takes):
+    yield from (_file(folder, shot.name) for shot in listed_shots(sequences))
+    if not all(isinstance(sequence.shots, list) for sequence in sequences):
         yield from folder.rglob(f"*@*s{_SUFFIX}")
 
 

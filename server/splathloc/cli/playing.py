@@ -8,7 +8,7 @@ from pathlib import Path
 import splathloc_client as remote
 from splathloc.cli.from_server import FromServer
 from splathloc.cli.hints import Hints
-from splathloc.cli.shots import list_takes
+from splathloc.cli.shots import list_sequences
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 from splathloc.viewer.refusals import Answered
@@ -28,9 +28,9 @@ class ThroughServer:
     scene: str  # the name of the map that is shown
 
     def play(self, path: Path, camera: Camera | None, frame_id: str) -> Generator[Answered, None, None]:
-        (take,) = list_takes([path], camera)
+        (sequence,) = list_sequences([path], camera)
         try:
-            for answer in FromServer(self.client, [self._scene_in(frame_id)], Hints()).answers(take):
+            for answer in FromServer(self.client, [self._scene_in(frame_id)], Hints()).answers(sequence):
                 pose = answer.fix.world_from_camera if answer.fix else None
                 reason = answer.refusal.reason if answer.refusal else None
                 yield Answered(answer.shot.name, pose, reason, error=answer.error)

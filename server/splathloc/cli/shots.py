@@ -57,19 +57,21 @@ class Recording:
 
 
 @dataclass(frozen=True)
-class Take:
+class ImageSequence:
+    """The loose files, or one folder, video or bag."""
+
     shots: Iterable[Shot]
     tracked: bool  # whether each shot starts from the pose of the one before
     notes: Sequence[str] = ()
 
 
-def list_takes(
+def list_sequences(
     paths: Sequence[Path], camera: Camera | None, topics: Sequence[str] = (), *, track_loose: bool = False
-) -> list[Take]:
+) -> list[ImageSequence]:
     """The loose files first, each on its own. Then each folder, each video and each bag as a stream."""
-    takes, recordings = sort_inputs(paths, camera, topics, track_loose=track_loose)
-    return takes + [
-        Take(video_shots(path, name, camera), tracked=True)
+    sequences, recordings = sort_inputs(paths, camera, topics, track_loose=track_loose)
+    return sequences + [
+        ImageSequence(video_shots(path, name, camera), tracked=True)
         if is_video(path)
         else _bag(path, name, camera, topics)
         for path, name in recordings
@@ -83,8 +85,8 @@ def sort_inputs(
     *,
     track_loose: bool,
     every_camera: bool = False,
-) -> tuple[list[Take], list[tuple[Path, str]]]:
-    """The takes of image files, and each video or bag with its name.
+) -> tuple[list[ImageSequence], list[tuple[Path, str]]]:
+    """The sequences of image files, and each video or bag with its name.
 
     With `track_loose`, the loose files are a stream too, in natural order. With `every_camera`, a folder
     keeps the images of all a rig's cameras, even of one that is so dark that they look like masks.
@@ -107,12 +109,12 @@ def sort_inputs(
     def distinct(path: Path, name: str) -> str:
         return plain_name(name if uses[name] == 1 else str(path))
 
-    takes = []
+    sequences = []
     for index, (files, notes) in enumerate(groups):
         timed = zip(files.items(), timestamps(list(files.values())), strict=True)
         shots = [Shot(distinct(path, name), time, path, camera) for (path, name), time in timed]
-        takes.append(Take(shots, tracked=track_loose or index > 0 or not loose, notes=notes))
-    return takes, [(path, distinct(path, path.name)) for path in recordings]
+        sequences.append(ImageSequence(shots, tracked=track_loose or index > 0 or not loose, notes=notes))
+    return sequences, [(path, distinct(path, path.name)) for path in recordings]
 
 
 def timestamps(names: Sequence[str]) -> list[float]:
@@ -122,15 +124,15 @@ def timestamps(names: Sequence[str]) -> list[float]:
     return list((in_seconds(values) if rising else np.arange(len(names), dtype=float)).tolist())
 
 
-def image_files(takes: Iterable[Take]) -> Iterator[Path]:
+def image_files(sequences: Iterable[ImageSequence]) -> Iterator[Path]:
     """Of every camera. No recording is decoded."""
-    for shot in listed_shots(takes):
+    for shot in listed_shots(sequences):
         yield from (view.image for view in (shot, *shot.others) if isinstance(view.image, Path))
 
 
-def listed_shots(takes: Iterable[Take]) -> Iterator[Shot]:
+def listed_shots(sequences: Iterable[ImageSequence]) -> Iterator[Shot]:
     """Those of image files. A recording's are known only as it is read."""
-    return (shot for take in takes if isinstance(take.shots, list) for shot in take.shots)
+    return (shot for sequence in sequences if isinstance(sequence.shots, list) for shot in sequence.shots)
 
 
 def bag_files(paths: Iterable[Path]) -> Iterator[Path]:
@@ -176,14 +178,16 @@ def bag_shots(path: Path, name: str, topic: str, camera: Camera | None) -> Recor
     return Recording(shots)
 
 
-def _bag(path: Path, name: str, camera: Camera | None, topics: Sequence[str]) -> Take:
+def _bag(path: Path, name: str, camera: Camera | None, topics: Sequence[str]) -> ImageSequence:
     if len(topics) > 1:
         raise InputError("--topic names several cameras, which needs --rig.")
     with open_bag(path) as bag:
         if topics and not bag.named(topics, *IMAGE_KINDS):
             raise InputError(f"{topics[0]} holds no images. --topic takes an image topic.")
         images = find_camera(bag, topics, camera)
-    return Take(bag_shots(path, name, images.topic, images.camera), tracked=True, notes=images.notes())
+    return ImageSequence(
+        bag_shots(path, name, images.topic, images.camera), tracked=True, notes=images.notes()
+    )
 
 
 def _at_its_size(photo: Photo, camera: Camera | None, name: str) -> Photo:

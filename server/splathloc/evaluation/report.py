@@ -23,7 +23,7 @@ def html_report(name: str, scene: Map, outcomes: Sequence[Outcome], render: Rend
     misses, poses = ranked[: summary.not_localized], ranked[summary.not_localized :]
     figures = "".join(_figure(outcome, unit, render) for outcome in poses[:_WORST_POSES] + misses[:_MISSES])
     stages = [(s, t.queries, f"{t.median_ms:.1f}", f"{t.p95_ms:.1f}") for s, t in summary.stages.items()]
-    queries = [(o.photo.name, _verdict(o, unit), o.inliers or "", _milliseconds(o)) for o in ranked]
+    queries = [(o.photo.name, _error_text(o, unit), o.inliers or "", _milliseconds(o)) for o in ranked]
     latency = f"""<section><h2>Latency by stage</h2>
 <p>Over the queries that ran the stage.</p>
 {_table(("Stage", "Queries", "Median ms", "95th percentile"), stages)}</section>"""
@@ -58,7 +58,7 @@ pose if there is no estimate.</p>
 """
 
 
-def _verdict(outcome: Outcome, unit: str | None) -> str:
+def _error_text(outcome: Outcome, unit: str | None) -> str:
     if outcome.reason:
         return f"not localized: {outcome.reason.replace('_', ' ')}"
     return pose_error(*outcome.error, unit)
@@ -74,7 +74,7 @@ def _figure(outcome: Outcome, unit: str | None, render: Render) -> str:
     name, data = escape(photo.name), b64encode(as_jpeg(picture)).decode()
     return (
         f'<figure><img alt="{name}" src="data:image/jpeg;base64,{data}">'
-        f"<figcaption><b>{name}</b><br>{escape(_verdict(outcome, unit))}</figcaption></figure>"
+        f"<figcaption><b>{name}</b><br>{escape(_error_text(outcome, unit))}</figcaption></figure>"
     )
 
 

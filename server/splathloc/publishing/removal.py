@@ -64,12 +64,20 @@ def publish_without(
     with staging(folder) as scratch:
         if isinstance(scene, SiteMap):
             changed = _write_site(scene, folder, cuts, scratch / "map")
-        elif changed := (left := _trimmed(scene, cuts[0])[0]) is not scene:
-            publish_map(left or _refuse_all(), scratch / "map")
+        else:
+            changed = _write_block(scene, cuts[0], scratch / "map")
         if not changed:
             return None
         verify_map(scratch / "map")
         return move_map(scratch / "map", folder, made_from=made_from)
+
+
+def _write_block(block: SceneMap, cut: Cut | None, folder: Path) -> bool:
+    """Whether anything went."""
+    left = _trimmed(block, cut)[0] if cut else None
+    if left is not block:
+        publish_map(left or _refuse_all(), folder)
+    return left is not block
 
 
 def _write_site(site: SiteMap, source: Path, cuts: Mapping[int, Cut | None], folder: Path) -> bool:
@@ -110,10 +118,8 @@ def _write_site(site: SiteMap, source: Path, cuts: Mapping[int, Cut | None], fol
     return True
 
 
-def _trimmed(block: SceneMap, cut: Cut | None) -> tuple[SceneMap | None, np.ndarray]:
+def _trimmed(block: SceneMap, cut: Cut) -> tuple[SceneMap | None, np.ndarray]:
     """The block itself if all of it stays, and None if nothing does. Also which views stay."""
-    if cut is None:
-        return None, np.zeros(len(block.views), bool)
     kept, landmarks = cut(block), block.landmarks
     views, untouched = kept.views, kept.gaussians.all()
     if landmarks:

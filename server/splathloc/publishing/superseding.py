@@ -25,8 +25,8 @@ _MARGIN = 0.25  # of its size, around the image of a keyframe that stays, where 
 
 
 @dataclass(frozen=True, eq=False)
-class _Sighting:
-    """A new keyframe. Lengths are the world's."""
+class _NewKeyframe:
+    """Lengths are the world's."""
 
     world_from_camera: Pose
     pinhole: Pinhole
@@ -48,35 +48,35 @@ def superseded(site: SiteMap, device: torch.device) -> dict[int, Cut]:
     """For each earlier block that the latest capture comes near, what stays of it."""
     latest = site.blocks[-1].record.capture
     new = [block for block in site.blocks if block.record.capture == latest]
-    sightings = [
-        each for block in track(new, "Comparing captures") for each in _sightings(block.load(), device)
+    new_keyframes = [
+        each for block in track(new, "Comparing captures") for each in _new_keyframes(block.load(), device)
     ]
-    centres = np.array([each.world_from_camera.translation for each in sightings])
-    reaches, cuts = _HIDDEN * np.array([each.depth.max() for each in sightings]), dict[int, Cut]()
+    centres = np.array([each.world_from_camera.translation for each in new_keyframes])
+    reaches, cuts = _HIDDEN * np.array([each.depth.max() for each in new_keyframes]), dict[int, Cut]()
     for number, block in enumerate(site.blocks[: -len(new)]):
         distances = np.linalg.norm(centres - centres.clip(*block.record.scene.bounds), axis=1)
-        if near := [sightings[index] for index in np.flatnonzero(distances < reaches)]:
-            cuts[number] = partial(_not_seen_again, sightings=near)
+        if near := [new_keyframes[index] for index in np.flatnonzero(distances < reaches)]:
+            cuts[number] = partial(_not_seen_again, new_keyframes=near)
     return cuts
 
 
-def _sightings(block: SceneMap, device: torch.device) -> Iterator[_Sighting]:
+def _new_keyframes(block: SceneMap, device: torch.device) -> Iterator[_NewKeyframe]:
     assert block.landmarks
     gaussians, pinhole, frame = block.gaussians.to(device), _pinhole(block), block.info.frame
     for pose in map(block.views.pose, block.landmarks.view_of_keyframe):
         _, depth, alpha = renderer_for(device).render_grey(gaussians, Viewpoint(pose, pinhole))
-        yield _Sighting(frame.world_from_camera(pose), pinhole, frame.scale * depth * (alpha > 0.5))
+        yield _NewKeyframe(frame.world_from_camera(pose), pinhole, frame.scale * depth * (alpha > 0.5))
 
 
-def _not_seen_again(block: SceneMap, sightings: list[_Sighting]) -> Kept:
+def _not_seen_again(block: SceneMap, new_keyframes: list[_NewKeyframe]) -> Kept:
     assert block.landmarks
     landmarks, frame, present = block.landmarks, block.info.frame, block.landmarks.present
     keyframes = np.nonzero(present)[0]
     points = frame.points_to_world(landmarks.points[present].astype(float))
     rays = points - frame.points_to_world(block.views.centres[landmarks.view_of_keyframe[keyframes]])
     unseen = np.arange(len(points))
-    for sighting in sightings:
-        unseen = unseen[~sighting.shows(points[unseen], rays[unseen])]
+    for keyframe in new_keyframes:
+        unseen = unseen[~keyframe.shows(points[unseen], rays[unseen])]
     stays = np.bincount(keyframes[unseen], minlength=len(present)) >= (1 - _SEEN_AGAIN) * present.sum(1)
 
     means, pinhole = block.gaussians.means.numpy(), _pinhole(block)

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator
 
 from splathloc.errors import InputError
 from splathloc.geometry.pose import MAX_LENGTH, Pose
 from splathloc.scenes.files import put, writing
-from splathloc.scenes.manifest_file import read_manifest
+from splathloc.scenes.manifest import Record
+from splathloc.scenes.manifest_file import first_problem, read_manifest
 from splathloc.scenes.tensor_files import open_plain
 
 ANCHORS = "anchors.json"
@@ -27,11 +28,7 @@ FrameId = Annotated[str, Field(pattern=r"^[0-9a-f]{12}$")]
 Coordinate = Annotated[float, Field(gt=-MAX_LENGTH, lt=MAX_LENGTH)]
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class _Posed(_Record):
+class _Posed(Record):
     position: tuple[Coordinate, Coordinate, Coordinate]
     wxyz: tuple[float, float, float, float]
 
@@ -70,7 +67,7 @@ class Anchor(_Posed):
                 _fields(world_from_anchor) | {"name": name, "frame_id": frame_id, "data": data}
             )
         except ValidationError as error:
-            raise InputError(f"anchor {name[:40]!r}: {_cause(error)}.") from None
+            raise InputError(f"anchor {name[:40]!r}: {first_problem(error)}.") from None
 
 
 class FrameChange(_Posed):
@@ -81,7 +78,7 @@ class FrameChange(_Posed):
     scale: Annotated[float, Field(gt=1 / MAX_LENGTH, lt=MAX_LENGTH)]
 
 
-class Anchors(_Record):
+class Anchors(Record):
     """Of every frame that a scene has had."""
 
     format_version: Literal[1] = 1
@@ -163,7 +160,7 @@ def parse_anchors(text: bytes, path: Path | str = ANCHORS) -> Anchors:
     try:
         return Anchors.model_validate_json(text) if text else Anchors()
     except ValidationError as error:
-        raise InputError(f"{path} is damaged, or of a later release: {_cause(error)}.") from None
+        raise InputError(f"{path} is damaged, or of a later release: {first_problem(error)}.") from None
 
 
 def read_anchors(folder: Path) -> Anchors:
@@ -194,8 +191,3 @@ def _moved(pose: Pose, scale: float, motion: Pose) -> Pose:
 
 def _fields(pose: Pose) -> dict[str, object]:
     return {"position": tuple(np.ravel(pose.translation).tolist()), "wxyz": tuple(pose.wxyz.tolist())}
-
-
-def _cause(error: ValidationError) -> str:
-    first = error.errors(include_input=False)[0]
-    return f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}"

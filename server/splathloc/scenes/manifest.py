@@ -20,25 +20,25 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Focal = Annotated[float, Field(ge=8, le=1e6)]  # pixels
 
 
-class _Record(BaseModel):
+class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Quality(_Record):
+class Quality(Record):
     """How well the map reproduces its own photos."""
 
     psnr: float  # dB, the median over the mapping views
     weak_views: tuple[str, ...] = ()  # photos that it reproduces poorly, worst first
 
 
-class Framing(_Record):
+class Framing(Record):
     """Of the images that the map was trained on."""
 
     focal_range: tuple[Focal, Focal]
     side: Annotated[int, Field(ge=8, le=1 << 16)]  # pixels, the median long side
 
 
-class PoseMisfit(_Record):
+class PoseMisfit(Record):
     """How far a keyframe's given pose is from where its photo puts it: standard deviations along one axis.
 
     Lengths are shares of the depth that it sees, and angles are in radians.
@@ -50,7 +50,7 @@ class PoseMisfit(_Record):
     roll: Share
 
 
-class SceneInfo(_Record):
+class SceneInfo(Record):
     """What a builder says of its map."""
 
     # Of the world frame, if the user or the capture gave one. Every client is shown it, so it is plain text.
@@ -85,13 +85,13 @@ class SceneInfo(_Record):
         return MapFrame(self.origin, self.scale)
 
 
-class TensorFile(_Record):
+class TensorFile(Record):
     name: Annotated[str, Field(pattern=TENSOR_FILE)]
     size: Annotated[int, Field(ge=0)]
     sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
 
-class Block(_Record):
+class Block(Record):
     """A part of a map that is trained, stored and loaded on its own."""
 
     format_version: int  # of its tensors
@@ -104,7 +104,7 @@ class Block(_Record):
     registration_sigma: tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=0)]] = (0.0, 0.0)
 
 
-class Manifest(_Record):
+class Manifest(Record):
     """Without `blocks` it describes the map's only block. With them it sums them up."""
 
     format_version: int

@@ -1,4 +1,4 @@
-"""Reads and signs manifests."""
+"""Reads and encodes manifests."""
 
 import hashlib
 import json
@@ -50,8 +50,7 @@ def parse_manifest(text: bytes, path: Path) -> Manifest:
         for info in (manifest.scene, *(block.scene for block in manifest.blocks)):
             Camera.from_string(info.camera)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise damaged(path, f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}") from None
+        raise damaged(path, first_problem(error)) from None
     except InputError as error:
         raise damaged(path, str(error).rstrip(".")) from None
     if any(block.scene.networks != manifest.scene.networks for block in manifest.blocks):
@@ -61,6 +60,11 @@ def parse_manifest(text: bytes, path: Path) -> Manifest:
     if manifest.version != _content_version(fields):
         raise damaged(path, "its content does not match its version, so it was edited or corrupted")
     return _with_frame_id(manifest, manifest.scene.frame_id)
+
+
+def first_problem(error: ValidationError) -> str:
+    first = error.errors(include_input=False)[0]
+    return f"{'.'.join(map(str, first['loc'])) or 'its content'}: {first['msg']}"
 
 
 def _number(kind: type[int] | type[float], text: str) -> float:
@@ -76,7 +80,8 @@ def _with_frame_id(manifest: Manifest, frame_id: str) -> Manifest:
     return manifest.model_copy(update={"scene": scene.model_copy(update={"frame_id": frame_id})})
 
 
-def signed(manifest: Manifest, frame_id: str) -> bytes:
+def encode_manifest(manifest: Manifest, frame_id: str) -> bytes:
+    """With the version that its content gives it."""
     fields = _with_frame_id(manifest, frame_id).model_dump(mode="json")
     if not manifest.blocks:
         del fields["blocks"]

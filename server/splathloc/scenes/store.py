@@ -11,7 +11,7 @@ from torch import Tensor
 from splathloc.errors import MapChanged, MapError
 from splathloc.scenes.files import writing
 from splathloc.scenes.manifest import FORMAT_VERSION, MANIFEST, Block, Manifest, SceneInfo, TensorFile
-from splathloc.scenes.manifest_file import manifest_bytes, read_manifest, signed
+from splathloc.scenes.manifest_file import encode_manifest, manifest_bytes, read_manifest
 from splathloc.scenes.scene_map import SceneMap
 from splathloc.scenes.site_index import SiteIndex, pack_index, unpack_index
 from splathloc.scenes.site_map import Map, SiteMap, StoredBlock
@@ -92,7 +92,9 @@ def _publish(
     )
     linked = {block.tensors.name: source / block.tensors.name for block, source in blocks}
     with writing(folder):
-        return install(folder, signed(manifest, info.frame_id), {manifest.tensors.name: data, **linked})
+        return install(
+            folder, encode_manifest(manifest, info.frame_id), {manifest.tensors.name: data, **linked}
+        )
 
 
 def move_map(source: Path, folder: Path, frame_id: str = "", *, made_from: str | None = None) -> Manifest:
@@ -107,7 +109,7 @@ def move_map(source: Path, folder: Path, frame_id: str = "", *, made_from: str |
                 "Try again."
             )
         manifest = read_manifest(source)
-        text = signed(manifest, frame_id) if frame_id else manifest_bytes(source / MANIFEST)
+        text = encode_manifest(manifest, frame_id) if frame_id else manifest_bytes(source / MANIFEST)
         published = install(folder, text, _paths(source, manifest))
         with suppress(OSError):
             remove(source)

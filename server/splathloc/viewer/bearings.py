@@ -6,18 +6,18 @@ import numpy as np
 
 from splathloc.geometry.pose import Pose
 from splathloc.viewer import drawing
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.page_frame import DEPTH, up_direction
 from splathloc.viewer.panel import Context
-from splathloc.viewer.shown import Shown
 
 _INK = 233, 236, 239
 _ELEVATION, _ASIDE = math.radians(45), math.radians(20)  # from straight behind, two axes would coincide
 
 
-def overview(shown: Shown) -> tuple[np.ndarray, np.ndarray]:
+def overview(display: MapDisplay) -> tuple[np.ndarray, np.ndarray]:
     """An eye and its target, from behind and above the mapping cameras."""
-    centres = np.array([pose.translation for pose in shown.poses])
-    forwards = np.array([pose.rotation[:, 2] for pose in shown.poses])
+    centres = np.array([pose.translation for pose in display.poses])
+    forwards = np.array([pose.rotation[:, 2] for pose in display.poses])
     points = np.r_[centres, centres + DEPTH * forwards]
     target = (points.min(0) + points.max(0)) / 2
     heading = math.atan2(*forwards.mean(0)[1::-1]) + _ASIDE
@@ -27,7 +27,7 @@ def overview(shown: Shown) -> tuple[np.ndarray, np.ndarray]:
     return target + 3 * np.linalg.norm(points - target, axis=1).max() * back, target
 
 
-def draw_bearings(context: Context, shown: Shown, eye: np.ndarray, target: np.ndarray) -> None:
+def draw_bearings(context: Context, display: MapDisplay, eye: np.ndarray, target: np.ndarray) -> None:
     """The arrow and the bar stand on the ground, between the map and the (3,) eye of its `overview`."""
     scene, frame, info = context.web.scene, context.frame, context.scene.info
     reach = float(np.linalg.norm(eye - target))
@@ -38,7 +38,7 @@ def draw_bearings(context: Context, shown: Shown, eye: np.ndarray, target: np.nd
 
     towards = np.r_[(eye - target)[:2], 0] / (reach * math.cos(_ELEVATION))
     right = np.cross([0, 0, 1], towards)
-    middle = np.r_[(target + 0.33 * reach * towards)[:2], max(shown.box[0, 2], target[2] - 0.1 * reach)]
+    middle = np.r_[(target + 0.33 * reach * towards)[:2], max(display.box[0, 2], target[2] - 0.1 * reach)]
     length = round_length(0.25 * reach * frame.unit)
     ends = middle + np.outer([-0.5, 0.5], right) * length / frame.unit
     ticks = ends[:, None] + np.outer([-0.01, 0.01], towards) * reach

@@ -14,17 +14,17 @@ from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.scenes.anchors import read_anchors
 from splathloc.viewer import drawing, markup
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.page_frame import DEPTH
 from splathloc.viewer.panel import Context, Panel
 from splathloc.viewer.refusals import Answered, by_reason, positions
-from splathloc.viewer.shown import Shown
 
 MAX_FRAMES = 5000  # the latest
 _PLACES, _PLACE_RADIUS = 10, 0.5 * DEPTH
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
+class PlacedFrame:
     """In the page's frame."""
 
     frame: Answered
@@ -37,7 +37,7 @@ class KeptPanel(Panel):
     def __init__(
         self,
         context: Context,
-        shown: Shown,
+        display: MapDisplay,
         folder: Path,
         localize: Callable[[str, bytes, Camera | None], None],
     ) -> None:
@@ -46,9 +46,9 @@ class KeptPanel(Panel):
         self._own = (
             folder / (context.folder if context.folder.is_symlink() else context.folder.resolve()).name
         )
-        self._views = {name: self.frame.to_world(point) for name, point in shown.photo_positions.items()}
-        self._clips: dict[tuple[str, ...], list[Kept]] | None = None  # by the names of their records
-        self._places: dict[str, list[Kept]] = {}
+        self._views = {name: self.frame.to_world(point) for name, point in display.photo_positions.items()}
+        self._clips: dict[tuple[str, ...], list[PlacedFrame]] | None = None  # by the names of their records
+        self._places: dict[str, list[PlacedFrame]] = {}
         self._tried = 0
         with self.gui.add_folder("Kept frames"):
             self._summary = self.gui.add_html("")
@@ -67,7 +67,7 @@ class KeptPanel(Panel):
             self._clips = clips
             self._draw()
 
-    def _read(self, names: tuple[str, ...]) -> list[Kept]:
+    def _read(self, names: tuple[str, ...]) -> list[PlacedFrame]:
         """Poses in an earlier frame of the map move as its anchors do. Those in any other are ignored."""
         changes, read = read_anchors(self.context.folder).frames(self.info.frame_id), []
         for name in names:
@@ -79,7 +79,9 @@ class KeptPanel(Panel):
         walks = [frames] if all(record.streamed for _, record in read) else [[frame] for frame in frames]
         points = self.frame.from_world(np.concatenate([positions(walk, self._views) for walk in walks]))
         return [
-            Kept(frame, record, point, frame.world_from_camera and self.frame.pose(frame.world_from_camera))
+            PlacedFrame(
+                frame, record, point, frame.world_from_camera and self.frame.pose(frame.world_from_camera)
+            )
             for (frame, record), point in zip(read, points, strict=True)
         ]
 
@@ -96,7 +98,7 @@ class KeptPanel(Panel):
         drawing.lines(self.canvas, "/kept/localized", cameras, drawing.COLOURS["localized"], 2)
         drawing.refusals(self.canvas, "/kept/refused", points)
         self._places = {}
-        for letter, (centre, members) in zip(ascii_uppercase[:_PLACES], _crowds(points), strict=False):
+        for letter, (centre, members) in zip(ascii_uppercase[:_PLACES], _clusters(points), strict=False):
             self._places[letter] = [refused[number] for number in members]
             drawing.label(self.canvas, f"/kept/{letter}", f"{letter}: {len(members)} refused", centre)
         unknown = [kept for kept in refused if np.isnan(kept.position[0])]
@@ -157,7 +159,7 @@ def _answered(name: str, record: KeptFrame, change: tuple[float, Pose] | None) -
     )
 
 
-def _crowds(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _clusters(points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The centre and the members of each group of (N, 3) points, the largest first."""
     left = np.flatnonzero(np.isfinite(points[:, 0]))
     while len(left):

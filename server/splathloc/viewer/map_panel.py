@@ -6,9 +6,9 @@ import viser
 from splathloc.viewer import drawing, markup
 from splathloc.viewer.bearings import draw_bearings, overview
 from splathloc.viewer.coverage import GOOD, POOR, SPACING
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.page_frame import DEPTH
 from splathloc.viewer.panel import Context, Panel
-from splathloc.viewer.shown import Shown
 
 _GRADES = (  # the lowest overlap, and the petal's length in spacings, its colour and its meaning
     (GOOD, 0.32, (0, 190, 110), "Queries should work."),
@@ -20,24 +20,24 @@ _HEADROOM = 0.15 * DEPTH  # above the highest camera, where a ceiling is cut awa
 
 
 class MapPanel(Panel):
-    def __init__(self, context: Context, shown: Shown, *, with_coverage: bool) -> None:
+    def __init__(self, context: Context, display: MapDisplay, *, with_coverage: bool) -> None:
         super().__init__(context)
-        self._shown, gui = shown, self.gui
+        self._display, gui = display, self.gui
         self._drawn: object = None
-        low, high = self._heights = shown.box[:, 2]
-        ceiling = max(pose.translation[2] for pose in shown.poses) + _HEADROOM
+        low, high = self._heights = display.box[:, 2]
+        ceiling = max(pose.translation[2] for pose in display.poses) + _HEADROOM
         cut = 100 if self.info.open_sky else min(100, round(100 * (ceiling - low) / (high - low + 1e-9)))
         with gui.add_folder("Show"):
             self._with_splats = gui.add_checkbox("Splats", True)
             self._cut = gui.add_slider("Height, %", 0, 100, 1, cut, hint="Hides ceilings and upper storeys.")
             self._with_cameras = gui.add_checkbox("Cameras", True)
             self._captures = {
-                number: gui.add_checkbox(f"Capture {number}", True, visible=len(shown.cameras) > 1)
-                for number in shown.cameras
+                number: gui.add_checkbox(f"Capture {number}", True, visible=len(display.cameras) > 1)
+                for number in display.cameras
             }
             self._with_coverage = gui.add_checkbox("Coverage", with_coverage)
             self.report = gui.add_html("")
-            partial = shown.thinned or not shown.spots.complete
+            partial = display.thinned or not display.spots.complete
             refocus = gui.add_button("Show more detail around the view's centre", visible=partial)
         boxes = self._with_splats, self._with_cameras, self._with_coverage, *self._captures.values()
         for on_update in (self._cut.on_update, *(box.on_update for box in boxes)):
@@ -48,8 +48,8 @@ class MapPanel(Panel):
 
     def _look_at_all(self) -> None:
         web = self.context.web
-        eye, target = overview(self._shown)
-        draw_bearings(self.context, self._shown, eye, target)
+        eye, target = overview(self._display)
+        draw_bearings(self.context, self._display, eye, target)
         web.initial_camera.far = max(1000, 20 * float(np.linalg.norm(eye - target)))
         web.initial_camera.near, web.initial_camera.fov = 0.01 * DEPTH, np.radians(50)
         web.initial_camera.position, web.initial_camera.look_at = eye, target
@@ -58,13 +58,13 @@ class MapPanel(Panel):
 
     def _refocus(self, client: viser.ClientHandle) -> None:
         self.say(markup.paragraph("Reading the map..."))
-        self._shown = Shown.of(self.context.scene, self.frame, client.camera.look_at)
+        self._display = MapDisplay.of(self.context.scene, self.frame, client.camera.look_at)
         self._draw()
 
     def _draw(self) -> None:
         top = np.inf if self._cut.value == 100 else np.interp(self._cut.value, [0, 100], self._heights)
         captures = [number for number, box in self._captures.items() if box.value]
-        splats = self._shown, top, captures if self._with_splats.value else []
+        splats = self._display, top, captures if self._with_splats.value else []
         if splats != self._drawn:  # they are megabytes
             self._draw_splats(top, splats[2])
             self._drawn = splats
@@ -73,7 +73,7 @@ class MapPanel(Panel):
         self.say(*self._explanation())
 
     def _draw_splats(self, top: float, captures: list[int]) -> None:
-        scene, every = self.canvas, self._shown.splats
+        scene, every = self.canvas, self._display.splats
         splats = self.context.splats = every[(every.centres[:, 2] < top) & np.isin(every.captures, captures)]
         scene.remove_by_name("/splats")
         if not len(splats):
@@ -87,13 +87,13 @@ class MapPanel(Panel):
         )
 
     def _draw_cameras(self, top: float, captures: list[int]) -> None:
-        for number, poses in self._shown.cameras.items():
+        for number, poses in self._display.cameras.items():
             below = [pose for pose in poses if number in captures and pose.translation[2] < top]
             cameras = drawing.frustums(below, self.info.mapping_camera.pinhole, 0.06 * DEPTH)
             drawing.lines(self.canvas, f"/cameras/{number}", cameras, _colour(number), 1.5)
 
     def _draw_coverage(self, top: float) -> None:
-        scene, spots = self.canvas, self._shown.spots
+        scene, spots = self.canvas, self._display.spots
         waiting = np.full(spots.overlaps.shape, self._with_coverage.value) & (spots.centres[:, 2:] < top)
         for number, (lowest, length, colour, _) in enumerate(_GRADES):
             scene.remove_by_name(name := f"/coverage/{number}")
@@ -111,15 +111,15 @@ class MapPanel(Panel):
             waiting &= ~chosen
 
     def _explanation(self) -> list[markup.Html]:
-        shown, parts = self._shown, []
+        display, parts = self._display, []
         if self._with_coverage.value:
             parts.append(markup.paragraph("Each petal is a camera at that spot, facing that way."))
             parts.append(markup.legend((colour, text) for *_, colour, text in _GRADES))
-        if len(shown.cameras) > 1:
-            parts.append(markup.legend((_colour(n), f"Cameras of capture {n}") for n in shown.cameras))
-        if shown.thinned:
-            parts.append(markup.paragraph(f"Only the {len(shown.splats):,} most visible splats are shown."))
-        if not shown.spots.complete:
+        if len(display.cameras) > 1:
+            parts.append(markup.legend((_colour(n), f"Cameras of capture {n}") for n in display.cameras))
+        if display.thinned:
+            parts.append(markup.paragraph(f"Only the {len(display.splats):,} most visible splats are shown."))
+        if not display.spots.complete:
             parts.append(markup.paragraph("The coverage is shown for one part of the map."))
         return parts
 

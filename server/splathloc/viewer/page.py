@@ -16,6 +16,7 @@ from splathloc.geometry.camera import Camera
 from splathloc.scenes.store import open_map, read_manifest
 from splathloc.viewer import markup
 from splathloc.viewer.anchor_panel import AnchorPanel
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.frame_panel import FramePanel
 from splathloc.viewer.kept_panel import KeptPanel
 from splathloc.viewer.map_panel import MapPanel
@@ -23,7 +24,6 @@ from splathloc.viewer.page_frame import PageFrame
 from splathloc.viewer.panel import Context, Panel, described
 from splathloc.viewer.photo_panel import PhotoPanel
 from splathloc.viewer.playback_panel import PlaybackPanel, Player
-from splathloc.viewer.shown import Shown
 from splathloc.viewer.web import WebServer
 
 _PANEL_WIDTH = 340  # pixels
@@ -57,7 +57,7 @@ class Page:
                     self._trouble.content = ""
                 if version in (old.version, self._damaged_version):
                     return
-                context, shown = self._read()
+                context, display = self._read()
             except MapError as error:
                 self._damaged_version = version if isinstance(error, DamagedMap) else ""
                 self._trouble.content = described(error)
@@ -67,7 +67,10 @@ class Page:
                 notice.append(f"Positions from frame {old.info.frame_id} do not hold in it.")
             notice += self.close()
             self._lay_out(
-                context, shown, self._photo.camera.value, self._playback.path.value if self._playback else ""
+                context,
+                display,
+                self._photo.camera.value,
+                self._playback.path.value if self._playback else "",
             )
             self._notice.content = markup.paragraph(" ".join(notice))
 
@@ -76,12 +79,12 @@ class Page:
         self._context.closed = True
         return [sentence for panel in self._panels if (sentence := panel.close())]
 
-    def _read(self) -> tuple[Context, Shown]:
+    def _read(self) -> tuple[Context, MapDisplay]:
         scene = open_map(self.folder)
-        shown = Shown.of(scene, frame := PageFrame.of(scene))
-        return Context(self.web, self.folder, scene, frame, shown.splats, self._turn), shown
+        display = MapDisplay.of(scene, frame := PageFrame.of(scene))
+        return Context(self.web, self.folder, scene, frame, display.splats, self._turn), display
 
-    def _lay_out(self, context: Context, shown: Shown, camera: str, path: str) -> None:
+    def _lay_out(self, context: Context, display: MapDisplay, camera: str, path: str) -> None:
         """`camera` and `path` are what was typed in the version before."""
         self._context, gui, info = context, self.web.gui, context.scene.info
         self._clear()
@@ -94,14 +97,14 @@ class Page:
         }
         gui.add_html(markup.table(facts))
         self._notice, self._trouble = gui.add_html(""), gui.add_html("")
-        kept = self.kept_frames and KeptPanel(context, shown, self.kept_frames, self._try_kept)
+        kept = self.kept_frames and KeptPanel(context, display, self.kept_frames, self._try_kept)
         self._photo = photo = PhotoPanel(context, camera, self.device, self.weights)
         self._playback = self.connect and PlaybackPanel(context, path, self.connect, photo.typed_camera)
         panels = (
             photo,
             kept,
             self._playback,
-            MapPanel(context, shown, with_coverage=not kept),
+            MapPanel(context, display, with_coverage=not kept),
             AnchorPanel(context),
             FramePanel(context, self.follow_files),
         )

@@ -10,7 +10,7 @@ import pytest
 from splathloc.captures.bags import bag as bags
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.read import open_capture, read_capture
-from splathloc.cli.shots import list_takes
+from splathloc.cli.shots import list_sequences
 from splathloc.demo.room import mapping_poses
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera, zoomed
@@ -395,8 +395,8 @@ def test_folder_of_a_split_recording_is_one_bag(tmp_path, names):
     capture = read_capture(tmp_path)
     assert_poses(capture, POSES)
     assert f"{names[0]} to {names[1]} are read as one recording" in capture.notes[1]
-    (take,) = list_takes([tmp_path], None)
-    assert [shot.time for shot in take.shots] == TIMES
+    (sequence,) = list_sequences([tmp_path], None)
+    assert [shot.time for shot in sequence.shots] == TIMES
 
 
 def test_what_is_not_read_of_a_split_recording_is_mentioned(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from splathloc.captures.capture import Capture
-from splathloc.captures.sfm.gaps import Cause, account, as_piece, find_causes
+from splathloc.captures.sfm.gaps import Cause, as_piece, find_causes, sfm_notes
 from splathloc.captures.sfm.pictures import Pictures
 from splathloc.captures.sfm.staging import Staged
 from splathloc.captures.workspace import write_image
@@ -23,7 +23,7 @@ def brought(count, names=()):
 def test_video_is_accounted_for_by_time_and_against_all_its_frames():
     staged = picked(range(5, 1000, 10))
     causes = [Cause.BLANK if 42 <= i < 47 else Cause.LOOSE if i >= 80 else None for i in range(100)]
-    summary, blank, loose = account(brought(1000), staged, causes)
+    summary, blank, loose = sfm_notes(brought(1000), staged, causes)
     assert "75 of 1000 frames" in summary
     assert "covers 75% of the video" in summary
     assert blank.startswith("Not mapped: 0:42 to 0:47 shows a blank wall")
@@ -32,13 +32,13 @@ def test_video_is_accounted_for_by_time_and_against_all_its_frames():
 
 def test_photos_that_were_passed_over_count_in_their_stretch():
     pictures = brought(12, (f"{i}.jpg" for i in range(12)))
-    notes = account(pictures, picked([1, 4, 7, 10]), [None, Cause.BLURRED, Cause.LOOSE, Cause.BLURRED])
+    notes = sfm_notes(pictures, picked([1, 4, 7, 10]), [None, Cause.BLURRED, Cause.LOOSE, Cause.BLURRED])
     assert "covers 25% of the photos. The map holds only that part." in notes[0]
     assert notes[1:] == ["Not mapped: 3.jpg to 11.jpg (9 photos) is blurred."]
 
 
 def test_many_stretches_are_cut_short_and_counted():
-    notes = account(brought(40), picked(range(40)), [None, Cause.BLANK] * 20)
+    notes = sfm_notes(brought(40), picked(range(40)), [None, Cause.BLANK] * 20)
     assert (len(notes), notes[-1]) == (12, "Not mapped: 10 more frames, in shorter stretches.")
 
 
@@ -46,7 +46,7 @@ def test_many_stretches_are_cut_short_and_counted():
 def test_a_piece_is_named_only_in_its_own_note_which_says_where_the_break_is(blank, seam):
     pictures, staged = brought(12, (f"{i}.jpg" for i in range(12))), picked(range(12))
     causes = [*[Cause.APART] * 5, *[Cause.BLANK] * blank, *[None] * (7 - blank)]
-    summary, left_out = account(pictures, staged, causes, 1)
+    summary, left_out = sfm_notes(pictures, staged, causes, 1)
     assert summary.startswith(
         f"SfM registered {12 - blank} of 12 photos in 2 pieces, {7 - blank} in the largest"
     )

@@ -66,7 +66,7 @@ def find_causes(
     return [causes[photo] for photo in range(len(staged))]
 
 
-def account(
+def sfm_notes(
     pictures: Pictures, staged: Sequence[Staged], causes: Sequence[Cause | None], pieces: int = 0
 ) -> list[str]:
     """Notes that count against all that the user brought. A picked frame stands for those nearest to it.

@@ -13,7 +13,7 @@ import pycolmap
 
 from splathloc.captures.capture import Capture
 from splathloc.captures.readers.colmap import read_model
-from splathloc.captures.sfm.gaps import Cause, account, as_piece, find_causes, stretches
+from splathloc.captures.sfm.gaps import Cause, as_piece, find_causes, sfm_notes, stretches
 from splathloc.captures.sfm.mappers import Mappers
 from splathloc.captures.sfm.merging import overlapping, united
 from splathloc.captures.sfm.pairs import components
@@ -58,7 +58,7 @@ def read_unposed(pictures: Pictures, workspace: Workspace, keep: Collection[str]
     largest, *others = (_read(folder, staged, work) for folder in folders)
     causes = [name and Cause[name] for name in json.loads((work / "causes.json").read_text())]
     return replace(
-        largest.noted(*pictures.notes, *account(pictures, staged, causes, len(others))),
+        largest.noted(*pictures.notes, *sfm_notes(pictures, staged, causes, len(others))),
         brought=pictures.count,
         pieces=tuple(as_piece(each, pictures, staged, causes) for each in others),
     )

@@ -53,10 +53,12 @@ def match_photos(staged: Sequence[Staged], work: Path, seed: int) -> ViewGraph:
         return verified(pair, np.r_[found, by_sift[pair].inlier_matches] if pair in by_sift else found)
 
     similar = pairs.most_similar(features.places(seed))
-    by_sift = _kept(with_sift, pairs.for_sift(similar), _MIN_SIFT, work / "sift.db", "Matching photos")
+    by_sift = _cached_matches(
+        with_sift, pairs.for_sift(similar), _MIN_SIFT, work / "sift.db", "Matching photos"
+    )
     inliers = {pair: len(geometry.inlier_matches) for pair, geometry in by_sift.items()}
     weak = pairs.for_learned(similar, inliers)
-    by_both = _kept(with_both, weak, _MIN_LEARNED, work / "learned.db", "Matching weak pairs")
+    by_both = _cached_matches(with_both, weak, _MIN_LEARNED, work / "learned.db", "Matching weak pairs")
     matched = by_sift | {
         pair: each for pair, each in by_both.items() if len(each.inlier_matches) >= inliers.get(pair, 0)
     }
@@ -71,7 +73,7 @@ def match_photos(staged: Sequence[Staged], work: Path, seed: int) -> ViewGraph:
     return ViewGraph(work / "graph.db", links, matched.keys() - links)
 
 
-def _kept(
+def _cached_matches(
     match: Callable[[Pair], pycolmap.TwoViewGeometry],
     wanted: Collection[Pair],
     min_inliers: int,

@@ -15,23 +15,25 @@ from splathloc.captures.images.video import is_video, read_frames
 from splathloc.cli.rigs.files import Rig, RigCamera
 from splathloc.cli.rigs.instants import group, topics_of
 from splathloc.cli.rigs.shots import RigFile, as_one_shot, with_rig
-from splathloc.cli.shots import Recording, Shot, Take, bag_shots, sort_inputs, video_shots
+from splathloc.cli.shots import ImageSequence, Recording, Shot, bag_shots, sort_inputs, video_shots
 from splathloc.errors import InputError
 
 _MAX_SKEW = 0.02  # seconds between the images of one instant
 
 
-def rig_takes(
+def rig_sequences(
     paths: Sequence[Path], file: RigFile, topics: Sequence[str], *, track_loose: bool
-) -> list[Take]:
+) -> list[ImageSequence]:
     """Those of image files, then each bag, and then all the videos as one."""
-    takes, recordings = sort_inputs(paths, file.camera, topics, track_loose=track_loose, every_camera=True)
+    sequences, recordings = sort_inputs(
+        paths, file.camera, topics, track_loose=track_loose, every_camera=True
+    )
     videos = {path: name for path, name in recordings if is_video(path)}
-    bags = [_bag_take(path, name, file, topics) for path, name in recordings if path not in videos]
-    return [*with_rig(takes, file), *bags, *([_videos_take(videos, file)] if videos else [])]
+    bags = [_bag_sequence(path, name, file, topics) for path, name in recordings if path not in videos]
+    return [*with_rig(sequences, file), *bags, *([_videos_sequence(videos, file)] if videos else [])]
 
 
-def _bag_take(path: Path, name: str, file: RigFile, topics: Sequence[str]) -> Take:
+def _bag_sequence(path: Path, name: str, file: RigFile, topics: Sequence[str]) -> ImageSequence:
     """`topics`, if any, are in the order of the rig's cameras."""
     with open_bag(path) as bag:
         rig, found = _cameras_topics(bag, file, topics)
@@ -41,11 +43,11 @@ def _bag_take(path: Path, name: str, file: RigFile, topics: Sequence[str]) -> Ta
             lens = recorded or file.lens(each, partial(_first_image, bag, topic))
             streams[each] = bag_shots(path, f"{name}/{topic.lstrip('/')}", topic, lens)
         unused = [topic for topic in photo_topics(bag) if topic not in found.values()]
-    take = _take(rig, streams, found)
-    return replace(take, notes=[*take.notes, *([f"Not used: {some(unused, 6)}."] if unused else [])])
+    sequence = _sequence(rig, streams, found)
+    return replace(sequence, notes=[*sequence.notes, *([f"Not used: {some(unused, 6)}."] if unused else [])])
 
 
-def _videos_take(names: Mapping[Path, str], file: RigFile) -> Take:
+def _videos_sequence(names: Mapping[Path, str], file: RigFile) -> ImageSequence:
     fitting = [each for rig in file.rigs if (each := group(list(names), rig)) and len(each.instants) == 1]
     if not (grouping := file.only(fitting)):
         raise InputError(
@@ -58,8 +60,8 @@ def _videos_take(names: Mapping[Path, str], file: RigFile) -> Take:
         each: video_shots(path, names[path], file.lens(each, partial(_first_frame, path)))
         for each, path in videos.items()
     }
-    take = _take(grouping.rig, streams, {each: names[path] for each, path in videos.items()})
-    return replace(take, notes=[*take.notes, "The videos are taken to start at the same instant."])
+    sequence = _sequence(grouping.rig, streams, {each: names[path] for each, path in videos.items()})
+    return replace(sequence, notes=[*sequence.notes, "The videos are taken to start at the same instant."])
 
 
 def _cameras_topics(bag: Bag, file: RigFile, topics: Sequence[str]) -> tuple[Rig, dict[RigCamera, str]]:
@@ -86,7 +88,9 @@ def _first_frame(video: Path) -> Photo:
     return next(read_frames(video)).photo(64)
 
 
-def _take(rig: Rig, streams: Mapping[RigCamera, Iterable[Shot]], sources: Mapping[RigCamera, str]) -> Take:
+def _sequence(
+    rig: Rig, streams: Mapping[RigCamera, Iterable[Shot]], sources: Mapping[RigCamera, str]
+) -> ImageSequence:
     def shots() -> Iterator[Shot]:
         short = count = 0
         for instant in _instants(streams):
@@ -98,7 +102,7 @@ def _take(rig: Rig, streams: Mapping[RigCamera, Iterable[Shot]], sources: Mappin
     cameras = ", ".join(f"{source} is of {each.name}" for each, source in sources.items())
     absent = [each.name for each in rig if each not in streams]
     notes = [f"In the rig, {cameras}.", *([f"There are no images of {some(absent)}."] if absent else [])]
-    return Take(Recording(shots), tracked=True, notes=notes)
+    return ImageSequence(Recording(shots), tracked=True, notes=notes)
 
 
 def _instants(streams: Mapping[RigCamera, Iterable[Shot]]) -> Iterator[dict[RigCamera, Shot]]:

@@ -9,7 +9,7 @@ from splathloc.captures.files import some
 from splathloc.captures.images.photos import Photo
 from splathloc.cli.rigs.files import Rig, RigCamera, read_rigs
 from splathloc.cli.rigs.instants import Grouping, group, naming_advice
-from splathloc.cli.shots import Shot, Take, timestamps
+from splathloc.cli.shots import ImageSequence, Shot, timestamps
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
 
@@ -51,18 +51,21 @@ class RigFile:
         return camera
 
 
-def with_rig(takes: Sequence[Take], file: RigFile) -> list[Take]:
-    """For takes of image files."""
-    joined = [_joined(take, file) for take in takes]
-    if not any(joined) and len(takes) > 1:  # each camera's folder was named by itself
-        shots, notes = [s for take in takes for s in take.shots], [n for take in takes for n in take.notes]
-        if whole := _joined(Take(shots, takes[0].tracked, notes), file):
+def with_rig(sequences: Sequence[ImageSequence], file: RigFile) -> list[ImageSequence]:
+    """For sequences of image files."""
+    joined = [_joined(sequence, file) for sequence in sequences]
+    if not any(joined) and len(sequences) > 1:  # each camera's folder was named by itself
+        shots, notes = (
+            [s for sequence in sequences for s in sequence.shots],
+            [n for sequence in sequences for n in sequence.notes],
+        )
+        if whole := _joined(ImageSequence(shots, sequences[0].tracked, notes), file):
             return [whole]
-    for take, found in zip(takes, joined, strict=True):
+    for sequence, found in zip(sequences, joined, strict=True):
         if not found:
-            names, advice = some(shot.name for shot in take.shots), naming_advice(file.rigs)
+            names, advice = some(shot.name for shot in sequence.shots), naming_advice(file.rigs)
             raise InputError(f"the rig in {file.path} does not match the images {names}. {advice}")
-    return [take for take in joined if take]
+    return [sequence for sequence in joined if sequence]
 
 
 def as_one_shot(rig: Rig, instant: Mapping[RigCamera, Shot]) -> Shot:
@@ -75,8 +78,8 @@ def as_one_shot(rig: Rig, instant: Mapping[RigCamera, Shot]) -> Shot:
     return replace(own, others=tuple(others))
 
 
-def _joined(take: Take, file: RigFile) -> Take | None:
-    shots = {shot.image: shot for shot in take.shots if isinstance(shot.image, Path)}
+def _joined(sequence: ImageSequence, file: RigFile) -> ImageSequence | None:
+    shots = {shot.image: shot for shot in sequence.shots if isinstance(shot.image, Path)}
     grouping = file.only([found for rig in file.rigs if (found := group(list(shots), rig))])
     if grouping is None:
         return None
@@ -92,7 +95,7 @@ def _joined(take: Take, file: RigFile) -> Take | None:
         for instant, time in zip(grouping.instants.values(), timestamps(list(grouping.instants)), strict=True)
     ]
     names = {each: shots[path].name for each, path in examples.items()}
-    return Take(joined, take.tracked, [*take.notes, _summary(grouping, names)])
+    return ImageSequence(joined, sequence.tracked, [*sequence.notes, _summary(grouping, names)])
 
 
 def _summary(grouping: Grouping, examples: dict[RigCamera, str]) -> str:

@@ -11,11 +11,11 @@ from splathloc.demo.room import looking
 from splathloc.devices import CPU
 from splathloc.localization.results import Localized
 from splathloc.scenes.store import open_map
-from splathloc.viewer import coverage, drawing, shown
+from splathloc.viewer import coverage, display, drawing
 from splathloc.viewer.coverage import GOOD, POOR, Coverage, Keyframes
+from splathloc.viewer.display import MapDisplay
 from splathloc.viewer.page import Page
 from splathloc.viewer.page_frame import DEPTH, PageFrame
-from splathloc.viewer.shown import Shown
 from splathloc.viewer.web import serving
 from tests.frozen import frozen_copy, without_last_keyframe
 from tests.viewer.browser import on_screen
@@ -33,7 +33,7 @@ def coverage_of(scene, frame):
 def test_a_click_meets_the_true_surface(room, room_map):
     scene, photo = open_map(room_map), room.query_photos[12]
     frame, world_from_camera = PageFrame.of(scene), photo.camera_from_world.inverse()
-    splats, eye = Shown.of(scene, frame).splats, frame.from_world(world_from_camera.translation)
+    splats, eye = MapDisplay.of(scene, frame).splats, frame.from_world(world_from_camera.translation)
     pixels = np.mgrid[20:320:40, 20:240:40].reshape(2, -1).T
     in_camera = photo.camera.pinhole.lift(pixels + 0.5, room.depth(photo)[pixels[:, 1], pixels[:, 0]])
     misses = []
@@ -46,7 +46,7 @@ def test_a_click_meets_the_true_surface(room, room_map):
 
 @pytest.mark.parametrize(("size", "opacity"), [(1e-4, 0.9), (0.05, 0.2)], ids=["under a pixel", "faint"])
 def test_a_click_meets_whatever_can_be_seen(site, size, opacity):
-    one = Shown.of(site, PageFrame.of(site)).splats[[0]]
+    one = MapDisplay.of(site, PageFrame.of(site)).splats[[0]]
     one = replace(one, sizes=np.full((1, 3), size * DEPTH), opacities=np.array([opacity]))
     eye, down = one.centres[0] + [0.005 * DEPTH, 0, 5 * DEPTH], np.array([0, 0, -1])
     assert one.hit(eye, down) == pytest.approx(one.centres[0], abs=0.01 * DEPTH)
@@ -69,7 +69,7 @@ def test_coverage_foretells_the_verdict(target, works, room, room_map, device):
 
 
 def test_the_good_petals_face_the_wall_that_was_photographed(site):
-    spots = Shown.of(site, PageFrame.of(site)).spots
+    spots = MapDisplay.of(site, PageFrame.of(site)).spots
     good = (spots.overlaps > GOOD).sum(0)
     assert good.argmax() == coverage.HEADINGS // 4  # along y
     assert not good[5:].any()
@@ -86,11 +86,11 @@ def test_each_storey_has_spots_of_its_own(site):
 
 def test_a_large_map_is_thinned_and_keeps_its_detail_around_the_focus(site, monkeypatch):
     frame = PageFrame.of(site)
-    whole = Shown.of(site, frame)
+    whole = MapDisplay.of(site, frame)
     assert (whole.thinned, whole.spots.complete, set(whole.splats.captures)) == (False, True, {0, 1})
-    monkeypatch.setattr(shown, "MAX_SPLATS", 1000)
+    monkeypatch.setattr(display, "MAX_SPLATS", 1000)
     monkeypatch.setattr(coverage, "MAX_SPOTS", 20)
-    left, right = (Shown.of(site, frame, np.array([side * DEPTH, DEPTH / 2, 0])) for side in (-1, 1))
+    left, right = (MapDisplay.of(site, frame, np.array([side * DEPTH, DEPTH / 2, 0])) for side in (-1, 1))
     for part in (left, right):
         assert (len(part.splats), len(part.spots.centres)) == (1000, 20)
         assert (part.thinned, part.spots.complete) == (True, False)
@@ -101,7 +101,7 @@ def test_a_large_map_is_thinned_and_keeps_its_detail_around_the_focus(site, monk
 def test_a_map_far_from_its_origin_and_in_millimetres_is_drawn_the_same(tmp_path):
     near = open_map(frozen_copy("format-1", tmp_path / "map").folder)
     far = replace(near, info=near.info.model_copy(update={"origin": (5e8, 5e9, 0), "scale": 3000}))
-    one, other = (Shown.of(scene, PageFrame.of(scene)).splats for scene in (near, far))
+    one, other = (MapDisplay.of(scene, PageFrame.of(scene)).splats for scene in (near, far))
     assert np.allclose(one.centres, other.centres, atol=1e-4)
     assert np.allclose(one.covariances, other.covariances, atol=1e-5)
 

@@ -19,7 +19,7 @@ _MAX_CAMERAS = 2000  # of each capture
 
 
 @dataclass(frozen=True, eq=False)
-class Shown:
+class MapDisplay:
     """In the page's frame."""
 
     splats: Splats

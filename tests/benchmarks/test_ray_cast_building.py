@@ -1,8 +1,8 @@
 import numpy as np
 
+from benchmarks import ray_cast_building as building
 from splathloc.captures.images.photos import read_photo
 from splathloc.captures.read import read_capture
-from splathloc.demo import building
 from splathloc.demo.room import Room, room_camera
 
 

@@ -35,7 +35,7 @@ _SIGNATURE = b"drawn by splathloc demo"  # after the end of the picture, where n
 
 
 @dataclass(frozen=True)
-class Tour:
+class DemoRun:
     store: Path
     device: torch.device
     weights: Path | None
