@@ -46,6 +46,7 @@ def test_the_printed_matrix_converts_old_positions_and_info_names_the_floor(tmp_
         (["--distance", "0,0,0", "1,1,1", -2], "positive"),
         (["--distance", "0,0,0", "1,1,1", "nan"], "positive"),
         (["--distance", "0,0,0", "1,1,1", 1e40], "would scale the map by"),
+        (["--distance", "0,0,0", "1,0,0", 1e8, "--origin", "1e8,0,0"], "the new origin would be"),
         (["--distance", "0,0,0", "1,1,1", 2, "--unit", "<b>"], "not the name of a unit"),
         (["--floor", "0,0,0", "1,1,0", "2,2.01,0"], "on one line"),
         (["--floor", "0,0,0", "0,0,0", "0,0,0"], "on one line"),

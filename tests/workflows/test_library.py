@@ -74,6 +74,9 @@ PIXELS, CAMERA = np.zeros((48, 64), np.uint8), "PINHOLE 64 48 50 50 32 24"
     ("photos", "message"),
     [
         ([], "no photos"),
+        (Photo(PIXELS), "the photos are a Photo"),
+        ([Photo(PIXELS, name=7), Photo(PIXELS, name="7.png/a")], "photo 1: 7.png/a.png cannot be written"),
+        ([Photo(PIXELS, name="a" * 300)], "File name too long"),
         (["a.jpg"], "photo 0 is a str"),
         ([Photo(PIXELS), Photo(PIXELS.astype(float))], "photo 1: image is a float64 array"),
         ([Photo(cv2.UMat(PIXELS))], "its image is a UMat"),

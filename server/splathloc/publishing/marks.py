@@ -74,6 +74,10 @@ class Marks:
             origin = origin - direction * (direction @ (origin - self.floor[0]))
             up = up or normal  # a floor may slope, so it does not overrule a measured direction
         scale = self._scale(info.scale)
+        if (reach := scale * np.linalg.norm([origin, info.origin - origin], axis=1).max()) >= MAX_LENGTH:
+            raise InputError(
+                f"the new origin would be {reach:.3g} from the map or its old origin. Check the marks."
+            )
         return NewFrame(
             Similarity(scale, Pose(rotation, -scale * rotation @ origin)),
             info.unit if self.ends is None else self.unit,

@@ -17,7 +17,7 @@ from splathloc.captures.files import plain_name, spelling
 from splathloc.captures.images import photos as files
 from splathloc.captures.pose_files import write_text_model
 from splathloc.captures.workspace import write_whole
-from splathloc.errors import InputError
+from splathloc.errors import InputError, writing_output
 from splathloc.geometry.camera import Camera, CameraLike
 from splathloc.geometry.pose import Pose, PoseLike
 from splathloc.progress import track
@@ -60,6 +60,10 @@ def as_capture(source: Source, camera: str | None, scratch: Path) -> tuple[Path,
     """
     if isinstance(source, str | PathLike):
         return Path(source), camera
+    if not isinstance(source, Iterable):
+        raise InputError(
+            f"the photos are a {type(source).__name__}. Pass a path, or a list of splathloc.Photo."
+        )
     folder, shared = scratch / "from-memory", None if camera is None else parse_camera(camera)
     written: dict[str, tuple[str, Camera | None, Pose | None]] = {}
     for index, photo in enumerate(track(source, "Copying photos")):
@@ -73,11 +77,12 @@ def as_capture(source: Source, camera: str | None, scratch: Path) -> tuple[Path,
             pose = None if photo.world_from_camera is None else Pose.of(photo.world_from_camera).inverse()
             if pose and not lens:
                 raise InputError("it has a pose, and so it needs a camera.")
+            with writing_output(name):
+                if not (path := folder / "images" / name).is_file() or path.read_bytes() != content:
+                    write_whole(path, content)
         except InputError as error:
             raise InputError(f"photo {index}: {error}") from None
         written[spelling(name)] = name, lens, pose
-        if not (path := folder / "images" / name).is_file() or path.read_bytes() != content:
-            write_whole(path, content)
     if not written:
         raise InputError("there are no photos.")
 
@@ -108,7 +113,7 @@ def _file_of(photo: Photo, index: int) -> tuple[str, bytes]:
         content, name, suffix = files.read_file(Path(image)), Path(image).name, ".jpg"
     else:
         raise InputError(f"its image is a {type(image).__name__}. Pass a path, bytes or an array.")
-    name = name if photo.name is None else photo.name
+    name = name if photo.name is None else str(photo.name)
     if name != plain_name(name).strip() or any(part[:1] in ("", ".") for part in name.split("/")):
         raise InputError(f"{name!r} cannot be a photo's name. Use a relative path that is not hidden.")
     return name if Path(name).suffix.lower() in files.SUFFIXES else name + suffix, content
