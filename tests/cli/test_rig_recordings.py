@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from splathloc.cli.rigs.recordings import rig_takes
+from splathloc.cli.rigs.recordings import rig_sequences
 from splathloc.cli.rigs.shots import RigFile
 from splathloc.errors import InputError
 from splathloc.geometry.camera import Camera
@@ -29,8 +29,8 @@ def rig_file(folder, rostopics=()):
 
 
 def shots_of(paths, file, topics=()):
-    (take,) = rig_takes(paths, file, topics, track_loose=False)
-    return list(take.shots)
+    (sequence,) = rig_sequences(paths, file, topics, track_loose=False)
+    return list(sequence.shots)
 
 
 def shades(shot):
