@@ -34,6 +34,7 @@ FORMS = {
     "rostopic": (ROSTOPIC, "5,{id},{ns},odom," + POSE.replace(" ", ",") + ",0.4"),
     "ros2 topic echo": ("", "{sec},{nsec},odom,base_link," + POSE.replace(" ", ",") + ",0.0" * 42),
     "a file's name": ("", "{s} rgb/{id}.png " + POSE),
+    "exposures": ("exposure_time time exposure_usec x y z qx qy qz qw", "0.01 {s} 9 " + POSE),
     "short names": ("Time PX PY PZ OX OY OZ OW", TUM),
     "frames in the names": (
         "utc_timestamp_us tx_a_b ty_a_b tz_a_b qx_a_b qy_a_b qz_a_b qw_a_b",
@@ -119,7 +120,9 @@ def test_header_gives_the_units(read):
     assert '"Time (ms)", "x_mm"' in file.columns_used[0]
 
 
-@pytest.mark.parametrize(("unit", "seconds"), [("s", 20000), ("min", 1200000), ("microseconds", 0.02)])
+@pytest.mark.parametrize(
+    ("unit", "seconds"), [("s", 2e4), ("min", 12e5), ("h", 72e6), ("microseconds", 0.02)]
+)
 def test_unit_of_time_in_the_header_wins_over_the_size_of_its_steps(read, unit, seconds):
     file = read(f"time ({unit}),x,y,z,qx,qy,qz,qw\n0,0,0,0,0,0,0,1\n20000,1,0,0,0,0,0,1\n")
     assert file.trajectory.times[1] == pytest.approx(seconds)

@@ -25,7 +25,8 @@ UNITS = {word: each.split()[0] for each in _SPELLINGS for word in each.split() i
 _OTHER_QUANTITY = re.compile(
     r"err(or)?s?|sigma|sd|std(d?ev)?|rmse?|acc(uracy)?|precision|cov(ariance)?|var(iance)?|residual|"
     r"vel(ocity)?|speed|twist|heading|offset|antenna|station|dest|target|home|take|takeoff|ground|terrain|agl|"
-    r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|bearing|track|gimbal|\ddop|[hvp]dop"
+    r"geoid(al)?_(height|sep.*)|undulation|resolution|dimension|pixels?|bearing|track|gimbal|\ddop|[hvp]dop|"
+    r"exposure|shutter|duration|latency|delay"
 )
 IMAGE_NAME = re.compile(rf"(?i).*({'|'.join(map(re.escape, SUFFIXES))})")
 
@@ -124,12 +125,14 @@ class Table:
 def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: False) -> Table:
     """The header is the lowest line above the rows that `is_header`, or else one that has their shape."""
     texts = {
-        number: re.sub(r"(?<=\S)\s+#( .*)?$", "", text).replace("\N{MINUS SIGN}", "-")
+        number: re.sub(r"(?<=\d)\s+#( .*)?$", "", text).replace("\N{MINUS SIGN}", "-")
         for number, raw in enumerate(read_text(path).split("\n"), 1)
         if (text := raw[:_MAX_LINE].strip(" \N{NO-BREAK SPACE}")).strip(",;\t\"' ")
     }
     body = [number for number, text in texts.items() if not _COMMENT.match(text)]
     sample = [texts[number] for number in body[:: 1 + len(body) // _SAMPLE]] or [""]
+    # The separator that yields most values. csv.Sniffer and CleverCSV go by the rows' shapes, and so split
+    # at decimal commas, and at the spaces in names and titles.
     counts = {mark: [_count(text, mark) for text in sample] for mark in "\t;|, "}
     separator = next(mark for mark in counts if sum(counts[mark]) >= 0.6 * max(map(sum, counts.values())))
     usual = median_high([count for count in counts[separator] if count] or [1])
@@ -142,9 +145,9 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
     above = max((number for number in body if number < start), default=0)
     found = max((number for number, header in headers.items() if is_header(header)), default=0)
     if not found and above and start in texts and not re.search("[=:]", texts[above]):
-        found = (
-            above if len(_split(texts[above], separator)) == len(_split(texts[start], separator)) > 3 else 0
-        )
+        names, width = headers[above], len(_split(texts[start], separator))
+        shaped = len(names) == width if separator == " " else separator in texts[above]
+        found = above if shaped and len(names) > 3 and any(names[1:]) else 0  # a title fills only one cell
     if separator == "\t" and not (found and "\t" in texts[found]):  # they may only align the columns
         separator = " "
     lines = [number for number in body if number > (found or start - 1)]
@@ -208,7 +211,8 @@ def _split(text: str, separator: str) -> list[str]:
     if separator == " ":
         text = re.sub(r"\s", " ", text).strip()
         text = text if '"' in text else _SPACED_NAME.sub(r'"\g<0>"', text, count=1)
-    return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])]
+    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    return [re.sub(r"\s", " ", cell).strip() for cell in cells]
 
 
 def _count(text: str, separator: str) -> int:

@@ -22,9 +22,7 @@ _SAMPLE = 200  # rows that decide the layout
 _QUATERNION = r"(.*_)?(q|quat|quaternion|orientation|ori|rot|rotation)(_[a-z]+)*_?"
 _POSITION = r"(|t|p|pos|(.*_)?(p|t|pos|pose|position|trans|translation)(_[a-z]+)*_)"
 _NAMES = {
-    **{
-        f"q{axis}": rf"{_QUATERNION}{axis}(_.+)?|[or]{axis}|q{number}" for number, axis in enumerate("xyz", 1)
-    },
+    **{f"q{axis}": rf"{_QUATERNION}{axis}(_.+)?|[or]{axis}|q{n}" for n, axis in enumerate("xyz", 1)},
     "qw": _QUATERNION + "w(_.+)?|[or]?w|q[04]",
     **{axis: rf"{_POSITION}{axis}(_[a-z]+)*" for axis in "xyz"},
     "nanoseconds": r"(.*_)?(nsecs?|nanosecs?|nanoseconds?)",
@@ -39,6 +37,7 @@ _NAMES = {
 }
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
 _TICKS = {
+    "h|hours?": 1 / 3600,
     "min(utes)?": 1 / 60,
     "s|sec.*": 1,
     "ms(ec)?|milli.*": 1e3,

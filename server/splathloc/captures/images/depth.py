@@ -64,8 +64,8 @@ def with_depth_unit(capture: Capture, depth_scale: float | None) -> Capture:
     try:
         scale = depth_scale or _measure_scale(measured)
     except InputError as error:
-        photos = tuple(replace(photo, depth=None) for photo in capture.photos)
-        return capture.with_photos(photos).noted(f"The depth images are not used: {error}")
+        without = capture.with_photos(replace(photo, depth=None) for photo in capture.photos)
+        return without.noted(f"The depth images are not used: {error}")
     photos = tuple(replace(p, depth=p.depth and replace(p.depth, unit=1 / scale)) for p in capture.photos)
     note = f"{len(measured)} photos have depth images, at {scale:g} counts a metre."
     return replace(capture, photos=photos, unit="m").noted(note)

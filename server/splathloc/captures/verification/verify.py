@@ -1,6 +1,8 @@
 """Holds a capture's poses to its photos: corrects their convention, drops wrong ones, or refuses."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
@@ -30,7 +32,8 @@ _TELLING = 0.25  # of the pairs must speak against the poses as given
 _MIN_FITTED = 8  # pairs must speak for a fitted offset or angle, since fewer can do so by their noise
 _MAX_TILT = 4.0  # degrees; a calibration against motion capture leaves one or two
 _MAX_PAIRS = 150
-_MAX_OFFSET, _OFFSET_STEP = 1.0, 0.04  # seconds
+_MAX_OFFSET = 1.0  # seconds
+_OFFSETS, _FINER = np.arange(-_MAX_OFFSET, _MAX_OFFSET, 0.04), 0.004 * np.arange(-9, 10)
 
 
 def verified(capture: Capture, origin: Origin) -> Capture:
@@ -72,7 +75,7 @@ def verified(capture: Capture, origin: Origin) -> Capture:
         capture = replace(capture, points=np.zeros((0, 3)))
     notes += left_out("the other photos contradict their poses", wrong, 20)
     kept = sorted((photo for photo in photos if photo.name not in wrong), key=lambda photo: photo.name)
-    return replace(capture, photos=tuple(kept)).noted(*notes)
+    return capture.with_photos(kept).noted(*notes)
 
 
 def _sample(world_from_camera: np.ndarray) -> np.ndarray:
@@ -94,15 +97,11 @@ class Given:
     world_from_camera: np.ndarray  # (N, 4, 4)
     times: np.ndarray  # (N,) on the trajectory, if there is one
 
-    @property
-    def convention(self) -> Convention:
-        return self.origin.convention
-
     def read(self, convention: Convention, offset: float) -> np.ndarray:
-        poses = self.world_from_camera
+        poses, own = self.world_from_camera, self.origin.convention
         if offset and self.origin.trajectory:
             poses = self.origin.trajectory.matrices_at(self.times + offset)
-        return poses if convention == self.convention else self.convention.reread(poses, convention)
+        return poses if convention == own else own.reread(poses, convention)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,26 +137,35 @@ class Reading:
 def best_reading(given: Given, pairs: Pairs) -> Reading:
     """The poses as given, unless another reading is clearly right. Raises InputError if none will do."""
     pairs = pairs[np.unique(np.linspace(0, len(pairs) - 1, _MAX_PAIRS).astype(int))]
+    own, trajectory = given.origin.convention, given.origin.trajectory
 
-    as_given = _reading(given, pairs, given.convention, 0.0)
+    def ranked(conventions: Iterable[Convention], offsets: Iterable[float]) -> list[Reading]:
+        tried = product(conventions, map(float, offsets))
+        readings = (Reading(*how, residuals(pairs, given.read(*how))) for how in tried)
+        return sorted(readings, key=lambda reading: reading.cost)
+
+    (as_given,) = ranked([own], [0])
     if np.mean(as_given.residuals > _MARGIN) < _TELLING:  # nothing can beat it
         return as_given
-    conventions = [given.convention, *given.convention.alternatives(given.origin.body_from_camera)]
-    readings = _ranked(given, pairs, conventions, 0.0)
-    if given.origin.trajectory:
-        hopeful = [given.convention, *[r.convention for r in readings if r.convention.is_usual][:3]]
-        shifted = min((_best_offset(given, pairs, c) for c in dict.fromkeys(hopeful)), key=lambda r: r.cost)
+    conventions = [own, *own.alternatives(given.origin.body_from_camera)]
+    readings = ranked(conventions, [0])
+    if trajectory:
+        # Whole steps of the trajectory are tried too: they are all that a list of keyframes allows.
+        steps = np.median(np.diff(trajectory.times)) * np.arange(-3, 4)
+        hopeful = dict.fromkeys([own, *[r.convention for r in readings if r.convention.is_usual][:3]])
+        coarse = (ranked([convention], [*steps, *_OFFSETS])[0] for convention in hopeful)
+        shifted = min((ranked([r.convention], r.offset + _FINER)[0] for r in coarse), key=lambda r: r.cost)
         if shifted.beats(readings[0], _TELLING, _MIN_FITTED):
-            readings = _ranked(given, pairs, conventions, shifted.offset)
+            readings = ranked(conventions, [shifted.offset])
     # A straight path says little of the roll about it, so rare axes count only if the usual ones lose.
     usual = [reading for reading in readings if reading.convention.is_usual]
     best, *others = readings if readings[0].beats(usual[0]) else usual
-    best = next((r for r in others if r.convention == given.convention and not best.beats(r)), best)
+    best = next((r for r in others if r.convention == own and not best.beats(r)), best)
 
     allowance = _FROM_CALIBRATION * np.median(motion(pairs))
     better = best.beats(as_given, _TELLING)
     if better and best.median <= _CLOSE + allowance:
-        if best.convention != given.convention:
+        if best.convention != own:
             _check_rivals(given, best, others)
         _check_mounting(given, pairs, best)
         return best
@@ -166,8 +174,8 @@ def best_reading(given: Given, pairs: Pairs) -> Reading:
         return as_given
     nearest = f" Nearest are {best.describe(given.origin)}, at {best.median:.1f}." if better else ""
     tried = ["OpenGL or ARKit axes", "ROS body axes", "any other right-handed axes", "inverted poses"]
-    tried += ["the other quaternion order"] if given.convention.order else []
-    if trajectory := given.origin.trajectory:
+    tried += ["the other quaternion order"] if own.order else []
+    if trajectory:
         tried.append(f"time offsets up to {_MAX_OFFSET:g} s" if trajectory.timed else "a shift of the rows")
     raise InputError(
         f"the poses do not fit the photos: the matches miss by {as_given.median:.1f} degrees at the median. "
@@ -175,26 +183,6 @@ def best_reading(given: Given, pairs: Pairs) -> Reading:
         "Check that the poses and the calibration are these photos', and that the poses are the camera's "
         "own, in a right-handed world. To find the poses anew, build from the photos alone."
     )
-
-
-def _reading(given: Given, pairs: Pairs, convention: Convention, offset: float) -> Reading:
-    return Reading(convention, offset, residuals(pairs, given.read(convention, offset)))
-
-
-def _ranked(given: Given, pairs: Pairs, conventions: list[Convention], offset: float) -> list[Reading]:
-    return sorted((_reading(given, pairs, each, offset) for each in conventions), key=lambda r: r.cost)
-
-
-def _best_offset(given: Given, pairs: Pairs, convention: Convention) -> Reading:
-    """Whole steps of the trajectory are tried too: they are all that a list of keyframes allows."""
-    assert given.origin.trajectory
-
-    def best_of(offsets: np.ndarray) -> Reading:
-        return min((_reading(given, pairs, convention, float(o)) for o in offsets), key=lambda r: r.cost)
-
-    step = np.median(np.diff(given.origin.trajectory.times))
-    coarse = best_of(np.r_[step * np.arange(-3, 4), np.arange(-_MAX_OFFSET, _MAX_OFFSET, _OFFSET_STEP)])
-    return best_of(coarse.offset + _OFFSET_STEP / 10 * np.arange(-9, 10))
 
 
 def _check_mounting(given: Given, pairs: Pairs, reading: Reading) -> None:
