@@ -54,6 +54,10 @@ class Capture:
     def with_photos(self, photos: Iterable[PosedPhoto]) -> "Capture":
         return replace(self, photos=tuple(photos))
 
+    def without_points(self) -> "Capture":
+        photos = (replace(photo, seen_points=photo.seen_points[:0]) for photo in self.photos)
+        return replace(self, photos=tuple(photos), points=self.points[:0])
+
     def moved(self, scale: float, motion: Pose, unit: str | None) -> "Capture":
         """In another world frame: x_new = motion @ (scale * x_old)."""
 

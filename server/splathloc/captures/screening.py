@@ -143,6 +143,6 @@ def with_files(
         camera = PANORAMA if found[name].camera == PANORAMA else camera
         photos.append(replace(found[name], name=name, camera=camera, mask=file.mask, sky=file.sky))
     notes = left_out(f"they are not in {finder.root}", missing) + finder.notes + screened.notes
+    capture = listed.with_photos(photos).noted(*notes)
     # Points that no photo is known to see say nothing of its depth; the build then triangulates its own.
-    points = listed.points if any(len(photo.seen_points) for photo in photos) else np.zeros((0, 3))
-    return Capture(tuple(photos), points, listed.unit, (*listed.notes, *notes))
+    return capture if any(len(photo.seen_points) for photo in photos) else capture.without_points()

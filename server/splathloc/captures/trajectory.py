@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from splathloc.captures.capture import Capture
-from splathloc.geometry.pose import Pose
+from splathloc.geometry.pose import Pose, separation
 
 MAX_GAP = 0.11  # seconds between two poses that a photo may be interpolated between
 
 _SAME_TIME = 0.002  # seconds
 _ENOUGH_FRAMES = 300
-_FRAME_SPACING = (0.1, np.radians(5))  # metres, or a turn
+_FRAME_SPACING = (0.1, 5.0)  # metres, or degrees
 TICKS = (1.0, 1e3, 1e6, 1e9)  # in a second
 
 _UNIX_TIMES = (0.9e9, 4e9)  # seconds: the years 1998 to 2096
@@ -75,17 +75,14 @@ def thinned(recording: Capture) -> Capture:
     """All the frames of a short one, or else those that have moved since the last that was kept."""
     if len(frames := recording.photos) <= _ENOUGH_FRAMES:
         return recording
-    poses = [frame.camera_from_world.inverse() for frame in frames]
     for halvings in range(5):
-        distance, angle = np.divide(_FRAME_SPACING, 2**halvings)
-        kept = [0]
-        for index, pose in enumerate(poses):
-            turned = np.vdot(pose.rotation, poses[kept[-1]].rotation) < 1 + 2 * np.cos(angle)
-            if turned or np.linalg.norm(pose.translation - poses[kept[-1]].translation) > distance:
-                kept.append(index)
+        kept, (distance, angle) = [frames[0]], np.divide(_FRAME_SPACING, 2**halvings)
+        for frame in frames:
+            moved, turned = separation(frame.camera_from_world, kept[-1].camera_from_world)
+            kept += [frame] if moved > distance or turned > angle else []
         if len(kept) >= _ENOUGH_FRAMES / 2:
             break
-    return recording.with_photos(frames[i] for i in kept).noted(*spacing_notes(len(kept), len(frames)))
+    return recording.with_photos(kept).noted(*spacing_notes(len(kept), len(frames)))
 
 
 def spacing_notes(kept: int, frames: int) -> list[str]:

@@ -128,7 +128,8 @@ def _measure_scale(photos: Sequence[PosedPhoto]) -> float:
 
 def _agreeing(source: PosedPhoto, target: PosedPhoto) -> np.ndarray:
     """For each scale tried, how many of the source's sampled points lie on the target's surface."""
-    source_counts, target_counts = _counts(source), _counts(target)
+    stored = (read_values(photo.depth.path) for photo in (source, target) if photo.depth)
+    source_counts, target_counts = (np.where(counts == 65535, 0.0, counts) for counts in stored)
     rows, columns = np.nonzero(source_counts)
     chosen = np.linspace(0, len(rows) - 1, min(_SAMPLES, len(rows))).astype(int)
     rows, columns = rows[chosen], columns[chosen]
@@ -146,9 +147,3 @@ def _agreeing(source: PosedPhoto, target: PosedPhoto) -> np.ndarray:
     # Graded, so that the peak is sharp even where the camera moves little.
     error = np.abs(points[..., 2] - measured) / (_AGREEMENT * np.maximum(measured, 1))
     return np.where(inside & (measured > 0), np.maximum(0, 1 - error), 0).sum(1)
-
-
-def _counts(photo: PosedPhoto) -> np.ndarray:
-    assert photo.depth
-    counts = read_values(photo.depth.path)
-    return np.where(counts == 65535, 0.0, counts)

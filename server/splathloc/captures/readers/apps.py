@@ -102,11 +102,9 @@ def read_scanner_app(folder: Path, request: Request) -> Listing:
         size = first_size(chain([root / name], images))  # a damaged photo is left out later
         with naming(file):
             camera = _arkit_camera(size, [fields["intrinsics"][place] for place in (0, 4, 2, 5)])
-            pose = Pose.from_matrix(np.reshape(fields[_SCANNER_POSE], (4, 4)))
+            pose = _CONVENTION.camera_from_world(Pose.from_matrix(np.reshape(fields[_SCANNER_POSE], (4, 4))))
         depth, levels = (finder.find(f"{file.stem.replace('frame', kind)}.png") for kind in ("depth", "conf"))
-        return PosedPhoto(
-            name, root, camera, _CONVENTION.camera_from_world(pose), request.depth(depth, levels)
-        )
+        return PosedPhoto(name, root, camera, pose, request.depth(depth, levels))
 
     photos, notes = read_each(photo, [name for name in files if files[name].is_file()])
     notes += ["The poses are the app's optimised ones."] if poses != folder else []
@@ -115,12 +113,8 @@ def read_scanner_app(folder: Path, request: Request) -> Listing:
 
 
 def find_record3d(path: Path) -> list[Path]:
-    files = (
-        [each / name for each in (path, path / "EXR_RGBD") for name in _RECORD3D_PHOTOS]
-        if path.is_dir()
-        else [path]
-    )
-    for file in (each for each in files if each.name in _RECORD3D_PHOTOS and each.is_file()):
+    files = [each / name for each in (path, path / "EXR_RGBD") for name in _RECORD3D_PHOTOS]
+    for file in (each for each in (path, *files) if each.name in _RECORD3D_PHOTOS and each.is_file()):
         own = file.name == "metadata" or mentions(file, "poses") or any(file.parent.glob("depth/*.exr"))
         if own and file.with_name(_RECORD3D_PHOTOS[file.name]).is_dir():
             return [file]

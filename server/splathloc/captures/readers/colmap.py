@@ -74,19 +74,16 @@ def size_of(source: Path) -> str:
     return f" ({_count_images(source)} photos)" if is_model(source) else ""
 
 
-def is_model(folder: Path) -> bool:
-    return any(
-        all((folder / f"{part}{suffix}").is_file() for part in ("cameras", "images"))
-        for suffix in (".bin", ".txt")
-    )
+def is_model(folder: Path, suffixes: Sequence[str] = (".bin", ".txt")) -> bool:
+    return any((folder / f"cameras{s}").is_file() and (folder / f"images{s}").is_file() for s in suffixes)
 
 
 def read_model(folder: Path, *, with_points: bool = True) -> Capture:
     """Each photo's path is still the name that the model gives it."""
-    binary = (folder / "images.bin").is_file() and (folder / "cameras.bin").is_file()
-    read, points = (_read_binary, "points3D.bin") if binary else (_read_text, "points3D.txt")
+    read, suffix = (_read_binary, ".bin") if is_model(folder, [".bin"]) else (_read_text, ".txt")
+    points = folder / f"points3D{suffix}"
     try:
-        return read(folder, folder / points if with_points and (folder / points).is_file() else None)
+        return read(folder, points if with_points and points.is_file() else None)
     except InputError as error:
         return read(folder, None).noted(f"The model's points are not used: {error}")
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -172,10 +171,9 @@ def _read_nvm(path: Path) -> Capture:
 
 def one_side(listing: Listing, source: Path, request: Request) -> Capture:
     """The photos of the split asked for, which is all of them if no test images are listed."""
-    capture = listing.capture
+    capture, testing = listing.capture, request.split == "queries"
     names = [photo.name for photo in capture.photos]
     listed = held_out_names(request.folder, source if source.is_dir() else None, names)
-    testing = request.split == "queries"
     if listing.held_out or listed is not None:
         capture = _part(capture, [*listing.held_out, *(listed or [])], testing, source)
     if not capture.photos:
@@ -192,12 +190,8 @@ def _part(capture: Capture, held_out: list[str], testing: bool, source: Path) ->
             f"none of the test images ({some(held_out)}) is among the photos of {source} "
             f"({some(photo.name for photo in capture.photos)}), so they cannot be told apart."
         )
-    photos = tuple(
-        replace(photo, seen_points=photo.seen_points[:0])
-        for photo, name in zip(capture.photos, names, strict=True)
-        if (name in tests) == testing
-    )
-    part = Capture(photos, unit=capture.unit, notes=capture.notes)
+    photos = [photo for photo, name in zip(capture.photos, names, strict=True) if (name in tests) == testing]
+    part = capture.with_photos(photos).without_points()
     if not testing:
         part = part.noted(f"{len(names) - len(photos)} test images are kept out of the map.")
     if unposed := sorted(tests.difference(names)):

@@ -17,11 +17,8 @@ _POSE_SENSORS = ("state_groundtruth_estimate0", "mocap0", "vicon0")
 
 def find(path: Path) -> list[Path]:
     """The folder that holds the sensors."""
-    return [
-        folder
-        for folder in (path / "mav0", path)
-        if (folder / "cam0/data").is_dir() and ((folder / "cam0/sensor.yaml").is_file() or _poses(folder))
-    ][:1]
+    folders = (folder for folder in (path / "mav0", path) if (folder / "cam0/data").is_dir())
+    return [folder for folder in folders if (folder / "cam0/sensor.yaml").is_file() or _poses(folder)][:1]
 
 
 def read(folder: Path, request: Request) -> Listing | Unposed:

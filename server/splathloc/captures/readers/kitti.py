@@ -26,6 +26,7 @@ from splathloc_client.calibration import from_opencv
 
 _CAMERAS = (2, 0, 3, 1)  # colour before grey, and left before right
 _LENSES = "calib_cam_to_cam.txt"
+_RAW = "image_0{}/data"
 
 
 def find(path: Path) -> list[Path]:
@@ -61,8 +62,8 @@ def read(path: Path, request: Request) -> Listing | Unposed:
     return Listing(capture, Origin(trajectory=trajectory), root)
 
 
-def _image_folders(folder: Path) -> list[Path]:
-    return [path for number in _CAMERAS if (path := folder / f"image_{number}").is_dir()]
+def _image_folders(folder: Path, layout: str = "image_{}") -> list[Path]:
+    return [path for number in _CAMERAS if (path := folder / layout.format(number)).is_dir()]
 
 
 def _projection(path: Path, key: str, size: tuple[int, int]) -> tuple[Camera, Pose]:
@@ -85,13 +86,13 @@ def _entry(path: Path, key: str, *shape: int) -> np.ndarray:
 
 def find_drives(path: Path) -> list[Path]:
     """A drive, or those of a day's folder. Other data sets name their cameras alike."""
-    drives = [each for each in (path, *sorted(path.glob("*_drive_*"))) if _drive_cameras(each)]
+    drives = [each for each in (path, *sorted(path.glob("*_drive_*"))) if _image_folders(each, _RAW)]
     return [drive for drive in drives if _calibration_folder(drive) or (drive / "oxts").is_dir()]
 
 
 def read_drive(drive: Path, request: Request) -> Listing | Unposed:
     """Each pose has a file from the GPS and IMU. They become metres east, north and up from the first fix."""
-    used, *others = _drive_cameras(drive)
+    used, *others = (photos.parent for photos in _image_folders(drive, _RAW))
     root, notes, day = used / "data", camera_notes(used, others), _calibration_folder(drive)
     if day is None:
         raise InputError(f"{drive} has no {_LENSES}. Unpack its day's calibration into it or beside it.")
@@ -116,10 +117,6 @@ def read_drive(drive: Path, request: Request) -> Listing | Unposed:
         for photo in capture.photos
     }
     return Listing(capture, Origin(trajectory=trajectory), root, fixes=Fixes(fixes, "unknown"))
-
-
-def _drive_cameras(drive: Path) -> list[Path]:
-    return [path for number in _CAMERAS if ((path := drive / f"image_0{number}") / "data").is_dir()]
 
 
 def _calibration_folder(drive: Path) -> Path | None:

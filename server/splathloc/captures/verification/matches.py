@@ -141,20 +141,16 @@ def residuals(pairs: Pairs, world_from_camera: np.ndarray) -> np.ndarray:
     first, second = (pairs.rays @ poses[..., :3, :3].mT).swapaxes(0, 1)  # (P, M, 3) in the world's axes
     baseline = (poses[:, 1, :3, 3] - poses[:, 0, :3, 3])[:, None]
     baseline /= np.linalg.norm(baseline, axis=2, keepdims=True).clip(1e-300)
-    cosine, along_first, along_second = _dot(first, second), _dot(first, baseline), _dot(second, baseline)
+    cosine, (along_first, along_second) = np.vecdot(first, second), np.vecdot([first, second], baseline)
     meeting = (along_first > along_second) & (cosine > along_first * along_second)
     widest = np.sqrt((1 - np.minimum(along_first**2, along_second**2)).clip(1e-12))
-    off_plane = np.arcsin((np.abs(_dot(np.cross(baseline, first), second)) / widest).clip(0, 1))
+    off_plane = np.arcsin((np.abs(np.vecdot(np.cross(baseline, first), second)) / widest).clip(0, 1))
     return np.degrees(np.median(np.where(meeting, off_plane, np.arccos(cosine.clip(-1, 1))), axis=1))
 
 
 def motion(pairs: Pairs) -> np.ndarray:
     """(P,) degrees by which the picture moves from one photo of a pair to the other."""
-    return np.degrees(np.median(np.arccos(_dot(pairs.rays[:, 0], pairs.rays[:, 1]).clip(-1, 1)), axis=1))
-
-
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i", first, second)
+    return np.degrees(np.median(np.arccos(np.vecdot(*pairs.rays.swapaxes(0, 1)).clip(-1, 1)), axis=1))
 
 
 def find_strays(pairs: Pairs, misses: np.ndarray) -> list[int]:

@@ -64,18 +64,14 @@ def verified(capture: Capture, origin: Origin) -> Capture:
                 " If they are a body's, the camera's offset from it is still missing: apply it to them."
             )
         moved = list(zip(photos, map(as_pose, poses), strict=True))
-        photos = [
-            replace(p, camera_from_world=new.inverse(), seen_points=p.seen_points[:0])
-            for p, new in moved
-            if new
-        ]
+        photos = [replace(photo, camera_from_world=new.inverse()) for photo, new in moved if new]
         notes += left_out("the offset leaves them without a pose", [p.name for p, new in moved if not new])
         if len(capture.points):
             notes.append("The capture's 3D points go with the poses as they were written, and are not used.")
-        capture = replace(capture, points=np.zeros((0, 3)))
     notes += left_out("the other photos contradict their poses", wrong, 20)
     kept = sorted((photo for photo in photos if photo.name not in wrong), key=lambda photo: photo.name)
-    return capture.with_photos(kept).noted(*notes)
+    capture = capture.with_photos(kept).noted(*notes)
+    return capture.without_points() if difference else capture
 
 
 def _sample(world_from_camera: np.ndarray) -> np.ndarray:
