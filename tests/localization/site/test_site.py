@@ -97,6 +97,16 @@ def test_a_view_that_two_blocks_share_is_ambiguous_unless_a_track_or_a_position_
         assert_near(site.localize(replace(query, near=near)), pose)
 
 
+@pytest.mark.parametrize("roll", [np.pi / 2, np.pi])
+def test_a_rolled_camera_is_followed_and_meets_its_look_alikes(site, room, roll):
+    pose = from_step([0, 0, 0, 0, 0, roll]) @ MISSES_THE_TABLE
+    query = shot(room.scenery, pose, room.camera)
+    assert site.localize(query).reason is Reason.AMBIGUOUS
+    result = site.localize(replace(query, prior=pose.inverse(), tracking=Tracking.FOLLOW))
+    assert_near(result, pose)
+    assert result.route is Route.PRIOR
+
+
 @pytest.mark.parametrize(("unlike", "tried"), [(2, 8), (3, 3)])
 def test_look_alikes_are_all_tried_unless_the_first_few_fall_short(site, room, monkeypatch, unlike, tried):
     look_alikes, other = site.layout.look_alikes, shifted(SEES_THE_TABLE, OTHER).inverse()

@@ -259,7 +259,7 @@ def working_zoom(camera: Camera, info: SceneInfo, factor: float = 1.0) -> float:
                 focal * info.framing.side / max(lens.width, lens.height), shortest / margin, longest * margin
             )
         )
-    zoom = max(factor * aim / focal, min(1.0, _SHORT_SIDE / min(lens.width, lens.height)))
+    zoom = factor * max(aim / focal, min(1.0, _SHORT_SIDE / min(lens.width, lens.height)))
     zoom = 1.0 if 1 / _SAME_SCALE < zoom < _SAME_SCALE else zoom
     largest = math.sqrt(_MAX_PIXELS / (lens.width * lens.height)), _MAX_SIDE / max(lens.width, lens.height)
     return min(zoom, _MAX_ENLARGEMENT, *largest)

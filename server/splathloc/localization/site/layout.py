@@ -11,7 +11,8 @@ from splathloc.geometry.pose import Pose
 from splathloc.scenes.scene_map import NO_TWINS, SceneMap, Twins
 from splathloc.scenes.site_map import Map, SiteMap
 
-# A gap between two cameras is their distance, in viewing distances, plus their angle in radians.
+# A gap between two cameras is their distance, in viewing distances, plus the angle between their lines of
+# sight in radians. A camera sees the same things however it is rolled.
 _SHOWS = 1.5  # a keyframe with a wider gap says nothing of what a camera sees
 _RETAKEN = 0.4  # a keyframe with a smaller one has seen nearly all that the camera does
 _INHERITS, _BEYOND_NEAREST = 0.5, 0.25  # a camera has the look-alikes of the keyframes within either
@@ -24,14 +25,18 @@ class _Cameras:
     def __init__(self, camera_from_map: np.ndarray, depths: np.ndarray) -> None:
         """(N, 3, 4) poses, and the (N,) distances of what they see."""
         self.camera_from_map, self.depths = camera_from_map, depths
-        self._rotations = camera_from_map[..., :3].reshape(-1, 9)
         self.centres = -np.einsum("vij,vi->vj", camera_from_map[..., :3], camera_from_map[..., 3])
 
     def gaps(self, camera_from_map: Pose, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         offsets = self.centres[rows] - camera_from_map.inverse().translation
         distances = np.sqrt(np.einsum("vi,vi->v", offsets, offsets))
-        cosines = (self._rotations[rows] @ camera_from_map.rotation.ravel() - 1) / 2
+        cosines = self.camera_from_map[rows, 2, :3] @ camera_from_map.rotation[2]
         return distances / self.depths[rows] + np.arccos(cosines.clip(-1, 1).astype(np.float32))
+
+    def differ(self, camera_from_map: Pose) -> np.ndarray:
+        """(N,) which are another pose, if only by their roll."""
+        rolled = self.camera_from_map[:, 0, :3] @ camera_from_map.rotation[0] < np.cos(_SAME_TWIN)
+        return rolled | (self.gaps(camera_from_map) > _SAME_TWIN)
 
     def within(self, camera_from_map: Pose, gap: float, depth: float) -> np.ndarray:
         """Indices, nearest first. No camera counts as seeing further than `depth`."""
@@ -105,12 +110,12 @@ class Layout:
             ranks = {block: rank for rank, block in enumerate(ranked_blocks())}
             rows = rows[np.argsort([ranks.get(block, len(ranks)) for block in blocks], kind="stable")]
         others = _Cameras((pose.matrix @ self._here_from_there[rows])[:, :3], self._twins.depths[rows])
-        waiting = others.gaps(pose) > _SAME_TWIN
+        waiting = others.differ(pose)
         while waiting.any():
             matrix = others.camera_from_map[waiting.argmax()]
             pose = Pose(matrix[:, :3], matrix[:, 3])
             yield self._frame.world_from_camera(pose)
-            waiting &= others.gaps(pose) > _SAME_TWIN
+            waiting &= others.differ(pose)
 
     def _gaps(self, cameras: _Cameras, world_from_camera: Pose) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):  # a prior may be anywhere
