@@ -69,7 +69,7 @@ class Hypothesis:
             search.scene,
             block.info.scale,
             pose,
-            estimate.evidence,
+            replace(estimate.evidence, angular_sigma=rotation),
             candidate.route,
             candidate.route is Route.PRIOR and query.request.tracking is not None,
             estimate.settled,

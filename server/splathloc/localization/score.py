@@ -23,11 +23,9 @@ WEIGHTS: Weights = json.loads(FILE.read_text())["weights"]
 # Priors, as log-odds. No log of test photos can say how often a request is at fault, or a track is right.
 _FAULT, _TRACK = -3.0, 5.0
 _STILL_MAPPED = 2.5  # a camera that was in the map a moment ago is likelier to be there than a lone photo is
-# The weights were fitted where keypoints follow a loose fit. Where none can, patches suffice from an
-# agreement at which every logged hypothesis was in the right place.
-_PATCHES_ONLY = 1.5
 # Standard deviations of a sign test. Two maps of one place differ in a few tiles, by their own flaws.
 _FLAWS, SIGNIFICANT = 2.0, 2.5
+_LOOSE = math.radians(2.0)
 
 
 def features(evidence: Evidence) -> dict[str, float]:
@@ -37,10 +35,11 @@ def features(evidence: Evidence) -> dict[str, float]:
     return {
         "bias": 1.0,
         "patches": patches.agreement * math.sqrt(patches.spread),
-        "keypoints": math.log1p(inliers / 20),
         "landmarks": math.log1p(evidence.recognised / 20),
         # Lowe's ratio test. Where keypoints fit several places a little, the true one may not be mapped.
         "runner_up": min(1.0, evidence.runner_up / inliers) if inliers else 0.0,
+        # Matches that agree by chance, or on one repeated thing, hold a pose loosely.
+        "uncertainty": math.log1p(evidence.angular_sigma / _LOOSE),
     }
 
 
@@ -61,7 +60,7 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
             ]
         ),
         # A symmetric building differs from its mirror image only in details, which tiles are too coarse for.
-        "inliers_lost": math.tanh(max([0.0, *mirrored]) / 2),
+        "inliers_lost": max([0.0, *mirrored]),
     }
     # A track only settles a tie: it may have begun in the twin, or been carried there.
     tracked = own.tracked and belief(own) > 0 and max(leads, default=0.0) < SIGNIFICANT
@@ -71,7 +70,7 @@ def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dic
 
 def log_odds(evidence: Evidence, weights: Weights = WEIGHTS) -> float:
     """That the image shows this place or one like it, against that it shows none that is mapped."""
-    return _weighted(features(evidence), weights) + _PATCHES_ONLY * evidence.patches_only
+    return _weighted(features(evidence), weights)
 
 
 def belief(hypothesis: Hypothesis, weights: Weights = WEIGHTS) -> float:
@@ -94,25 +93,28 @@ def combined(odds: np.ndarray, leads: np.ndarray) -> np.ndarray:
 def tile_lead(own: Evidence, rival: Evidence) -> float:
     """In standard deviations of a sign test, over the tiles that one confirms and the other contradicts.
 
-    A tile that either map has nothing in counts for neither. A rival without keypoints may have as many.
+    A tile that either map has nothing in counts for neither. A rival without keypoints may have as many,
+    and one that lacks them where its patches fit has only no landmarks there.
     """
     won = lost = 0
     for index in own.patches.tiles.keys() & rival.patches.tiles.keys():
-        leads = own.patches.tiles[index] - rival.patches.tiles[index]
+        patches = own.patches.tiles[index], rival.patches.tiles[index]
+        leads = patches[0] - patches[1]
         ours, theirs = (each.keypoints.tiles.get(index) if each.keypoints else None for each in (own, rival))
         if ours is not None and theirs is not None:
-            leads = np.r_[leads, (ours - theirs)[np.isfinite(leads)]]
+            contradicted = np.isfinite(leads) & (np.where(ours > theirs, patches[1], patches[0]) < 0.5)
+            leads = np.r_[leads, (ours - theirs)[contradicted]]
         won, lost = won + int(np.sum(leads > 0.5)), lost + int(np.sum(leads < -0.5))
     return (won - lost) / math.sqrt(won + lost + 1)
 
 
 def _inlier_lead(own: Evidence, rival: Evidence) -> float:
-    ours, theirs = (
-        (own.keypoints, rival.keypoints)
-        if own.keypoints and rival.keypoints
-        else (own.patches, rival.patches)
-    )
-    return (ours.inliers - theirs.inliers) / math.sqrt(ours.inliers + theirs.inliers + 1)
+    """From -1 to 1. It counts as far as both renders are right, since a poor one loses inliers by itself."""
+    ours, theirs = own.patches.inliers, rival.patches.inliers
+    if own.keypoints and rival.keypoints:
+        ours, theirs = ours + own.keypoints.inliers, theirs + rival.keypoints.inliers
+    sigmas = (ours - theirs) / math.sqrt(ours + theirs + 1)
+    return math.tanh(sigmas / 2) * min(own.patches.agreement, rival.patches.agreement)
 
 
 def _weighted(values: Mapping[str, float], weights: Weights) -> float:

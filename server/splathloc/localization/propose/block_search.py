@@ -49,8 +49,7 @@ class BlockSearch:
             if promising and not fault and (companions := self._companions(estimate)):
                 estimate = self.block.refiner.with_companions(estimate, companions)
             self.estimates.append(estimate)
-            patches_only = not self.places or self.settings.verifier == "lightglue"
-            evidence = replace(estimate.evidence, patches_only=patches_only and not candidate.keypoints)
+            evidence = estimate.evidence
             if candidate.keypoints and (landmarks := self.block.landmarks):
                 with candidate.view.stopwatch.timing(Stage.VERIFY):
                     recognised = landmarks.recognised(candidate.view, estimate.observation.at)

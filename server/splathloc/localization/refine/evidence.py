@@ -48,7 +48,7 @@ class Evidence:
     smeared: bool  # whether the image looked blurred, so that the render was smeared to match
     recognised: float = 0.0  # landmarks, beside keypoints: see `LandmarkMatcher.recognised`
     runner_up: int = 0  # the keypoint inliers of the best other place
-    patches_only: bool = False  # whether its search never matches landmarks, so that they count for nothing
+    angular_sigma: float = 0.0  # of the pose, with the camera known
 
     def of_one_kind(self, keypoints: bool) -> "Evidence":
         nothing = Support(0, 0, 0, 0, 0, np.inf, {})
