@@ -15,6 +15,7 @@ from splathloc.demo.room import looking
 from splathloc.errors import InputError
 from splathloc.geometry.pose import from_step
 from splathloc.localization.results import NotLocalized, Reason
+from splathloc.mapping.training.trainer import Trainer
 from splathloc.scenes.store import read_manifest
 from splathloc.service.keeping import clips
 from splathloc.service.keeping.clips import TIES, Clips
@@ -136,6 +137,10 @@ def test_frames_are_not_kept_among_the_maps(tmp_path):
         Keeper(tmp_path / "kept", ServeSettings(maps=tmp_path), Mock())
 
 
+def files_in(folder):
+    return {path.name for path in folder.rglob("*") if path.is_file() and path.stat().st_size}
+
+
 def turned(step):
     """From what the map shows round to the wall behind it."""
     angle, eye = 0.2 * step, np.array([0.09 * step - 0.9, -0.6 + 0.3 * (step % 2), 1.4])
@@ -143,7 +148,7 @@ def turned(step):
 
 
 def test_a_map_learns_from_its_traffic_and_not_from_another_place(
-    room, other_room, room_map, flags, tmp_path, device
+    room, other_room, room_map, flags, tmp_path, device, monkeypatch
 ):
     folder, walk = shutil.copytree(room_map, tmp_path / "maps/room"), [turned(step) for step in range(-3, 13)]
     images = [room.scenery.look(pose, room.camera)[0] for pose in walk]
@@ -160,6 +165,11 @@ def test_a_map_learns_from_its_traffic_and_not_from_another_place(
     frames[1].write_bytes(b"damaged")
 
     quick = {"settings": {"steps": 300}, "device": str(device), "progress": False}
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "run", Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            splathloc.extend(folder, tmp_path / "kept/room", **quick)
+    assert files_in(folder) == files_in(room_map)
     report = splathloc.extend(folder, tmp_path / "kept/room", **quick)
     added = {int(name[-10:-4]) for name in read_manifest(folder).blocks[1].views}
     assert added.isdisjoint(range(8, 16))
@@ -173,5 +183,9 @@ def test_a_map_learns_from_its_traffic_and_not_from_another_place(
     for image in frames[8:16]:
         image.unlink()
     with pytest.raises(InputError, match="localizes all 15 kept frames"):
+        splathloc.extend(folder, tmp_path / "kept/room", **quick)
+    for image in kept_images(tmp_path / "kept/room"):
+        image.write_bytes(b"damaged")
+    with pytest.raises(InputError, match="none of the 16 kept frames can be read"):
         splathloc.extend(folder, tmp_path / "kept/room", **quick)
     assert read_manifest(folder).version == report.version

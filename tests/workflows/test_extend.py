@@ -23,7 +23,9 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
     last = replace(
         photos[6], camera_from_world=from_step([error, 0, 0, 0, 0, 0]) @ photos[6].camera_from_world
     )
-    folder = SimpleNamespace(root=photos[0].path.parent, names=[photo.name for photo in photos])
+    folder = SimpleNamespace(
+        root=photos[0].path.parent, names=[photo.name for photo in photos], notes=("One is damaged.",)
+    )
     found = SimpleNamespace(
         capture=lambda _: Capture((*photos[:6], last)), opened=SimpleNamespace(content=folder)
     )
@@ -31,6 +33,7 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
     registered = registered_in(open_map(room_map), found, replacement, BuildSettings(), device, None)
     assert len(placed := registered.capture.photos) == used
     if used == brought:
+        assert registered.capture.notes == folder.notes
         assert separation(placed[6].camera_from_world, photos[6].camera_from_world)[0] < 0.02
 
 

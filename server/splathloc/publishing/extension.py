@@ -113,7 +113,7 @@ def posed_by_map(
     if left_out := [capture.photos[index].name for index in np.setdiff1d(overlap.tried, overlap.photos)]:
         account += f" Left out, because the map does not localize them: {some(left_out)}."
     variances = np.median(overlap.covariances.diagonal(axis1=1, axis2=2).reshape(-1, 2, 3).mean(2), axis=0)
-    placed = Capture(tuple(photos), unit=info.unit, brought=capture.brought)
+    placed = Capture(tuple(photos), unit=info.unit, notes=capture.notes, brought=capture.brought)
     return Registered(placed, account, overlap.in_map[..., 3], tuple(np.sqrt(variances).tolist()))
 
 

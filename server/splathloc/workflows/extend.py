@@ -4,7 +4,7 @@ import dataclasses
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -32,6 +32,7 @@ from splathloc.progress import say, showing
 from splathloc.publishing.adjustment import adjusted
 from splathloc.publishing.extension import Registered, posed_by_map, register_capture
 from splathloc.publishing.frames import FramedCapture
+from splathloc.publishing.gate import candidate_of
 from splathloc.publishing.overlap import Overlap, find_overlap
 from splathloc.publishing.pieces import join_pieces
 from splathloc.publishing.registration import NotRegistered
@@ -43,7 +44,7 @@ from splathloc.scenes.store import open_map
 from splathloc.workflows.arguments import AnyPath, Source, name_of, path_of, text_of
 from splathloc.workflows.build_report import BuildReport, report_of
 from splathloc.workflows.capture_input import CaptureInput, CaptureOptions, read_input
-from splathloc.workflows.kept_frames import registered_frames
+from splathloc.workflows.kept_frames import leaving_no_copies, registered_frames
 from splathloc.workflows.replacement import Replacement, replacing
 
 _CLEARLY_MORE = 1.25  # photos that the map localizes, for each that SfM has joined
@@ -88,12 +89,17 @@ def extend(
     networks_of_map(networks, where, files)
 
     open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
-    with replacing(folder, open_pipeline, old.version) as replacement, showing(progress):
+    with (
+        replacing(folder, open_pipeline, old.version) as replacement,
+        showing(progress),
+        ExitStack() as stack,
+    ):
         scratch, worked = replacement.work.folder / "capture", list[PosedPhoto]()
         try:
             if isinstance(capture, str | PathLike) and kept_images(Path(capture)):
                 if options != CaptureOptions(retrain=True):
                     raise InputError(f"{capture} holds kept frames, which take no option about the capture.")
+                stack.enter_context(leaving_no_copies(scratch, candidate_of(folder)))
                 registered, worked = registered_frames(Path(capture), open_pipeline(old), scratch, how.seed)
             else:
                 found = read_input(capture, options, scratch, where)
@@ -140,7 +146,9 @@ def registered_in(
 
     capture = found.capture(settings.seed)
     whole = cache(
-        lambda: dataclasses.replace(capture, photos=(*capture.photos, *_left_by_sfm(found, capture)))
+        lambda: dataclasses.replace(
+            capture, photos=(*capture.photos, *_left_by_sfm(found, capture)), notes=found.opened.content.notes
+        )
     )
     overlap, enough = overlap_of(capture, every_photo=False), _CLEARLY_MORE * len(capture.photos)
     try:

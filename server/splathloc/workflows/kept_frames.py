@@ -6,7 +6,7 @@ and those place the whole in the map. What is not firmly joined to them, such as
 
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -17,16 +17,17 @@ from pydantic import ValidationError
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.files import some
 from splathloc.captures.images.photos import check_pixels
-from splathloc.captures.kept import KeptFrame, kept_images, record_of
+from splathloc.captures.kept import RECORD, KeptFrame, kept_images, record_of
 from splathloc.captures.readers.reader import Unposed
 from splathloc.captures.sfm.pictures import find_pictures
 from splathloc.captures.workspace import Workspace
-from splathloc.errors import InputError
+from splathloc.errors import InputError, MapError
 from splathloc.evaluation.metrics import Outcome
 from splathloc.evaluation.run import localize_one
 from splathloc.geometry.camera import Camera
 from splathloc.geometry.pose import Pose
 from splathloc.localization.pipeline import Pipeline
+from splathloc.mapping.scratch import SCRATCH
 from splathloc.progress import say, track, transient
 from splathloc.publishing.extension import Registered, register_capture
 from splathloc.publishing.overlap import Overlap
@@ -39,6 +40,16 @@ _RECHECKED = 32  # frames that the old map localizes
 class _Clip:
     camera: Camera | None
     outcomes: dict[str, Outcome]  # in the map as it is now, by name
+
+
+@contextmanager
+def leaving_no_copies(scratch: Path, candidate: Path) -> Iterator[None]:
+    """What a build would keep in order to resume holds people's photos, and no server would age them out."""
+    try:
+        yield
+    finally:
+        for folder in (scratch, candidate / SCRATCH):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def registered_frames(
@@ -83,7 +94,7 @@ def _clips(folder: Path, pipeline: Pipeline, copies: Path) -> Iterator[_Clip]:
     shutil.rmtree(copies, ignore_errors=True)
     for image in track(images, "Localizing kept frames"):
         name = f"{image.parent.name}/{image.name}"
-        with suppress(FileNotFoundError, ValidationError, InputError):
+        try:
             text = KeptFrame.model_validate_json(record_of(image).read_bytes()).camera
             (copies / name).parent.mkdir(parents=True, exist_ok=True)
             check_pixels(image)
@@ -91,6 +102,12 @@ def _clips(folder: Path, pipeline: Pipeline, copies: Path) -> Iterator[_Clip]:
             camera = Camera.from_string(text) if text else None
             photo = PosedPhoto(name, copy, camera, Pose.identity())  # type: ignore[arg-type]
             frames.append(localize_one(pipeline, photo))
+        except MapError:
+            raise
+        except (FileNotFoundError, ValidationError, InputError):
+            continue
+    if not frames:
+        raise NotRegistered(f"none of the {len(images)} kept frames can be read, with its {RECORD}")
     for _, members in groupby(frames, lambda outcome: outcome.photo.path.parent):
         outcomes = {outcome.photo.name: outcome for outcome in members}
         cameras = [outcome.photo.camera for outcome in outcomes.values()]

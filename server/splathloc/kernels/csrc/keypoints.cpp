@@ -38,17 +38,21 @@ void sample_descriptors(const float* features, int rows, int columns, int channe
         const float x = clamped(positions[2 * k], 0.0f, float(columns)) - 0.5f, y = clamped(positions[2 * k + 1], 0.0f, float(rows)) - 0.5f;
         const int left = int(std::floor(x)) - 1, top = int(std::floor(y)) - 1;
         float* __restrict out = descriptors + k * channels;
-        std::fill_n(out, channels, 0.0f);
-        for (int row = std::max(top, 0); row < std::min(top + 4, rows); row++)
-            for (int column = std::max(left, 0); column < std::min(left + 4, columns); column++) {
-                const float weight = cubic_weight(std::abs(row - y)) * cubic_weight(std::abs(column - x));
-                const float* cell = features + (size_t(row) * columns + column) * channels;
-#pragma omp simd
-                for (int i = 0; i < channels; i++) out[i] += weight * cell[i];
-            }
+        const float* cells[16];
+        float weights[16];
+        UNROLL for (int tap = 0; tap < 16; tap++) {
+            const int row = top + tap / 4, column = left + tap % 4;
+            const bool inside = row >= 0 && row < rows && column >= 0 && column < columns;
+            cells[tap] = features + (inside ? (size_t(row) * columns + column) * channels : 0);
+            weights[tap] = inside ? cubic_weight(std::abs(row - y)) * cubic_weight(std::abs(column - x)) : 0;
+        }
         float squared = 1e-24f;
 #pragma omp simd reduction(+ : squared)
-        for (int i = 0; i < channels; i++) squared += out[i] * out[i];
+        for (int i = 0; i < channels; i++) {
+            float sum = 0;
+            UNROLL for (int tap = 0; tap < 16; tap++) sum += weights[tap] * cells[tap][i];
+            out[i] = sum, squared += sum * sum;
+        }
         const float scale = 1 / std::sqrt(squared);
         for (int i = 0; i < channels; i++) out[i] *= scale;
     }

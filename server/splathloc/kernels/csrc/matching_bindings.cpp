@@ -138,7 +138,7 @@ void detect(In logits, Out shares, Array<int32_t> pixels, int threads) {
 void describe(In features, In positions, Out descriptors, int threads) {
     const size_t rows = extent(features, 0, "features"), columns = extent(features, 1, "features");
     const size_t channels = extent(features, 2, "features"), count = extent(positions, 0, "positions");
-    require(rows <= MAX_SIDE && columns <= MAX_SIDE && channels <= 4096, "features");
+    require(rows && columns && rows <= MAX_SIDE && columns <= MAX_SIDE && channels <= 4096, "features");
     nb::gil_scoped_release unlocked;
     sample_descriptors(checked(features, {rows, columns, channels}, "features"), rows, columns, channels,
                        checked(positions, {count, 2}, "positions"), count, checked(descriptors, {count, channels}, "descriptors"), team(threads));

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from splathloc.geometry.solver import PosedCamera
@@ -17,6 +18,7 @@ from splathloc.splats.renderer import CELL
 
 _ON, _IN_FRONT = 0.05, 0.15  # of a surface's depth
 _FEW_VIEWS = 1.5
+_IN_THE_WAY = 0.3  # a Gaussian's distance from the nearest camera, over that from which it is seen
 _VISIBLE = 2.0  # pixels' worth of blend weight, in the keyframe that shows most of a Gaussian
 
 
@@ -31,10 +33,11 @@ def vote(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Votes:
     """Each keyframe votes on each Gaussian, by how much of it it sees.
 
     A floater lies in front of measured surfaces more than on them. If one photo alone shows it, a surface
-    that was only filled in convicts it too.
+    that was only filled in convicts it too. So does lying close to the cameras' path and on no measured
+    surface: that is a distant photo's background at a guessed depth, which would fog a query taken there.
     """
     means = gaussians.means.cpu().double().numpy()
-    total, squares, on_surface, before_measured, before_any, most = np.zeros((6, len(means)))
+    total, squares, on_surface, before_measured, before_any, ranges, most = np.zeros((7, len(means)))
     for view in keyframes:
         grid, blended = DepthGrid.of(view), _blend_weights(gaussians, view)
         assert grid is not None
@@ -52,11 +55,14 @@ def vote(gaussians: Gaussians, keyframes: Sequence[MappingView]) -> Votes:
         offsets, measured = in_camera[:, 2] * grid.inverse[y, x] - 1, grid.weights[y, x] == 1
         total[seen] += votes
         squares[seen] += votes**2
+        ranges[seen] += votes * np.linalg.norm(in_camera, axis=1)
         on_surface[seen] += votes * (measured & (np.abs(offsets) < _ON))
         before_measured[seen] += votes * (measured & (offsets < -_IN_FRONT))
         before_any[seen] += votes * (offsets < -_IN_FRONT)
     against = np.where(total**2 < _FEW_VIEWS * squares, before_any, before_measured)
     floaters, hidden = against > np.maximum(0.3 * total, 2 * on_surface), most < _VISIBLE
+    clearance = KDTree([view.camera_from_map.inverse().translation for view in keyframes]).query(means)[0]
+    floaters |= (clearance * total < _IN_THE_WAY * ranges) & (on_surface < 0.1 * total)
     hidden[hidden] = _in_any_view(means[hidden], keyframes)  # the rest may show in other photos
     return Votes(*(torch.from_numpy(each).to(gaussians.means.device) for each in (floaters, hidden)))
 
