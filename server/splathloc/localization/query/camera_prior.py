@@ -11,6 +11,7 @@ from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import softmax
 
 from splathloc.geometry.camera import Camera, Pinhole, amended
 from splathloc.geometry.rectify import bending
@@ -119,10 +120,10 @@ class CameraPrior:
         of_lens, gap = spreads[:, :LENS, :LENS], gaps[:, :LENS, None]
         misfits = (_TAILS + LENS) * np.log1p((gap.mT @ np.linalg.solve(of_lens, gap))[:, 0, 0] / _TAILS)
         logs = np.log(self.weights) - (misfits + np.linalg.slogdet(of_lens)[1]) / 2
-        weights, best = _softmax(logs), int(logs.argmax())
+        weights, best = softmax(logs), int(logs.argmax())
         # Matches were chosen with the camera that the solve began with, so they favour it. Where they
         # confirm it, the scatter still gives the other components some weight.
-        wary = _softmax(_TEMPERED * logs) if best == 0 else weights
+        wary = softmax(_TEMPERED * logs) if best == 0 else weights
         means = self.means + variances[..., 0] * pulls
         likeliest = np.where(variances[best, :, 0] > _AS_GIVEN**2, means[best], self.means[best])
         offsets = means - likeliest
@@ -146,11 +147,6 @@ class CameraPrior:
         return CameraError(
             seen.mean + gain @ (self.earlier.mean - seen.mean[:LENS]), seen.covariance - gain @ shared
         )
-
-
-def _softmax(logs: np.ndarray) -> np.ndarray:
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
 
 
 def error_between(stated: Pinhole, true: Pinhole) -> np.ndarray:

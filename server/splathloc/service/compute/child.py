@@ -28,6 +28,7 @@ from splathloc.service.rpc.refusal import Refusal, as_refusal
 from splathloc.service.telemetry.logs import log_json_to_stderr
 
 BLOCKS = "blocks"  # to forget: the server has closed one
+_BUFFER = 1 << 18  # bytes. A usual message then wakes the other end only once
 _SET_PARENT_DEATH_SIGNAL = 1  # from prctl.h
 
 
@@ -42,7 +43,7 @@ class Channel:
     """The two ends speak in turn. Unlike multiprocessing's pipes, it does not copy an image on its way."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self._socket, self._file = connection, connection.makefile("rwb")
+        self._socket, self._file = connection, connection.makefile("rwb", _BUFFER)
 
     def send(self, message: object) -> None:
         pickle.dump(message, self._file)
