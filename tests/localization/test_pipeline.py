@@ -14,6 +14,7 @@ from splathloc.captures.read import read_capture
 from splathloc.geometry.pose import from_step
 from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Deadline, Query
+from splathloc.localization.query.stopwatch import OutOfTime
 from splathloc.localization.query.view import QueryView
 from splathloc.localization.refine import patch_alignment, refiner
 from splathloc.localization.results import NotLocalized, Route, Stage
@@ -250,6 +251,20 @@ def test_at_the_deadline_a_pose_that_already_passed_is_returned(pipeline, room, 
     monkeypatch.setattr("splathloc.localization.refine.refiner.image_motion", unsettled_and_out_of_time)
     assert_at(pipeline.localize(query_of(photo), deadline), photo)
     assert len(rounds) == 1
+
+
+def test_a_pose_in_doubt_is_searched_on_from_and_survives_the_deadline(pipeline, room, monkeypatch):
+    deadline, photo = Deadline(), room.query_photos[5]
+
+    def out_of_time(*_):
+        deadline.cancel()
+        raise OutOfTime
+
+    monkeypatch.setattr("splathloc.localization.score.log_odds", lambda *_: 2.0)
+    monkeypatch.setattr("splathloc.localization.propose.ranking.Ranking.likely_rolls", out_of_time)
+    monkeypatch.setattr("splathloc.localization.decide.PLENTY", np.inf)
+    assert_at(pipeline.localize(query_of(photo), deadline), photo)
+    assert deadline.expired
 
 
 def test_a_batch_keeps_its_order_and_a_bad_item_fails_alone(pipeline, room):

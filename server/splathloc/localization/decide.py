@@ -11,6 +11,7 @@ from splathloc.localization.score import WEIGHTS, Weights, belief, log_odds, pro
 from splathloc.scenes.keypoint_counts import PLENTY
 
 CONFIDENT = 0.75  # a pose is returned from this probability on
+_SETTLES = 0.97  # a leader whose own evidence is weaker may yet be beaten by what a further step finds
 _REMOTE = 0.1  # under this, nothing in the map looks like the image
 _NEAR_LIMIT = 1.5  # times the limit of uncertainty
 
@@ -75,7 +76,8 @@ def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
     if not is_credible(leader, weights):
         return Decision(_shortfall(leader, weights), leader, confidence)
     flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
-    final = not flaw or bool(keypoints and keypoints.inliers >= PLENTY)
+    final = not flaw and bool(expit(belief(leader, weights)) >= _SETTLES)
+    final |= bool(keypoints and keypoints.inliers >= PLENTY)
     if leader.fault:
         return Decision(
             leader.fault, leader, confidence, final or leader.fault is not Reason.RENDER_DISAGREES

@@ -49,13 +49,15 @@ class Search:
         self.hypotheses: list[Hypothesis] = []
         self.log: list[tuple[str, int]] = []  # each step that gave some, and how many there then were
         self._met: list[tuple[Rivals, Hypothesis]] = []
+        self._challenged = decide([])  # the last decision whose leader has met its rivals
 
     def result(self) -> tuple[str | None, Result]:
         """With the scene, if there is a pose."""
         try:
             decision = told_apart(self.decision(), self._weights)
         except OutOfTime:
-            return None, NotLocalized(Reason.OUT_OF_TIME, self._stopwatch.seconds)
+            if (decision := self._challenged).reason:
+                return None, NotLocalized(Reason.OUT_OF_TIME, self._stopwatch.seconds)
         if decision.reason is None:
             assert decision.leader
             return decision.leader.scene, answer(decision.leader, decision.confidence)
@@ -82,7 +84,7 @@ class Search:
                     decision = self._with(source, found)
                 may_skip = len(self._maps) == 1 and decision.leader and decision.leader.needs_no_search
                 if may_skip or not shortcut:
-                    decision = self._challenge(decision)
+                    self._challenged = decision = self._challenge(decision)
                     if decision.final:
                         return decision
         return decision
