@@ -10,6 +10,7 @@ from splathloc.geometry.pose import from_step, separation
 from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import Scratch
 from splathloc.mapping.settings import BuildSettings
+from splathloc.publishing.adjustment import adjusted
 from splathloc.scenes.store import open_map
 from splathloc.workflows.extend import _left_by_sfm, registered_in
 from splathloc.workflows.replacement import Replacement
@@ -30,7 +31,8 @@ def test_where_sfm_loses_many_photos_and_misplaces_others_the_map_poses_them_all
         capture=lambda _: Capture((*photos[:6], last)), opened=SimpleNamespace(content=folder)
     )
     replacement = Replacement(room_map, Scratch(tmp_path), partial(Pipeline, device=device), "")
-    registered = registered_in(open_map(room_map), found, replacement, BuildSettings(), device, None)
+    adjust = partial(adjusted, info=(old := open_map(room_map)).info, device=device, weights=None)
+    registered = registered_in(old, found, replacement, BuildSettings(), adjust)
     assert len(placed := registered.capture.photos) == used
     if used == brought:
         assert registered.capture.notes == folder.notes

@@ -30,6 +30,8 @@ class Outcome:
     inliers: int | None = None
     route: str | None = None
     stage_seconds: Mapping[str, float] = field(default_factory=dict)
+    confidence: float = 0.0
+    confirmed_share: float = 0.0
 
     @property
     def error(self) -> tuple[float, float]:

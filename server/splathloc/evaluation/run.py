@@ -37,4 +37,6 @@ def localize_one(pipeline: Pipeline, photo: PosedPhoto, tracked_to: Pose | None 
         inliers=result.inliers,
         route=result.route.value,
         stage_seconds=stages,
+        confidence=result.confidence,
+        confirmed_share=result.confirmed_share,
     )

@@ -31,6 +31,8 @@ _MEASURED_SCALE, _FREE_SCALE = 0.01, 1.0  # standard deviations of a capture's s
 _AGREEING = 2 / 3  # of the localized photos. The rest may show things that have moved
 _MEDIAN_LENGTH = 1.54  # of three normal errors, in standard deviations
 
+Adjust = Callable[[Sequence[PosedPhoto], np.ndarray], list[PosedPhoto]]  # of localized photos and covariances
+
 
 @dataclass(frozen=True, eq=False)
 class Registered:
@@ -86,13 +88,8 @@ def register_capture(capture: Capture, overlap: Overlap, info: SceneInfo) -> Reg
     )
 
 
-def posed_by_map(
-    capture: Capture,
-    overlap: Overlap,
-    info: SceneInfo,
-    adjust: Callable[[Sequence[PosedPhoto], np.ndarray], list[PosedPhoto]],
-) -> Registered:
-    """For a capture whose own poses are of no use. `adjust` takes the localized photos and covariances."""
+def posed_by_map(capture: Capture, overlap: Overlap, info: SceneInfo, adjust: Adjust) -> Registered:
+    """For a capture whose own poses are of no use."""
     if not overlap.is_most:
         raise NotRegistered(
             f"that map localizes only {len(overlap.photos)} of the {len(overlap.tried)} photos"

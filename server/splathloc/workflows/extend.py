@@ -10,8 +10,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from splathloc.captures.capture import Capture, PosedPhoto
 from splathloc.captures.images.photos import fit_grid, read_header
 from splathloc.captures.kept import kept_images
@@ -30,7 +28,7 @@ from splathloc.mapping.site.ray_tasks import check_ray
 from splathloc.networks.stack import networks_of_map
 from splathloc.progress import say, showing
 from splathloc.publishing.adjustment import adjusted
-from splathloc.publishing.extension import Registered, posed_by_map, register_capture
+from splathloc.publishing.extension import Adjust, Registered, posed_by_map, register_capture
 from splathloc.publishing.frames import FramedCapture
 from splathloc.publishing.gate import candidate_of
 from splathloc.publishing.overlap import Overlap, find_overlap
@@ -89,6 +87,7 @@ def extend(
     networks_of_map(networks, where, files)
 
     open_pipeline = partial(Pipeline, settings=localization, device=where, weights=files)
+    adjust = partial(adjusted, info=old.info, device=where, weights=files)
     with (
         replacing(folder, open_pipeline, old.version) as replacement,
         showing(progress),
@@ -100,10 +99,12 @@ def extend(
                 if options != CaptureOptions(retrain=True):
                     raise InputError(f"{capture} holds kept frames, which take no option about the capture.")
                 stack.enter_context(leaving_no_copies(scratch, candidate_of(folder)))
-                registered, worked = registered_frames(Path(capture), open_pipeline(old), scratch, how.seed)
+                registered, worked = registered_frames(
+                    Path(capture), open_pipeline(old), scratch, how.seed, adjust
+                )
             else:
                 found = read_input(capture, options, scratch, where)
-                registered = registered_in(old, found, replacement, how, where, files)
+                registered = registered_in(old, found, replacement, how, adjust)
         except NotRegistered as cause:
             clear(replacement.work.folder)
             raise InputError(
@@ -128,12 +129,7 @@ def extend(
 
 
 def registered_in(
-    old: Map,
-    found: CaptureInput,
-    replacement: Replacement,
-    settings: BuildSettings,
-    device: torch.device,
-    weights: Path | None,
+    old: Map, found: CaptureInput, replacement: Replacement, settings: BuildSettings, adjust: Adjust
 ) -> Registered:
     work, pipeline = replacement.work, replacement.open_pipeline(old)
 
@@ -161,7 +157,6 @@ def registered_in(
         if not overlap.is_most:
             advice = "It has to show some of the mapped place, from a few different spots"
             raise NotRegistered(f"{cause}. {advice}") from None
-    adjust = partial(adjusted, info=old.info, device=device, weights=weights)
     return posed_by_map(whole(), overlap_of(whole(), every_photo=True), old.info, adjust)
 
 

@@ -2,6 +2,7 @@
 
 Only what the map still refuses is worth adding. SfM joins such frames to the localized ones of their clip,
 and those place the whole in the map. What is not firmly joined to them, such as another place, stays out.
+SfM often fails in the dark. The localized frames then still teach the map how the place looks in that light.
 """
 
 import shutil
@@ -29,11 +30,13 @@ from splathloc.geometry.pose import Pose
 from splathloc.localization.pipeline import Pipeline
 from splathloc.mapping.scratch import SCRATCH
 from splathloc.progress import say, track, transient
-from splathloc.publishing.extension import Registered, register_capture
+from splathloc.publishing.extension import Adjust, Registered, posed_by_map, register_capture
 from splathloc.publishing.overlap import Overlap
 from splathloc.publishing.registration import MIN_INLIERS, NotRegistered
+from splathloc.scenes.manifest import SceneInfo
 
 _RECHECKED = 32  # frames that the old map localizes
+_SURE, _UNFAMILIAR = 0.97, 0.75  # a confidence; a confirmed share, under which the map lacks a frame's look
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ def leaving_no_copies(scratch: Path, candidate: Path) -> Iterator[None]:
 
 
 def registered_frames(
-    folder: Path, pipeline: Pipeline, scratch: Path, seed: int
+    folder: Path, pipeline: Pipeline, scratch: Path, seed: int, adjust: Adjust
 ) -> tuple[Registered, list[PosedPhoto]]:
     """Also some frames that the map localizes, with their poses. The next version must still do so."""
     clips = list(_clips(folder, pipeline, scratch / "frames"))
@@ -61,11 +64,15 @@ def registered_frames(
     refused = [name for name, outcome in outcomes.items() if outcome.world_from_camera is None]
     if not refused:
         raise NotRegistered(f"that map localizes all {len(outcomes)} kept frames, so they add nothing")
-    pieces = [
-        piece
-        for number, clip in enumerate(clips)
-        for piece in _pieces(clip, pipeline, scratch / f"clip-{number}", seed)
-    ]
+    pieces: list[Registered] = []
+    for number, clip in enumerate(clips):
+        if (
+            MIN_INLIERS
+            <= sum(bool(each.world_from_camera) for each in clip.outcomes.values())
+            < len(clip.outcomes)
+        ):
+            joined = _pieces(clip, pipeline, scratch / f"clip-{number}", seed)
+            pieces += joined + _unfamiliar(clip, joined, pipeline.scene.info, adjust)
     if not pieces:
         raise NotRegistered(f"none of the {len(refused)} refused frames is tied to it by localized ones")
     capture = replace(_joined([piece.capture for piece in pieces]), brought=len(outcomes))
@@ -73,7 +80,7 @@ def registered_frames(
     left_out = [name for name in refused if name not in added]
     account = (
         f"Of the {len(refused)} kept frames that the map refused, {len(refused) - len(left_out)} were added, "
-        f"with {len(added) - len(refused) + len(left_out)} localized ones that tie them to it."
+        f"with {len(added) - len(refused) + len(left_out)} localized ones from beside them."
     )
     if left_out:
         account += f" Left out, because they show another place or nothing ties them: {some(left_out)}."
@@ -123,8 +130,6 @@ def _pieces(clip: _Clip, pipeline: Pipeline, scratch: Path, seed: int) -> list[R
     from splathloc.captures.sfm.unposed import read_unposed  # only SfM needs pycolmap
 
     outcomes, pieces = {each.photo.path.name: each for each in clip.outcomes.values()}, []
-    if not MIN_INLIERS <= sum(bool(each.world_from_camera) for each in outcomes.values()) < len(outcomes):
-        return []
     folder = next(iter(outcomes.values())).photo.path.parent
     try:
         with transient():
@@ -142,6 +147,22 @@ def _pieces(clip: _Clip, pipeline: Pipeline, scratch: Path, seed: int) -> list[R
                 capture, overlap = Capture(tuple(photos), piece.points), Overlap.of(dict(enumerate(own)))
                 pieces.append(register_capture(capture, overlap, pipeline.scene.info))
     return pieces
+
+
+def _unfamiliar(
+    clip: _Clip, joined: Sequence[Registered], info: SceneInfo, adjust: Adjust
+) -> list[Registered]:
+    """The localized frames that SfM has left out and that the renders are unlike, at the map's poses."""
+    posed = {photo.name for piece in joined for photo in piece.capture.photos}
+    own = [
+        each
+        for name, each in clip.outcomes.items()
+        if name not in posed and each.confidence >= _SURE and each.confirmed_share < _UNFAMILIAR
+    ]
+    if not clip.camera or len(own) < MIN_INLIERS:
+        return []
+    capture = Capture(tuple(each.photo for each in own))
+    return [posed_by_map(capture, Overlap.of(dict(enumerate(own))), info, adjust)]
 
 
 def _joined(captures: Sequence[Capture]) -> Capture:
