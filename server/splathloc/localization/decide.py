@@ -76,8 +76,8 @@ def _among(hypotheses: Sequence[Hypothesis], weights: Weights) -> Decision:
     if not is_credible(leader, weights):
         return Decision(_shortfall(leader, weights), leader, confidence)
     flaw, keypoints = _flaw(leader, weights), leader.evidence.keypoints
-    final = not flaw and bool(expit(belief(leader, weights)) >= _SETTLES)
-    final |= bool(keypoints and keypoints.inliers >= PLENTY)
+    sure = leader.tracked or expit(log_odds(leader.evidence, weights)) >= _SETTLES
+    final = bool((sure and not flaw) or (keypoints and keypoints.inliers >= PLENTY))
     if leader.fault:
         return Decision(
             leader.fault, leader, confidence, final or leader.fault is not Reason.RENDER_DISAGREES

@@ -66,11 +66,8 @@ def registered_frames(
         raise NotRegistered(f"that map localizes all {len(outcomes)} kept frames, so they add nothing")
     pieces: list[Registered] = []
     for number, clip in enumerate(clips):
-        if (
-            MIN_INLIERS
-            <= sum(bool(each.world_from_camera) for each in clip.outcomes.values())
-            < len(clip.outcomes)
-        ):
+        localized = sum(bool(each.world_from_camera) for each in clip.outcomes.values())
+        if MIN_INLIERS <= localized < len(clip.outcomes):
             joined = _pieces(clip, pipeline, scratch / f"clip-{number}", seed)
             pieces += joined + _unfamiliar(clip, joined, pipeline.scene.info, adjust)
     if not pieces:
