@@ -260,7 +260,7 @@ def test_a_pose_in_doubt_is_searched_on_from_and_survives_the_deadline(pipeline,
         deadline.cancel()
         raise OutOfTime
 
-    monkeypatch.setattr("splathloc.localization.score.log_odds", lambda *_: 2.0)
+    monkeypatch.setattr("splathloc.localization.decide.log_odds", lambda *_: 2.0)
     monkeypatch.setattr("splathloc.localization.propose.ranking.Ranking.likely_rolls", out_of_time)
     monkeypatch.setattr("splathloc.localization.decide.PLENTY", np.inf)
     assert_at(pipeline.localize(query_of(photo), deadline), photo)
