@@ -1,9 +1,30 @@
 import numpy as np
 import pytest
+import torch
 
-from splathloc.kernels.support import supported
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import from_step
+from splathloc.geometry.solver import PosedCamera
+from splathloc.kernels.support import Keyframe, supported_matches
+from splathloc.networks.neighbours import ready_to_match
 
 pytestmark = pytest.mark.kernels
+CAMERA = PosedCamera(from_step([1, 2, 3, 0.3, 0.2, 0.1]), Pinhole(640, 480, 500, 520, 320, 240))
+
+
+def described(count):
+    noise = torch.randn(count, 64, generator=torch.Generator().manual_seed(0))
+    return ready_to_match(torch.nn.functional.normalize(noise))
+
+
+def keyframe(features, pixels):
+    points = CAMERA.camera_from_map.inverse().apply(CAMERA.pinhole.lift(pixels, np.full(len(pixels), 2.0)))
+    return Keyframe(features, points.astype(np.float32), CAMERA)
+
+
+def supported(here, there, reach, isa=None):
+    features, lens = described(len(here)), Pinhole(8 * reach, 6 * reach, 1, 1, 0, 0)
+    return supported_matches(features, here, lens, [keyframe(features, there)], isa)[0] >= 0
 
 
 def plain_support(here, there, reach, scale):
@@ -36,3 +57,15 @@ def test_matches_that_move_with_their_neighbours_are_kept_at_any_scale(scale):
     kept = supported(here, there, reach=80)
     assert kept[:200].mean() > 0.95
     assert kept[200:].mean() < 0.1
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 5])
+def test_each_keyframe_gets_its_own_landmarks_numbers(isa, count):
+    random, features = np.random.default_rng(0), described(900)
+    here = random.uniform(0, 240, (900, 2))
+    seen = [random.permutation(900)[: 400 + 37 * each] for each in range(count)]
+    keyframes = [keyframe(features[each], here[each]) for each in seen]
+    expected = np.full((count, 900), -1)
+    for row, each in zip(expected, seen, strict=True):
+        row[each] = np.arange(len(each))
+    np.testing.assert_array_equal(supported_matches(features, here, CAMERA.pinhole, keyframes, isa), expected)

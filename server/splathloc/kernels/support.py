@@ -1,20 +1,53 @@
-"""Tells true matches from false ones by their neighbours, with no pose. It always runs on the host."""
+"""Matches keypoints with keyframes, and tells true matches from false ones by their neighbours alone."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.solver import PosedCamera
 from splathloc.kernels import loader as kernels
+from splathloc.networks.neighbours import mutual_nearest, ready_to_match
 
-NEIGHBOURHOOD = 0.1  # of an image's diagonal: the reach that suits keypoints
-_SUPPORTERS = 3
+_NEIGHBOURHOOD = 0.1  # of an image's diagonal
 
 
-def supported(here: np.ndarray, there: np.ndarray, reach: float, isa: str | None = None) -> np.ndarray:
-    """Which of the matches between two sets of (M, 2) pixels have enough supporters.
+class Keyframe(NamedTuple):
+    features: Tensor  # (M, C) int8
+    points: np.ndarray  # (M, 3) float32
+    camera: PosedCamera
 
-    Two matches support each other if they lie within `reach` here, and keep their offset there. The idea is
-    that of GMS (Bian et al., 2017). The images may differ in scale, for which the most common ratio of
-    offsets stands.
+
+def supported_matches(
+    descriptors: Tensor,
+    pixels: np.ndarray,
+    pinhole: Pinhole,
+    keyframes: Sequence[Keyframe],
+    isa: str | None = None,
+) -> np.ndarray:
+    """(K, N) for each keyframe, the landmark that each of N keypoints matches, or -1.
+
+    They are mutual nearest neighbours that three other matches support. Two matches support each other if
+    they are neighbours in the image, and keep their offset in the keyframe. The idea is that of GMS (Bian et
+    al., 2017). The images may differ in scale, for which the most common ratio of offsets stands.
     """
-    supporters = np.empty(len(here), np.int32)
-    kernels.load(isa).count_supporters(here, there, reach, supporters)
-    return supporters >= _SUPPORTERS
+    partners, fused = np.full((len(keyframes), len(pixels)), -1, np.int32), descriptors.is_cpu
+    for row, keyframe in [] if fused else zip(partners, keyframes, strict=True):
+        own, stored = mutual_nearest(descriptors, keyframe.features).T
+        row[own] = stored
+    kernels.load(isa).match_keyframes(
+        ready_to_match(descriptors).numpy() if fused else None,
+        pixels,
+        [each.features.numpy() for each in keyframes if fused],
+        [each.points for each in keyframes],
+        [each.camera.camera_from_map.matrix for each in keyframes],
+        [(each.camera.pinhole.fx, each.camera.pinhole.fy, 0, 0) for each in keyframes],
+        _NEIGHBOURHOOD * math.hypot(pinhole.width, pinhole.height),
+        partners,
+        torch.get_num_threads(),
+    )
+    return partners

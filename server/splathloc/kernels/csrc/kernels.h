@@ -177,7 +177,11 @@ int search_pose(const UncertainPoints&, const double* viewpoint, Sampling, doubl
 // Searches and polishes a pose for each camera's lens. Returns their inliers, or -1 where the search found under `fewest`.
 std::vector<int> find_consensus(const Correspondences&, const double* viewpoint, Sampling, size_t fewest, const double* ridge,
                                 std::vector<Camera>& cameras, int threads);
-void count_supporters(const double* here, const double* there, size_t count, float reach, int32_t* supporters);
+// Without `features`, it has been matched already.
+struct Keyframe { const int8_t* features; const float* points; size_t count; Camera camera; };
+// Fills each keyframe's row of `partners` as mutual_nearest does, and then unmatches those that lack supporters.
+void match_keyframes(const int8_t* descriptors, const double* pixels, size_t count, int channels, const std::vector<Keyframe>&,
+                     float reach, int32_t* partners, int threads);
 
 // (words, channels) weighted sums of the features nearest each word, and (words,) sums of their weights.
 void sum_by_word(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,

@@ -87,11 +87,22 @@ size_t level(std::array<In, 3> render, int render_size, Doubles render_pose, Len
     return align_level(rendered, seen, stride, iterations, trusted_from, out, team(threads));
 }
 
-void support(Doubles here, Doubles there, float reach, Array<int32_t> supporters) {
-    const size_t count = extent(here, 0, "here");
+void keyframe_matches(Optional<const int8_t> descriptors, Doubles pixels, std::vector<Array<const int8_t>> features, std::vector<In> points,
+                      std::vector<Doubles> poses, std::vector<Lens> lenses, float reach, Array<int32_t> partners, int threads) {
+    const size_t count = extent(pixels, 0, "pixels"), channels = descriptors ? extent(*descriptors, 1, "descriptors") : 1, size = points.size();
+    require(channels > 0 && channels <= MAX_MATCH_CHANNELS, "descriptors");
+    require(features.size() == (descriptors ? size : 0) && poses.size() == size && lenses.size() == size, "a list");
+    int32_t* out = checked(partners, {size, count}, "partners");
+    std::vector<Keyframe> keyframes;
+    for (size_t k = 0; k < size; k++) {
+        const size_t own = extent(points[k], 0, "points");
+        require(own <= MAX_MATCH_TARGETS && std::all_of(out + k * count, out + (k + 1) * count, [&](int32_t i) { return i < int32_t(own); }), "partners");
+        keyframes.push_back({descriptors ? checked(features[k], {own, channels}, "features") : nullptr, checked(points[k], {own, 3}, "points"), own,
+                             camera_from(poses[k], lenses[k])});
+    }
     nb::gil_scoped_release unlocked;
-    count_supporters(checked(here, {count, 2}, "here"), checked(there, {count, 2}, "there"), count, reach,
-                     checked(supporters, {count}, "supporters"));
+    match_keyframes(checked(descriptors, {count, channels}, "descriptors"), checked(pixels, {count, 2}, "pixels"), count, channels, keyframes,
+                    reach, out, team(threads));
 }
 
 void vlad(In features, In weights, In words, Out sums, Out totals, int threads) {
@@ -161,7 +172,8 @@ void bind_matching(nb::module_& m) {
     m.def("align_level", level, arg("render"), arg("render_size"), arg("render_pose"), nb::arg("render_lens"), nb::arg("solid"),
           arg("query"), arg("query_size"), arg("query_pose"), nb::arg("query_lens"), arg("covered").none(), arg("stride"),
           arg("iterations"), nb::arg("trusted_from"), arg("found"), arg("fits"), arg("threads"));
-    m.def("count_supporters", support, nb::arg("here"), nb::arg("there"), nb::arg("reach"), arg("supporters"));
+    m.def("match_keyframes", keyframe_matches, arg("descriptors").none(), arg("pixels"), arg("features"), arg("points"), arg("poses"),
+          nb::arg("lenses"), nb::arg("reach"), arg("partners"), arg("threads"));
     m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
     m.attr("weight_bytes") = sizeof(Weight);
     m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),

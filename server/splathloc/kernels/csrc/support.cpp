@@ -10,12 +10,10 @@ namespace {
 constexpr float NEAREST = 14;                // pixels, under which cells look alike anyway
 constexpr float STRETCH = 0.3f, NOISE = 4;   // of the offset; pixels
 constexpr float PARALLEL = 0.95f;            // a cosine
-constexpr int BINS = 15;
+constexpr int BINS = 15, SUPPORTERS = 3;
 constexpr float FIRST_BIN = -1.5f, BIN = 0.2f;  // logs of the ratio between the two images' offsets
 
 struct Offsets { Floats x, y, there_x, there_y, squared; Ints near; };
-
-}  // namespace
 
 void count_supporters(const double* here, const double* there, size_t count, float reach, int32_t* supporters) {
     std::vector<size_t> order(count);
@@ -61,4 +59,40 @@ void count_supporters(const double* here, const double* there, size_t count, flo
         votes[a] -= sum_of(__builtin_convertvector(agrees, Floats));
     });
     for (size_t m = 0; m < count; m++) supporters[order[m]] = votes[m];
+}
+
+void drop_unsupported(const double* pixels, size_t count, const Keyframe& keyframe, float reach, int32_t* partners) {
+    std::vector<size_t> matched;
+    std::vector<double> here, there;
+    for (size_t i = 0; i < count; i++) {
+        if (partners[i] < 0) continue;
+        const float* point = keyframe.points + 3 * size_t(partners[i]);
+        auto along = [&](const double* row) { return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]; };
+        const Camera& camera = keyframe.camera;
+        const double depth = std::max(along(camera.pose[2]), 1e-9);
+        matched.push_back(i), here.insert(here.end(), pixels + 2 * i, pixels + 2 * i + 2);
+        there.insert(there.end(), {camera.fx * along(camera.pose[0]) / depth, camera.fy * along(camera.pose[1]) / depth});
+    }
+    std::vector<int32_t> supporters(matched.size());
+    count_supporters(here.data(), there.data(), matched.size(), reach, supporters.data());
+    for (size_t m = 0; m < matched.size(); m++)
+        if (supporters[m] < SUPPORTERS) partners[matched[m]] = -1;
+}
+
+}  // namespace
+
+void match_keyframes(const int8_t* descriptors, const double* pixels, size_t count, int channels, const std::vector<Keyframe>& keyframes,
+                     float reach, int32_t* partners, int threads) {
+    auto match = [&](size_t k, int team) {
+        const Keyframe& keyframe = keyframes[k];
+        if (keyframe.features) mutual_nearest(descriptors, count, keyframe.features, keyframe.count, channels, partners + k * count, team);
+    };
+    // Each thread takes whole keyframes, and they share those that are left over.
+    const size_t whole = keyframes.size() / threads * threads;
+    for (size_t k = whole; k < keyframes.size(); k++) match(k, threads);
+#pragma omp parallel for schedule(dynamic) num_threads(threads) if (keyframes.size() > 1)
+    for (size_t k = 0; k < keyframes.size(); k++) {
+        if (k < whole) match(k, 1);
+        drop_unsupported(pixels, count, keyframes[k], reach, partners + k * count);
+    }
 }

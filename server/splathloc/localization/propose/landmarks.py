@@ -1,7 +1,7 @@
 """Matches a query with what the map stores of its real photos. Nothing is rendered."""
 
-import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
-from splathloc.kernels.support import NEIGHBOURHOOD, supported
+from splathloc.kernels.support import Keyframe, supported_matches
 from splathloc.localization.propose.keypoint_matches import KeypointMatches
 from splathloc.localization.query.view import QueryView
 from splathloc.networks.neighbours import mutual_nearest
@@ -27,10 +27,15 @@ _NEARBY = 64  # keyframes that are asked
 
 class LandmarkMatcher:
     def __init__(self, landmarks: Landmarks, views: Views, focal: float, device: torch.device) -> None:
-        self._landmarks, self._views, self._lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
+        self._landmarks, self._views, lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
         self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
-        self._features = landmarks.features.to(device)
-        self._counts = (landmarks.features != 0).any(2).sum(1).tolist()
+        features = landmarks.features.to(device)
+        self._keyframes = [
+            Keyframe(
+                features[each, :count], landmarks.points[each, :count], PosedCamera(self.pose(each), lens)
+            )
+            for each, count in enumerate(landmarks.present.sum(1).tolist())
+        ]
         self._centres = views.centres[landmarks.view_of_keyframe]
         points = map(self.points, range(len(self._centres)))
         self._samples = np.array(
@@ -74,12 +79,23 @@ class LandmarkMatcher:
         self, view: QueryView, keyframes: Sequence[int], count: int | None = None
     ) -> list[KeypointMatches]:
         """Mutual nearest neighbours of the `count` strongest keypoints, less those that others contradict."""
-        reach, found = NEIGHBOURHOOD * math.hypot(view.pinhole.width, view.pinhole.height), []
-        for keyframe in keyframes:
-            own, stored = mutual_nearest(view.descriptors[:count], self.features(keyframe)).T
-            kept = supported(view.keypoint_pixels.take(own, 0), self.pixels(keyframe, stored), reach)
-            found.append(self._matches(view, own[kept], keyframe, stored[kept]))
-        return found
+        pixels, stored = view.keypoint_pixels[:count], self._landmarks
+        partners = supported_matches(
+            view.descriptors[:count], pixels, view.pinhole, [self._keyframes[each] for each in keyframes]
+        )
+        rows, own = np.divmod(matched := np.flatnonzero(partners >= 0), max(1, len(pixels)))
+        of_match = np.array(keyframes, int)[rows]
+        flat = of_match * stored.points.shape[1] + partners.take(matched)
+        points, sigmas = (
+            stored.points.reshape(-1, 3).take(flat, 0).astype(float),
+            stored.depth_sigmas.take(flat),
+        )
+        slack = (points - self._centres.take(of_match, 0)) * sigmas.astype(float)[:, None]
+        fields = own, pixels.take(own, 0), points, slack, sigmas != GUESSED_SIGMA
+        return [
+            KeypointMatches(*(field[start:end] for field in fields))
+            for start, end in pairwise(rows.searchsorted(np.arange(len(keyframes) + 1)).tolist())
+        ]
 
     def recognised(self, view: QueryView, camera: PosedCamera) -> float:
         """How many more landmarks than by chance resemble the image's dense features just where they fall.
@@ -100,26 +116,10 @@ class LandmarkMatcher:
 
     def features(self, keyframe: int) -> Tensor:
         """(M, C) int8, as stored."""
-        return self._features[keyframe, : self._counts[keyframe]]
+        return self._keyframes[keyframe].features
 
     def points(self, keyframe: int) -> np.ndarray:
-        return self._landmarks.points[keyframe, : self._counts[keyframe]].astype(float)
-
-    def pixels(self, keyframe: int, chosen: np.ndarray | None = None) -> np.ndarray:
-        """(M, 2) in the keyframe's own image, from its principal point."""
-        camera = PosedCamera(self.pose(keyframe), self._lens)
-        points = self.points(keyframe) if chosen is None else self._landmarks.points[keyframe].take(chosen, 0)
-        return camera.project(points)
-
-    def _matches(
-        self, view: QueryView, own: np.ndarray, keyframe: int, stored: np.ndarray
-    ) -> KeypointMatches:
-        points = self._landmarks.points[keyframe, stored].astype(float)
-        rays = points - self._views.centres[self.view_of_keyframe[keyframe]]
-        sigmas = self._landmarks.depth_sigmas[keyframe, stored]
-        return KeypointMatches(
-            own, view.keypoint_pixels[own], points, rays * sigmas[:, None], sigmas != GUESSED_SIGMA
-        )
+        return self._keyframes[keyframe].points.astype(float)
 
 
 def _directions(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
