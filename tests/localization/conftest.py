@@ -29,10 +29,10 @@ def both_rooms(room, twin):
 
 @pytest.fixture(scope="session")
 def mapped(fixture_store, room, device):
-    def mapped(name, scenery, poses):
+    def mapped(name, scenery, poses, **settings):
         def build(folder):
             scenery.photograph(poses, room.camera, capture := fixture_store / "captures" / name)
-            build_map(read_capture(capture), folder, BuildSettings(preset="fast"), device=device)
+            build_map(read_capture(capture), folder, BuildSettings(preset="fast", **settings), device=device)
 
         return Pipeline(load_map(once(fixture_store / "maps" / name, build)), device=device)
 

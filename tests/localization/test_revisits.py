@@ -13,7 +13,9 @@ from splathloc.demo.lighting import NIGHT
 from splathloc.demo.room import Room, mapping_poses
 from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Query, Tracking
+from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import EvidenceKind, Localized, Route, Stage
+from splathloc.localization.shortlist import shortlist
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import GUESSED_SIGMA
@@ -122,6 +124,17 @@ def test_across_scenes_the_best_wins_and_a_tie_is_ambiguous(
         assert localize_anywhere(pipelines, shot(twin, SEES_THE_TABLE, room.camera))[0] == "twin"
         _, tie = localize_anywhere(pipelines, shot(twin, MISSES_THE_TABLE, room.camera))
         assert tie.reason is Reason.AMBIGUOUS
+
+
+def test_among_many_scenes_a_twin_that_was_mapped_at_another_scale_is_compared(
+    pipeline, mapped, twin, both_rooms, room
+):
+    small = mapped(
+        "small-twin", both_rooms, list(map(next_door, mapping_poses(16))), max_side=room.camera.width // 2
+    )
+    pipelines = dict.fromkeys("abcdefghijklm", pipeline) | {"twin": small}
+    query = shot(twin, MISSES_THE_TABLE, room.camera)
+    assert shortlist(pipelines, query, Stopwatch())[0] == list(pipelines)
 
 
 def test_a_room_is_ambiguous_if_another_scene_has_it_beside_a_twin(twins, both_rooms, room, device):

@@ -1,6 +1,5 @@
 """A map that is open for queries, of one block or of many."""
 
-import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,10 +20,10 @@ from splathloc.localization.query.view import QueryEncoder, QueryView, encode_to
 from splathloc.localization.results import Localized, Reason, Result, Stage
 from splathloc.localization.search import Search
 from splathloc.localization.settings import LocalizationSettings
+from splathloc.localization.shortlist import SHORTLIST, shortlist
 from splathloc.localization.site.layout import Layout
 from splathloc.localization.site.map_search import MapSearch
 from splathloc.localization.site.open_blocks import DEFAULT_BUDGET, BlockBudget, OpenBlocks
-from splathloc.networks.interfaces import Encoding
 from splathloc.networks.stack import networks_of_map
 from splathloc.scenes.site_map import Map, SiteMap
 
@@ -33,10 +32,7 @@ _FOR_OTHER_VIEWS = (
     *(Reason.NO_TEXTURE, Reason.NO_SIMILAR_VIEW, Reason.WEAK_MATCHES),
     *(Reason.UNSTABLE, Reason.RENDER_DISAGREES, Reason.AMBIGUOUS),
 )
-# Of many maps, so many are searched first, with any that is nearly as like the image as the best.
-_SHORTLIST, _AS_LIKE = 6, 0.8
-_SURE = 0.99  # a confidence from which the other maps are then left out
-_USUAL_SIDE = 1024  # pixels of a map's photos
+_SURE = 0.99  # a confidence from which the maps that are not on the shortlist are left out
 
 
 class Pipeline:
@@ -129,7 +125,7 @@ def localize_anywhere(
     """The map's name and the pose in it, or None and why not. A refusal's time grows with the maps."""
     stopwatch, refusals = Stopwatch(deadline), []
     for group in query.groups():
-        if len(pipelines) > 2 * _SHORTLIST:
+        if len(pipelines) > 2 * SHORTLIST:
             scene, result = Search(_likeliest(pipelines, group, stopwatch), stopwatch).result()
             if isinstance(result, Localized) and result.confidence >= _SURE:
                 return scene, result
@@ -152,24 +148,5 @@ def _in_each(
 
 
 def _likeliest(pipelines: Mapping[str, Pipeline], query: Query, stopwatch: Stopwatch) -> Iterator[MapSearch]:
-    """By the place descriptors of one encoding. They compare across maps only roughly, but cost little."""
-    lens = query.camera.pinhole if query.camera else None
-    focal = lens.fx * min(1.0, _USUAL_SIDE / max(lens.width, lens.height)) if lens else _USUAL_SIDE
-    usual = min(pipelines.values(), key=lambda each: abs(math.log(each.scene.info.focal / focal)))
-    first = MapSearch(usual, query, stopwatch)
-    if not first.query.present:
-        return
-    whole = first.query.present[0].upright.encoding
-    with stopwatch.stage(Stage.RETRIEVE):
-        sample = Encoding(
-            whole.image, *(each[::3, ::3].contiguous() for each in (whole.features, whole.saliency))
-        )
-        likeness = {
-            name: each.index.likeness(sample)
-            for name, each in pipelines.items()
-            if each.scene.info.networks == usual.scene.info.networks
-        }
-    ranked = sorted(likeness.values(), reverse=True)
-    enough = min(_AS_LIKE * ranked[0], *ranked[:_SHORTLIST])
-    chosen = {name: each for name, each in pipelines.items() if likeness.get(name, enough) >= enough}
-    yield from _in_each(chosen, query, stopwatch, first)
+    names, first = shortlist(pipelines, query, stopwatch)
+    yield from _in_each({name: pipelines[name] for name in names}, query, stopwatch, first)

@@ -31,25 +31,20 @@ def fit_vocabulary(sample: Tensor, words: int, seed: int) -> Tensor:
 def aggregate(features: Tensor, vocabulary: Tensor, weights: Tensor | None = None) -> Tensor:
     """(M, C) features with (M,) weights -> (W * C,)."""
     weights = features.new_ones(len(features)) if weights is None else weights.float()
-    sum_by_word = _fused_sums if features.device.type == "cpu" else _plain_sums
-    sums, totals = sum_by_word(features, weights, vocabulary)
-    return F.normalize(F.normalize(sums - totals[:, None] * vocabulary, dim=1).flatten(), dim=0)
+    return (_fused if features.is_cpu else _plain)(features, weights, vocabulary)
 
 
-def _plain_sums(features: Tensor, weights: Tensor, vocabulary: Tensor) -> tuple[Tensor, Tensor]:
-    """For each word, the (W, C) weighted sum of the features nearest it, and their (W,) weight."""
+def _plain(features: Tensor, weights: Tensor, vocabulary: Tensor) -> Tensor:
     closeness = features @ vocabulary.T - vocabulary.square().sum(1) / 2
     members = (closeness == closeness.amax(1, keepdim=True)) * weights[:, None]
-    return members.T @ features, members.sum(0)
+    residuals = members.T @ features - members.sum(0)[:, None] * vocabulary
+    return F.normalize(F.normalize(residuals, dim=1).flatten(), dim=0)
 
 
-def _fused_sums(
-    features: Tensor, weights: Tensor, vocabulary: Tensor, isa: str | None = None
-) -> tuple[Tensor, Tensor]:
-    sums, totals = torch.empty(vocabulary.shape), torch.empty(len(vocabulary))
-    arrays = map(array, (features, weights, vocabulary, sums, totals))
-    kernels.load(isa).sum_by_word(*arrays, torch.get_num_threads())
-    return sums, totals
+def _fused(features: Tensor, weights: Tensor, vocabulary: Tensor, isa: str | None = None) -> Tensor:
+    descriptor = np.empty(vocabulary.shape, np.float32)
+    kernels.load(isa).vlad(*map(array, (features, weights, vocabulary)), descriptor, torch.get_num_threads())
+    return torch.from_numpy(descriptor.ravel())
 
 
 class Vlad:

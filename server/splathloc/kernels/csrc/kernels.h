@@ -183,9 +183,9 @@ struct Keyframe { const int8_t* features; const float* points; size_t count; Cam
 void match_keyframes(const int8_t* descriptors, const double* pixels, size_t count, int channels, const std::vector<Keyframe>&,
                      float reach, int32_t* partners, int threads);
 
-// (words, channels) weighted sums of the features nearest each word, and (words,) sums of their weights.
-void sum_by_word(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
-                 float* sums, float* totals, int threads);
+// (words, channels) the weighted residuals of the features nearest each word. Each row is normalised, and then the whole.
+void vlad(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
+          float* descriptor, int threads);
 
 constexpr int WORTH_A_TEAM = 200000;  // pixels of a light filter. Fewer take less time than waking a thread
 

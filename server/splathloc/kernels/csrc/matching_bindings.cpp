@@ -105,13 +105,12 @@ void keyframe_matches(Optional<const int8_t> descriptors, Doubles pixels, std::v
                     reach, out, team(threads));
 }
 
-void vlad(In features, In weights, In words, Out sums, Out totals, int threads) {
+void aggregate(In features, In weights, In words, Out descriptor, int threads) {
     const size_t count = extent(features, 0, "features"), channels = extent(features, 1, "features"), size = extent(words, 0, "words");
     require(channels <= 4096 && size > 0 && size <= 4096, "words");
     nb::gil_scoped_release unlocked;
-    sum_by_word(checked(features, {count, channels}, "features"), checked(weights, {count}, "weights"), count, channels,
-                checked(words, {size, channels}, "words"), size, checked(sums, {size, channels}, "sums"),
-                checked(totals, {size}, "totals"), team(threads));
+    vlad(checked(features, {count, channels}, "features"), checked(weights, {count}, "weights"), count, channels,
+         checked(words, {size, channels}, "words"), size, checked(descriptor, {size, channels}, "descriptor"), team(threads));
 }
 
 void convolution(Array<const uint32_t> input, Array<const Weight> weights, In scales, In biases, size_t stride,
@@ -174,7 +173,7 @@ void bind_matching(nb::module_& m) {
           arg("iterations"), nb::arg("trusted_from"), arg("found"), arg("fits"), arg("threads"));
     m.def("match_keyframes", keyframe_matches, arg("descriptors").none(), arg("pixels"), arg("features"), arg("points"), arg("poses"),
           nb::arg("lenses"), nb::arg("reach"), arg("partners"), arg("threads"));
-    m.def("sum_by_word", vlad, arg("features"), arg("weights"), arg("words"), arg("sums"), arg("totals"), arg("threads"));
+    m.def("vlad", aggregate, arg("features"), arg("weights"), arg("words"), arg("descriptor"), arg("threads"));
     m.attr("weight_bytes") = sizeof(Weight);
     m.def("convolve", convolution, arg("input"), arg("weights"), arg("scales"), arg("biases"), arg("stride"), arg("words").none(),
           arg("values").none(), arg("threads"));

@@ -1,4 +1,4 @@
-// The heavy half of VLAD: finds each feature's nearest word, and sums the features of each word.
+// VLAD: finds each feature's nearest word, and sums the residuals of each word.
 #include <algorithm>
 
 #include "kernels.h"
@@ -10,22 +10,22 @@ constexpr int ROWS = LANES == 16 ? 4 : 2, VECTORS = 4, WORDS = VECTORS * LANES; 
 
 }  // namespace
 
-void sum_by_word(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
-                 float* sums, float* totals, int threads) {
+void vlad(const float* features, const float* weights, size_t count, int channels, const float* words, int word_count,
+          float* descriptor, int threads) {
     const int padded = (word_count + WORDS - 1) / WORDS * WORDS;
     AlignedFloats table;  // a row for each channel, and a last one of -|word|^2 / 2
     float* const columns = table.zeroed(size_t(channels + 1) * padded);
-    for (int word = 0; word < padded; word++) {
-        float& start = columns[channels * padded + word] = word < word_count ? 0 : -INFINITY;
-        for (int c = 0; word < word_count && c < channels; c++) {
+    float* const starts = columns + channels * padded;
+    std::fill(starts + word_count, starts + padded, -INFINITY);
+    for (int c = 0; c < channels; c++)
+        for (int word = 0; word < word_count; word++) {
             const float value = columns[c * padded + word] = words[size_t(word) * channels + c];
-            start -= value * value / 2;
+            starts[word] -= value * value / 2;
         }
-    }
     Ints lanes;
     for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
     std::vector<int> nearest(count + ROWS);
-#pragma omp parallel for schedule(dynamic, 64) num_threads(threads)
+#pragma omp parallel for schedule(dynamic, 64) num_threads(threads) if (count > 1000)
     for (size_t first = 0; first < count; first += ROWS) {
         const float* rows[ROWS];
         Floats best[ROWS];
@@ -34,7 +34,7 @@ void sum_by_word(const float* features, const float* weights, size_t count, int 
         for (int word = 0; word < padded; word += WORDS) {
             Floats scores[ROWS][VECTORS];
             UNROLL for (int r = 0; r < ROWS; r++)
-                UNROLL for (int v = 0; v < VECTORS; v++) scores[r][v] = load(columns + channels * padded + word + v * LANES);
+                UNROLL for (int v = 0; v < VECTORS; v++) scores[r][v] = load(starts + word + v * LANES);
             for (int c = 0; c < channels; c++)
                 UNROLL for (int r = 0; r < ROWS; r++)
                     UNROLL for (int v = 0; v < VECTORS; v++) scores[r][v] += rows[r][c] * load(columns + c * padded + word + v * LANES);
@@ -51,12 +51,12 @@ void sum_by_word(const float* features, const float* weights, size_t count, int 
             nearest[first + r] = word;
         }
     }
-    std::fill_n(sums, size_t(word_count) * channels, 0.0f), std::fill_n(totals, word_count, 0.0f);
+    std::fill_n(descriptor, size_t(word_count) * channels, 0.0f);
     for (size_t i = 0; i < count; i++) {
-        float* to = sums + size_t(nearest[i]) * channels;
-        const float *from = features + i * channels, weight = weights[i];
+        float* to = descriptor + size_t(nearest[i]) * channels;
+        const float *from = features + i * channels, *word = words + size_t(nearest[i]) * channels, weight = weights[i];
 #pragma omp simd
-        for (int c = 0; c < channels; c++) to[c] += weight * from[c];
-        totals[nearest[i]] += weight;
+        for (int c = 0; c < channels; c++) to[c] += weight * (from[c] - word[c]);
     }
+    normalise(descriptor, word_count, channels, 1), normalise(descriptor, 1, word_count * channels, 1);
 }

@@ -72,7 +72,7 @@ class BlockSearch:
                 viewpoint, landmarks = self.block.scene.views.pose(index), self.block.landmarks
                 with view.stopwatch.stage(Stage.VERIFY):
                     if landmarks:
-                        found = landmarks.cells(view, landmarks.keyframe_of_view[index])
+                        found = landmarks.cells(view, index)
                         consensus = ransac_near(
                             found, viewpoint, view.pinhole, self.settings.ransac_threshold
                         )

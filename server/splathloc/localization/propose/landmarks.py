@@ -69,11 +69,17 @@ class LandmarkMatcher:
     def pose(self, keyframe: int) -> Pose:
         return self._views.pose(self.view_of_keyframe[keyframe])
 
-    def cells(self, view: QueryView, keyframe: int) -> Correspondences:
-        """The cheapest match: with the centres of the query's cells, so that no keypoint is detected."""
+    def of_view(self, index: int, count: int) -> Keyframe:
+        """The `count` best landmarks of a mapping view's keyframe."""
+        features, points, camera = self._keyframes[self.keyframe_of_view[index]]
+        return Keyframe(features[:count], points[:count], camera)
+
+    def cells(self, view: QueryView, index: int) -> Correspondences:
+        """The cheapest match with a mapping view: by the query's cells, so that no keypoint is detected."""
         centres, described = view.salient_cells
-        stored, own = mutual_nearest(self.features(keyframe)[:_FIRST_LOOK], described).T
-        return isotropic(centres[own], self._landmarks.points[keyframe, stored].astype(float), _CELL_SIGMA)
+        features, points, _ = self.of_view(index, _FIRST_LOOK)
+        stored, own = mutual_nearest(features, described).T
+        return isotropic(centres[own], points[stored].astype(float), _CELL_SIGMA)
 
     def nearest(
         self, view: QueryView, keyframes: Sequence[int], count: int | None = None

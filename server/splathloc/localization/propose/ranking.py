@@ -37,9 +37,10 @@ class PlaceIndex:
     def describe(self, encodings: list[Encoding]) -> Tensor:
         return self._place.describe(encodings, self._vocabulary)
 
-    def likeness(self, encoding: Encoding) -> float:
-        """To the nearest mapping view."""
-        return float(self.full_size.search(self.describe([encoding])[0], 1)[0].max(initial=-1))
+    def nearest(self, encoding: Encoding) -> tuple[float, int]:
+        """The likeness to the most similar mapping view, and its index."""
+        likeness, views = self.full_size.search(self.describe([encoding])[0], 1)
+        return (float(likeness[0]), int(views[0])) if len(views) else (-1.0, 0)
 
     def within(self, region: Region) -> np.ndarray:
         """(V,) which mapping views could show what a camera in the region does."""
