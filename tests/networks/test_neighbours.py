@@ -6,7 +6,7 @@ from torch.overrides import TorchFunctionMode
 
 from splathloc.kernels.loader import instruction_sets
 from splathloc.networks import neighbours
-from splathloc.networks.neighbours import dual_softmax, mutual_maxima, mutual_nearest
+from splathloc.networks.neighbours import distinctive_nearest, dual_softmax, mutual_maxima, mutual_nearest
 
 pytestmark = pytest.mark.kernels
 
@@ -80,3 +80,14 @@ def test_degenerate_vectors_are_matched_at_most_once(isa, value):
 @pytest.mark.parametrize(("a_count", "b_count"), [(0, 5), (5, 0)])
 def test_an_empty_set_has_no_matches(match, a_count, b_count):
     assert match(torch.ones(a_count, 64), torch.ones(b_count, 64)).shape == (0, 2)
+
+
+@pytest.mark.parametrize("isa", instruction_sets())
+def test_the_ratio_test_drops_what_has_a_second_neighbour_nearly_as_near(isa):
+    a = unit_vectors(300, 128, seed=0)
+    near, rival = (F.normalize(a + 0.4 * unit_vectors(300, 128, seed=seed), dim=1) for seed in (1, 2))
+    order = np.random.default_rng(0).permutation(500)
+    b = torch.cat([torch.cat([near, rival[100:]])[order], unit_vectors(1, 128, seed=3)])
+    assert len(mutual_nearest(a, b, isa)) == 300
+    np.testing.assert_array_equal(distinctive_nearest(a, b, 0.8, isa), np.c_[:100, order.argsort()[:100]])
+    assert not len(distinctive_nearest(a, b[:0], 0.8, isa))

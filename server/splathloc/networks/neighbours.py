@@ -22,8 +22,19 @@ def mutual_nearest(a: Tensor, b: Tensor, isa: str | None = None) -> np.ndarray:
     if a.device.type != "cpu" or len(b) > MAX_TARGETS:
         return _mutual_in_blocks(a.float(), b.float())  # the scale of a whole set changes no maximum
     partners = np.empty(len(a), np.int32)
-    kernels.load(isa).mutual_nearest(_bytes(a, isa), _bytes(b, isa), partners, torch.get_num_threads())
+    kernels.load(isa).mutual_nearest(_bytes(a, isa), _bytes(b, isa), partners, None, torch.get_num_threads())
     return _pairs(partners)
+
+
+def distinctive_nearest(a: Tensor, b: Tensor, ratio: float, isa: str | None = None) -> np.ndarray:
+    """The mutual nearest neighbours of floats on the CPU that pass Lowe's ratio test in `b`."""
+    partners, margins = np.empty(len(a), np.int32), np.empty(len(a), np.float32)
+    kernels.load(isa).mutual_nearest(
+        _bytes(a, isa), _bytes(b, isa), partners, margins, torch.get_num_threads()
+    )
+    own, other = (pairs := _pairs(partners)).T
+    shortfalls = 1 - np.einsum("mc,mc->m", a.numpy()[own], b.numpy()[other])  # half the squared distances
+    return pairs[shortfalls < ratio**2 * (shortfalls + margins[own])]
 
 
 def ready_to_match(vectors: Tensor) -> Tensor:

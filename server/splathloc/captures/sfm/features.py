@@ -17,7 +17,7 @@ from splathloc.captures.images.photos import read_photo
 from splathloc.captures.sfm.staging import Staged
 from splathloc.captures.workspace import write_whole
 from splathloc.networks.interfaces import Keypoints, zoomed_keypoints
-from splathloc.networks.neighbours import mutual_nearest
+from splathloc.networks.neighbours import distinctive_nearest
 from splathloc.networks.sift import root_sift
 from splathloc.networks.stack import load_role, load_sparse_matcher
 from splathloc.networks.vlad import aggregate, fit_vocabulary
@@ -58,11 +58,7 @@ class Features:
     def sift_matches(self, a: int, b: int) -> np.ndarray:
         """(M, 2) mutual nearest neighbours that pass Lowe's ratio test, and turn as most of them do."""
         first, second = (torch.from_numpy(self._of(photo)["descriptors"]).float() for photo in (a, b))
-        if not len(found := mutual_nearest(first, second)):
-            return found
-        scores, nearest = first[found[:, 0]] @ second.T, (range(len(found)), found[:, 1])
-        best, scores[nearest] = scores[nearest], -1
-        found = found[(1 - best < _RATIO**2 * (1 - scores.amax(1))).numpy()]
+        found = distinctive_nearest(first, second, _RATIO)
         turns = self._of(b)["angles"][found[:, 1]] - self._of(a)["angles"][found[:, 0]]
         near = np.abs((turns - np.arange(0, 360, 10)[:, None] + 180) % 360 - 180) < _TURN
         return found[near[near.sum(1).argmax()]]

@@ -114,8 +114,9 @@ constexpr int MAX_MATCH_CHANNELS = 512;
 constexpr size_t MAX_MATCH_TARGETS = 1 << 15;
 constexpr float MATCH_STEPS = 254;  // as a map stores its landmarks. Components beyond a half are rare, and are clipped
 // For each row of `a`, the row of `b` that is its mutual nearest neighbour, or -1. Bytes count MATCH_STEPS.
+// `margins` may be null. It gets how much more similar each row is to its nearest neighbour than to the next.
 void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
-                    int32_t* partners, int threads);
+                    int32_t* partners, float* margins, int threads);
 void quantise(const float* components, size_t count, int8_t* bytes);
 
 constexpr int PATCH = 16;

@@ -54,18 +54,11 @@ INLINE void pack_row(const int8_t* vector, int channels, int words, uint32_t* to
         to[word] = load<std::make_unsigned_t<Score>>(components + word * PER_SCORE) * (sizeof(Score) == 2 ? 0x10001u : 1u);
 }
 
-}  // namespace
-
-void quantise(const float* components, size_t count, int8_t* bytes) {
-#pragma omp simd
-    for (size_t i = 0; i < count; i++) bytes[i] = int(clamped(components[i] * MATCH_STEPS, -127.0f, 127.0f) + 127.5f) - 127;
-}
-
-void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
-                    int32_t* partners, int threads) {
+template <bool MARGINS>
+void match(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels, int32_t* partners, float* margins, int threads) {
     std::fill_n(partners, a_count, -1);
     if (!a_count || !b_count) return;
-    // Both sets are padded with copies of their last vector, which changes no maximum.
+    // Both sets are padded with copies of their last vector, which changes no maximum, but may take that vector's margin.
     const int words = (channels + PER_SCORE - 1) / PER_SCORE;
     const size_t vectors = (b_count + VECTORS * COLUMNS - 1) / (VECTORS * COLUMNS) * VECTORS;
     std::vector<Ints> packed(vectors * words);
@@ -83,9 +76,9 @@ void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_c
 #pragma omp for schedule(dynamic, 8) nowait
         for (size_t first = 0; first < a_count; first += ROWS) {
             uint32_t rows[ROWS][MAX_MATCH_CHANNELS / PER_SCORE];
-            Scores best[ROWS], best_vector[ROWS] = {};
+            Scores best[ROWS], second[ROWS], best_vector[ROWS] = {};
             for (int r = 0; r < ROWS; r++)
-                pack_row(a + std::min(first + r, a_count - 1) * channels, channels, words, rows[r]), best[r] = LOWEST - Scores{};
+                pack_row(a + std::min(first + r, a_count - 1) * channels, channels, words, rows[r]), best[r] = second[r] = LOWEST - Scores{};
             for (size_t v = 0; v < vectors; v += VECTORS) {
                 Ints sums[ROWS][VECTORS];
                 UNROLL for (int r = 0; r < ROWS; r++)
@@ -98,6 +91,7 @@ void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_c
                     Scores column = own_best[v + k];
                     UNROLL for (int r = 0; r < ROWS; r++) {
                         const Scores scores = Scores(sums[r][k]);
+                        if constexpr (MARGINS) second[r] = greater(second[r], scores > best[r] ? best[r] : scores);
                         best_vector[r] = scores > best[r] ? Score(v + k) - Scores{} : best_vector[r];
                         best[r] = greater(best[r], scores), column = greater(column, scores);
                     }
@@ -109,6 +103,12 @@ void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_c
                 for (int lane = 0; lane < COLUMNS; lane++)
                     key = std::max(key, best[r][lane] * (int64_t(1) << 32) + INT32_MAX - (best_vector[r][lane] * COLUMNS + lane));
                 partners[first + r] = INT32_MAX - int32_t(key), row_best[first + r] = Score(key >> 32);
+                if constexpr (MARGINS) {
+                    Score next = LOWEST;
+                    for (int lane = 0; lane < COLUMNS; lane++)
+                        next = std::max(next, lane == partners[first + r] % COLUMNS ? second[r][lane] : best[r][lane]);
+                    margins[first + r] = (float(row_best[first + r]) - next) * (2 / (MATCH_STEPS * MATCH_STEPS));
+                }
             }
         }
 #pragma omp critical
@@ -120,4 +120,16 @@ void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_c
         if (column_best[j / COLUMNS][j % COLUMNS] == row_best[i] && !taken[j]) taken[j] = true;
         else partners[i] = -1;
     }
+}
+
+}  // namespace
+
+void quantise(const float* components, size_t count, int8_t* bytes) {
+#pragma omp simd
+    for (size_t i = 0; i < count; i++) bytes[i] = int(clamped(components[i] * MATCH_STEPS, -127.0f, 127.0f) + 127.5f) - 127;
+}
+
+void mutual_nearest(const int8_t* a, size_t a_count, const int8_t* b, size_t b_count, int channels,
+                    int32_t* partners, float* margins, int threads) {
+    (margins ? match<true> : match<false>)(a, a_count, b, b_count, channels, partners, margins, threads);
 }

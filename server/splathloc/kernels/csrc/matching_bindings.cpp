@@ -9,12 +9,12 @@ void to_bytes(In vectors, Array<int8_t> bytes) {
     quantise(checked(vectors, {count, channels}, "vectors"), count * channels, checked(bytes, {count, channels}, "bytes"));
 }
 
-void match(Array<const int8_t> a, Array<const int8_t> b, Array<int32_t> partners, int threads) {
+void match(Array<const int8_t> a, Array<const int8_t> b, Array<int32_t> partners, Optional<float> margins, int threads) {
     const size_t a_count = extent(a, 0, "a"), b_count = extent(b, 0, "b"), channels = extent(a, 1, "a");
     require(channels > 0 && channels <= MAX_MATCH_CHANNELS && b_count <= MAX_MATCH_TARGETS, "b");
     nb::gil_scoped_release unlocked;
     mutual_nearest(checked(a, {a_count, channels}, "a"), a_count, checked(b, {b_count, channels}, "b"), b_count,
-                   channels, checked(partners, {a_count}, "partners"), team(threads));
+                   channels, checked(partners, {a_count}, "partners"), checked(margins, {a_count}, "margins"), team(threads));
 }
 
 void align(In from, In to, Array<const int32_t> centres, In guesses, int iterations, Out fits, int threads) {
@@ -158,7 +158,7 @@ void describe(In features, In positions, Out descriptors, int threads) {
 
 void bind_matching(nb::module_& m) {
     m.def("quantise", to_bytes, arg("vectors"), arg("bytes"));
-    m.def("mutual_nearest", match, arg("a"), arg("b"), arg("partners"), arg("threads"));
+    m.def("mutual_nearest", match, arg("a"), arg("b"), arg("partners"), arg("margins").none(), arg("threads"));
     m.def("align_patches", align, arg("from"), arg("to"), arg("centres"), arg("guesses"), arg("iterations"),
           arg("fits"), arg("threads"));
     m.def("band_pass", filter, arg("grey"), arg("filtered"), arg("threads"));

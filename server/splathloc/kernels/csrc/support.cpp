@@ -85,7 +85,7 @@ void match_keyframes(const int8_t* descriptors, const double* pixels, size_t cou
                      float reach, int32_t* partners, int threads) {
     auto match = [&](size_t k, int team) {
         const Keyframe& keyframe = keyframes[k];
-        if (keyframe.features) mutual_nearest(descriptors, count, keyframe.features, keyframe.count, channels, partners + k * count, team);
+        if (keyframe.features) mutual_nearest(descriptors, count, keyframe.features, keyframe.count, channels, partners + k * count, nullptr, team);
     };
     // Each thread takes whole keyframes, and they share those that are left over.
     const size_t whole = keyframes.size() / threads * threads;
