@@ -58,6 +58,7 @@ class Hypothesis:
         # Splats draw what is far away at almost any depth. Without landmarks, the limit shrinks instead.
         triangulated = block.scene.landmarks and block.scene.landmarks.triangulated
         allowance = min(max(estimate.depth, 1.0), _FAR) if triangulated else 1 / max(1.0, estimate.depth)
+        sigmas = position / (_MAX_SIGMA * allowance), rotation / _MAX_ANGULAR_SIGMA
         # A rig's views would each need their own correction, and their poses in it came with the calibration.
         in_rig = estimate.unaided is not None and estimate.unaided.lens_is_corrected
         if in_rig or (estimate.calibration and estimate.calibration.posterior.contradicted):
@@ -69,12 +70,12 @@ class Hypothesis:
             search.scene,
             block.info.scale,
             pose,
-            replace(estimate.evidence, angular_sigma=rotation),
+            replace(estimate.evidence, looseness=sigmas[1]),
             candidate.route,
             candidate.route is Route.PRIOR and query.request.tracking is not None,
             estimate.settled,
             estimate.is_misrectified,
-            (position / (_MAX_SIGMA * allowance), rotation / _MAX_ANGULAR_SIGMA),
+            sigmas,
             fault,
             Reason.OUTSIDE_RADIUS if outside else _against_gravity(pose, query.request, block.info),
             estimate,

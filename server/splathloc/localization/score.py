@@ -25,7 +25,6 @@ _FAULT, _TRACK = -3.0, 5.0
 _STILL_MAPPED = 2.5  # a camera that was in the map a moment ago is likelier to be there than a lone photo is
 # Standard deviations of a sign test. Two maps of one place differ in a few tiles, by their own flaws.
 _FLAWS, SIGNIFICANT = 2.0, 2.5
-_LOOSE = math.radians(2.0)  # the standard deviation of a rotation that is hardly held
 
 
 def features(evidence: Evidence) -> dict[str, float]:
@@ -39,7 +38,7 @@ def features(evidence: Evidence) -> dict[str, float]:
         # Lowe's ratio test. Where keypoints fit several places a little, the true one may not be mapped.
         "runner_up": min(1.0, evidence.runner_up / inliers) if inliers else 0.0,
         # Matches that agree by chance, or on one repeated thing, hold a pose loosely.
-        "uncertainty": math.log1p(evidence.angular_sigma / _LOOSE),
+        "uncertainty": math.log1p(evidence.looseness),
     }
 
 

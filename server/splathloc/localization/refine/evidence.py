@@ -48,7 +48,7 @@ class Evidence:
     smeared: bool  # whether the image looked blurred, so that the render was smeared to match
     recognised: float = 0.0  # landmarks, beside keypoints: see `LandmarkMatcher.recognised`
     runner_up: int = 0  # the keypoint inliers of the best other place
-    angular_sigma: float = 0.0  # of the pose, with the camera known
+    looseness: float = 0.0  # the rotation's standard deviation, as a share of what is allowed
 
     def of_one_kind(self, keypoints: bool) -> "Evidence":
         nothing = Support(0, 0, 0, 0, 0, np.inf, {})
