@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -32,6 +33,7 @@ from splathloc.service.process import running_server
 from splathloc_client import Client
 
 TURNS = 4  # that the two methods take on a scene, because a machine's speed drifts
+_SPIN_SECONDS = 0.25  # BLAS's threads keep the cores busy for about 0.1 s after the baseline's last query
 
 
 class Compared(NamedTuple):
@@ -88,6 +90,7 @@ def by_baseline(bench: Bench, worker: Executor, name: str, photos: Sequence[Pose
     features = "xfeat" if name.endswith("-night") else "sift"
     model = bench.baseline_map(name, features)[0]
     results = worker.submit(baseline.localize_with, model, photos, features, reach_of(name)).result()
+    time.sleep(_SPIN_SECONDS)
     return as_outcomes(photos, results)
 
 
