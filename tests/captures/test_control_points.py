@@ -295,3 +295,10 @@ def test_positions_that_fix_no_frame_are_refused(tmp_path, capture, centres, nam
 def test_distance_that_fixes_no_scale_is_refused(capture, given):
     with pytest.raises(InputError):
         Distance(*given).applied(capture)
+
+
+@pytest.mark.parametrize("note", ['"by the door,\r\n1, 2, 3, ""left"""', '"'], ids=["two lines", "ditto"])
+def test_a_note_in_quotes_neither_adds_a_row_nor_hides_one(tmp_path, capture, note):
+    rows = [f"{name},{x},{y},{z},{note}\r\n" for name, (x, y, z) in zip(NAMES[:3], CENTRES, strict=False)]
+    (path := tmp_path / "positions.csv").write_bytes("".join(["name,x,y,z,note\r\n", *rows]).encode())
+    np.testing.assert_allclose(read_positions(path).applied(capture).points, POINT)

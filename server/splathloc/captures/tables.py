@@ -41,6 +41,7 @@ _NUMBERS = {
 }
 _MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|[d:] ?\d)[^,;|]*|[ \d.]+[NSEW]|( ?[a-z]+)*)")
 _COMMENT = re.compile(r'["\t]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)')  # but not a spreadsheet's #DIV/0!
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])(?:[^"]|"")*+"(?![^,;\t|\n])')  # but no ditto mark
 _NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
 _SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
 _STATED_UNIT = re.compile(r"(?i)\b(?:units?\W+|in )(?:us.|survey.|international.)*([a-z]+)")
@@ -126,7 +127,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] = lambda _: Fa
     """The header is the lowest line above the rows that `is_header`, or else one that has their shape."""
     texts = {
         number: re.sub(r"(?<=\d)\s+#( .*)?$", "", text).replace("\N{MINUS SIGN}", "-")
-        for number, raw in enumerate(read_text(path).split("\n"), 1)
+        for number, raw in enumerate(_unfolded(read_text(path)).split("\n"), 1)
         if (text := raw[:_MAX_LINE].strip(" \N{NO-BREAK SPACE}")).strip(",;\t\"' ")
     }
     body = [number for number, text in texts.items() if not _COMMENT.match(text)]
@@ -205,6 +206,12 @@ def is_text(cell: str) -> bool:
 def is_blank(cell: str) -> bool:
     """Whether a cell says that it has no value."""
     return bool(_NO_VALUE.fullmatch(cell))
+
+
+def _unfolded(text: str) -> str:
+    """Moves the line breaks in quoted cells to the end of their row, so that lines keep their numbers."""
+    marked = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    return "\n".join(row.replace("\r", " ") + "\n" * row.count("\r") for row in marked.split("\n"))
 
 
 def _split(text: str, separator: str) -> list[str]:
