@@ -5,7 +5,7 @@ from benchmarks.hard_queries import HARD
 
 _EVERY = 3  # query, since the paper's setups take seconds over a hard one
 # As the paper has them: LightGlue verifies every candidate, and every round matches afresh.
-_PAPER = {"verifier": "lightglue", "guided": False, "strong_inliers": 150, "rounds": 3}
+_PAPER = {"verifier": "lightglue", "guided": False, "strong_inliers": 150, "rounds": 3, "virtual_views": 40}
 _RENDERING = {"landmarks": False, "guided": False}
 _SETUPS: dict[str, dict[str, object]] = {
     "I: LightGlue only": _PAPER | {"matching": "lightglue", "virtual_views": 0},
