@@ -59,9 +59,14 @@ def test_matches_that_move_with_their_neighbours_are_kept_at_any_scale(scale):
     assert kept[200:].mean() < 0.1
 
 
+class OnGpu(torch.Tensor):
+    is_cpu = False
+
+
+@pytest.mark.parametrize("kind", [torch.Tensor, OnGpu])
 @pytest.mark.parametrize("count", [0, 1, 2, 5])
-def test_each_keyframe_gets_its_own_landmarks_numbers(isa, count):
-    random, features = np.random.default_rng(0), described(900)
+def test_each_keyframe_gets_its_own_landmarks_numbers(isa, count, kind):
+    random, features = np.random.default_rng(0), described(900).as_subclass(kind)
     here = random.uniform(0, 240, (900, 2))
     seen = [random.permutation(900)[: 400 + 37 * each] for each in range(count)]
     keyframes = [keyframe(features[each], here[each]) for each in seen]

@@ -26,7 +26,6 @@ class Support:
     inliers: int
     inlier_ratio: float
     agreement: float  # the share of the image's texture that they confirm, in a rig's best view
-    total_agreement: float  # summed over a rig's views
     spread: float  # the share of the image's regions that hold some
     error: float  # their median, in pixels
     tiles: Mapping[int, np.ndarray]  # of each of the query's photos, as in `ViewSupport`
@@ -36,9 +35,9 @@ class Support:
         """The best view speaks for a rig, so that one which shows nothing does no harm."""
         supports = [support for _, support in views]
         best = max(supports, key=lambda support: support.agreement)
-        inliers, total = sum(each.inliers for each in supports), sum(each.agreement for each in supports)
+        inliers = sum(each.inliers for each in supports)
         tiles = {view.mount.index: support.tiles for view, support in views}
-        return cls(inliers, best.inlier_ratio, best.agreement, total, best.spread, best.error, tiles)
+        return cls(inliers, best.inlier_ratio, best.agreement, best.spread, best.error, tiles)
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Evidence:
     looseness: float = 0.0  # the rotation's standard deviation, as a share of what is allowed
 
     def of_one_kind(self, keypoints: bool) -> "Evidence":
-        nothing = Support(0, 0, 0, 0, 0, np.inf, {})
+        nothing = Support(0, 0, 0, 0, np.inf, {})
         return replace(self, patches=nothing) if keypoints else replace(self, keypoints=None, recognised=0.0)
 
 
