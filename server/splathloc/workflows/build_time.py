@@ -28,7 +28,7 @@ from splathloc.splats.renderer import Viewpoint
 _TRIAL = Pinhole(640, 480, 525, 525, 320, 240)
 _MAX_VIEWFULS = 12  # in the trial; a larger place is built in blocks
 # Costs in trial renders, at the trial's size.
-_STEP, _KEYFRAME, _PHOTO, _SFM_PHOTO, _START = 2.0, 18.0, 3.5, 60.0, 300.0
+_STEP, _KEYFRAME, _PHOTO, _SFM_PHOTO, _START = 2.0, 18.0, 3.5, 30.0, 300.0
 _KEYFRAMES_A_VIEWFUL = 10
 _FRAMES_A_PICK, _MIN_PICKS = 15, 20  # of a video at walking pace
 _NEW_A_PHOTO = 0.12  # of its picture, where no poses say

@@ -125,8 +125,8 @@ def _with_twins(
         block, folder = blocks[index.block_of_view[view]]
         with safe_open(folder / block.tensors.name, "pt") as file:
             keyframe = int(file.get_tensor("landmarks.keyframe_of_view")[index.view_in_block[view]])
-            points, features = (
-                file.get_slice(f"landmarks.{name}")[keyframe] for name in ("points", "features")
+            points, features = (  # a view would keep its own mapping of the whole file
+                file.get_slice(f"landmarks.{name}")[keyframe].clone() for name in ("points", "features")
             )
         in_site = frame.points_to_map(block.scene.frame.points_to_world(points.numpy()))
         return KeyframePoints.from_stored(in_site, features)
