@@ -2,6 +2,7 @@
 // Any float may be NaN or infinite. Results do not depend on the number of threads.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <vector>
@@ -17,7 +18,7 @@ class AlignedFloats {
     std::vector<Line> lines;
 
 public:
-    float* resized(size_t count) { return lines.resize((count + 15) / 16), data(); }
+    float* resized(size_t count) { return lines.resize(std::max(lines.size(), (count + 15) / 16)), data(); }
     float* zeroed(size_t count) { return lines.assign((count + 15) / 16, Line{}), data(); }
     float* data() { return reinterpret_cast<float*>(lines.data()); }
     const float* data() const { return reinterpret_cast<const float*>(lines.data()); }

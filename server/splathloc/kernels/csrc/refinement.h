@@ -10,9 +10,8 @@ struct Gathered {
     std::vector<double> pixels, points, whitening, weights;
 
     void append(const Correspondences& from, size_t i) {
-        pixels.insert(pixels.end(), from.pixels + 2 * i, from.pixels + 2 * i + 2);
-        points.insert(points.end(), from.points + 3 * i, from.points + 3 * i + 3);
-        whitening.insert(whitening.end(), from.whitening + 3 * i, from.whitening + 3 * i + 3);
+        for (int k = 0; k < 2; k++) pixels.push_back(from.pixels[2 * i + k]);
+        for (int k = 0; k < 3; k++) points.push_back(from.points[3 * i + k]), whitening.push_back(from.whitening[3 * i + k]);
         weights.push_back(from.weights[i]);
     }
     void reserve(size_t count) { pixels.reserve(2 * count), points.reserve(3 * count), whitening.reserve(3 * count), weights.reserve(count); }

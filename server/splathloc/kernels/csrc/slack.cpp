@@ -73,11 +73,15 @@ std::vector<double> misfits_of(const KeypointMatches& matches, const Camera& at)
 
 void errors_with_slack(const UncertainPoints& found, const Camera& at, double sigma, double* errors) {
     const double variance = sigma * sigma;
+    std::vector<float> widenings(found.count + LANES, 1);
+#pragma omp simd
     for (size_t i = 0; i < found.count; i++) {
         const Smeared s(found, i, at);
-        const double widening = variance * std::log(float(1 + s.smear_squared() / variance));
-        errors[i] = std::sqrt(greater(s.x * s.x + s.y * s.y - s.toward() * s.slide(variance), 0.0) + widening);
+        errors[i] = greater(s.x * s.x + s.y * s.y - s.toward() * s.slide(variance), 0.0), widenings[i] = 1 + s.smear_squared() / variance;
     }
+    for (size_t i = 0; i < found.count; i += LANES) store(&widenings[i], log2_of(load(&widenings[i])));
+#pragma omp simd
+    for (size_t i = 0; i < found.count; i++) errors[i] = std::sqrt(errors[i] + variance / LOG2E * widenings[i]);
 }
 
 double msac_score(const KeypointMatches& matches, const Camera& at) {

@@ -70,8 +70,8 @@ void drop_unsupported(const double* pixels, size_t count, const Keyframe& keyfra
         auto along = [&](const double* row) { return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]; };
         const Camera& camera = keyframe.camera;
         const double depth = std::max(along(camera.pose[2]), 1e-9);
-        matched.push_back(i), here.insert(here.end(), pixels + 2 * i, pixels + 2 * i + 2);
-        there.insert(there.end(), {camera.fx * along(camera.pose[0]) / depth, camera.fy * along(camera.pose[1]) / depth});
+        matched.push_back(i), here.push_back(pixels[2 * i]), here.push_back(pixels[2 * i + 1]);
+        there.push_back(camera.fx * along(camera.pose[0]) / depth), there.push_back(camera.fy * along(camera.pose[1]) / depth);
     }
     std::vector<int32_t> supporters(matched.size());
     count_supporters(here.data(), there.data(), matched.size(), reach, supporters.data());

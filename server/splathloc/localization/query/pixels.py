@@ -11,6 +11,7 @@ from splathloc.kernels.resampling import warped
 from splathloc.networks.interfaces import Encoding
 
 _KEPT = 16
+_SAFE_SHRINK = 1.8  # an image that is shrunk by so much hardly shows that it was shrunk before
 
 
 class Pixels:
@@ -33,7 +34,8 @@ class Pixels:
         if not self._greys:
             self._greys[full] = grey_bytes(self._colour)
         if size not in self._greys:
-            self._greys[size] = resized(self._greys[full], *size)
+            source = min((each for each in self._greys if each[0] >= _SAFE_SHRINK * size[0]), default=full)
+            self._greys[size] = resized(self._greys[source], *size)
         grey = self._as_seen(self._greys[size])
         if plan.only_resizes:
             return grey, None
