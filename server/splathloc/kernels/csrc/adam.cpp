@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 void adam_step(float* values, const float* gradient, float* mean, float* square, size_t count,
@@ -20,10 +21,10 @@ void adam_step(float* values, const float* gradient, float* mean, float* square,
         store(value, load(value) - (touched ? load(rate) * m / (root(v) + 1e-15f) : Floats{}));
     };
     const size_t whole = count / LANES * LANES;
-#pragma omp parallel for schedule(dynamic, 256) num_threads(threads)
-    for (size_t start = 0; start < whole; start += stretch)
+    in_parallel(whole, stretch, 256, threads, [&](size_t start) {
         for (size_t i = start; i < std::min(start + stretch, whole); i += LANES)
             update(values + i, gradient + i, mean + i, square + i, &repeated[i - start]);
+    });
 
     float tail[4][LANES] = {};
     const float* const sources[4] = {values, gradient, mean, square};

@@ -1,5 +1,6 @@
 // Inverse-compositional Lucas-Kanade (Baker and Matthews, 2004) for a shift, blind to gain and bias.
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -72,7 +73,7 @@ PatchFit align_patch(Plane from, Plane to, int centre_x, int centre_y, float x, 
 
 void align_patches(Plane from, Plane to, const int32_t* centres, const float* guesses, size_t count,
                    int iterations, PatchFit* fits, int threads) {
-#pragma omp parallel for schedule(dynamic, 64) num_threads(threads)
-    for (size_t i = 0; i < count; i++)
+    in_parallel(count, 1, 64, threads, [=](size_t i) {
         fits[i] = align_patch(from, to, centres[2 * i], centres[2 * i + 1], guesses[2 * i], guesses[2 * i + 1], iterations);
+    });
 }

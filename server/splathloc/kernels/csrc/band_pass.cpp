@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -23,8 +24,7 @@ void mean_of_channels(const uint8_t* pixels, size_t count, uint8_t* grey) {
 
 void band_pass(Plane in, float* out, int threads) {
     const int width = in.width, pitch = (width + 2 * LANES + 15) / 16 * 16;
-#pragma omp parallel for schedule(dynamic) num_threads(threads) if (width * in.height > WORTH_A_TEAM)
-    for (int top = 0; top < in.height; top += BAND) {
+    in_parallel(in.height, BAND, 1, width * in.height > WORTH_A_TEAM ? threads : 1, [=](int top) {
         thread_local AlignedFloats scratch;
         float* const line = scratch.resized(size_t(SIDE + 2) * pitch) + 16;
         auto smooth = [&](int y) { return line + (1 + (y + SIDE) % SIDE) * pitch; };  // a ring of lines
@@ -54,5 +54,5 @@ void band_pass(Plane in, float* out, int threads) {
                 to[x] = centre[x] - sum * (1.0f / (SIDE * SIDE));
             }
         }
-    }
+    });
 }

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -368,28 +369,25 @@ struct TileBackward {
 
 void composite(const Gaussians& gaussians, Workspace& work, Images<float> out, int threads) {
     work.rows.resize(work.view.rows());
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int row = 0; row < work.view.rows(); row++) {
+    in_parallel(work.view.rows(), 1, 1, threads, [&](int row) {
         bin_row(work, row);
         for (int column = 0; column < work.view.columns(); column++)
             (out.features ? blend_tile<true> : blend_tile<false>)(gaussians, Tile(work, row, column), out);
-    }
+    });
 }
 
 void composite_grey(Workspace& work, float* planes, int threads) {
     work.rows.resize(work.view.rows());
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int row = 0; row < work.view.rows(); row++) {
+    in_parallel(work.view.rows(), 1, 1, threads, [&](int row) {
         bin_row(work, row);
         for (int column = 0; column < work.view.columns(); column++) blend_grey_tile(Tile(work, row, column), planes);
-    }
+    });
 }
 
 void composite_backward(const Gaussians& gaussians, Workspace& work, Images<const float> out,
                         Images<const float> upstream, int threads) {
     const size_t channels = upstream.features ? gaussians.channels : 0, stride = MOMENTS + channels;
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int index = 0; index < work.view.rows(); index++) {
+    in_parallel(work.view.rows(), 1, 1, threads, [&](int index) {
         TileRow& row = work.rows[index];
         row.gradients.zeroed(row.members.size() * stride);
         thread_local std::vector<float> worths;
@@ -401,5 +399,5 @@ void composite_backward(const Gaussians& gaussians, Workspace& work, Images<cons
             if (!upstream.colour) continue;
             channels ? backward.geometry<true>(out, upstream, worths.data()) : backward.geometry<false>(out, upstream, nullptr);
         }
-    }
+    });
 }

@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -179,8 +180,7 @@ void convolve_bands(Activations<const uint32_t> in, const Layer& layer, uint32_t
     constexpr int SPAN = Method::SPAN, PLACES = SPAN * SPAN;
     const int height = in.height / layer.stride, width = in.width / layer.stride, tiles_down = (height + SPAN - 1) / SPAN;
     const int step = std::clamp(Method::BAND_TILES * SPAN / width, 1, (tiles_down + threads - 1) / threads);
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int top = 0; top < tiles_down; top += step) {
+    in_parallel(tiles_down, step, 1, threads, [=](int top) {
         thread_local Band<Method::STRIDE> own_band;
         thread_local AlignedFloats scratch;
         Band<Method::STRIDE>& band = own_band;
@@ -211,7 +211,7 @@ void convolve_bands(Activations<const uint32_t> in, const Layer& layer, uint32_t
                     UNROLL for (int c = 0; c < OCTET; c++) to[c] = line[((channel + c) * PLACES + x % SPAN) * plane + x / SPAN];
                 }
         }
-    }
+    });
 }
 
 }  // namespace
@@ -225,8 +225,7 @@ void convolve(Activations<const uint32_t> in, const Layer& layer, uint32_t* word
 
 void convolve_plane(Plane padded, const float* weights, const float* biases, uint32_t* words, int threads) {
     const int width = padded.width - 2;
-#pragma omp parallel for schedule(dynamic, 32) num_threads(threads)
-    for (int y = 0; y < padded.height - 2; y++)
+    in_parallel(padded.height - 2, 1, 32, threads, [=](int y) {
         for (int x = 0; x < width; x += LANES) {
             Floats sums[4];
             UNROLL for (int c = 0; c < 4; c++) sums[c] = all(biases[c]);
@@ -236,4 +235,5 @@ void convolve_plane(Plane padded, const float* weights, const float* biases, uin
             }
             store(words + size_t(y) * width + x, packed(sums));
         }
+    });
 }

@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -16,8 +17,7 @@ INLINE float cubic_weight(float gap) {
 }  // namespace
 
 void likeliest_pixels(const float* logits, size_t cells, int stride, float* shares, int32_t* pixels, int threads) {
-#pragma omp parallel for num_threads(threads)
-    for (size_t cell = 0; cell < cells; cell++) {
+    in_parallel(cells, 1, 256, threads, [=](size_t cell) {
         const float* own = logits + cell * stride;
         float largest = -INFINITY;
 #pragma omp simd reduction(max : largest)
@@ -28,13 +28,12 @@ void likeliest_pixels(const float* logits, size_t cells, int stride, float* shar
         Floats sum{};
         UNROLL for (int i = 0; i < PIXELS; i += LANES) sum += exp_of(load(own + i) - largest);
         shares[cell] = 1 / (sum_of(sum) + exp_of(all(own[PIXELS] - largest))[0]), pixels[cell] = first;
-    }
+    });
 }
 
 void sample_descriptors(const float* features, int rows, int columns, int channels, const float* positions, size_t count,
                         float* descriptors, int threads) {
-#pragma omp parallel for num_threads(threads)
-    for (size_t k = 0; k < count; k++) {
+    in_parallel(count, 1, 256, threads, [=](size_t k) {
         const float x = clamped(positions[2 * k], 0.0f, float(columns)) - 0.5f, y = clamped(positions[2 * k + 1], 0.0f, float(rows)) - 0.5f;
         const int left = int(std::floor(x)) - 1, top = int(std::floor(y)) - 1;
         float* __restrict out = descriptors + k * channels;
@@ -55,17 +54,16 @@ void sample_descriptors(const float* features, int rows, int columns, int channe
         }
         const float scale = 1 / std::sqrt(squared);
         for (int i = 0; i < channels; i++) out[i] *= scale;
-    }
+    });
 }
 
 void normalise(float* vectors, size_t count, int channels, int threads) {
-#pragma omp parallel for schedule(dynamic, 512) num_threads(threads)
-    for (size_t index = 0; index < count; index++) {
+    in_parallel(count, 1, 512, threads, [=](size_t index) {
         float *vector = vectors + index * channels, sum = 1e-20f;
 #pragma omp simd reduction(+ : sum)
         for (int i = 0; i < channels; i++) sum += vector[i] * vector[i];
         const float factor = 1 / std::sqrt(sum);
 #pragma omp simd
         for (int i = 0; i < channels; i++) vector[i] *= factor;
-    }
+    });
 }

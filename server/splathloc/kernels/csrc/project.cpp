@@ -3,6 +3,7 @@
 #include <array>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "vec3.h"
 
 namespace {
@@ -317,8 +318,7 @@ void project(const Gaussians& gaussians, Workspace& work, int threads) {
 
     const size_t parts = std::max(16, 4 * threads);
     work.parts.resize(parts);
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (size_t index = 0; index < parts; index++) {
+    in_parallel(parts, 1, 1, threads, [&](size_t index) {
         Part& part = work.parts[index];
         part.splats.clear();
         part.rows.resize(work.view.rows());
@@ -328,15 +328,14 @@ void project(const Gaussians& gaussians, Workspace& work, int threads) {
             for (size_t first = start; first < end; first += LANES)
                 project_group(gaussians, group_at(first, gaussians), lens, part);
         }
-    }
+    });
 }
 
 void project_backward(const Gaussians& gaussians, const Workspace& work, GaussianArrays<float> out,
                       float* screen_gradient, int threads) {
     const Lens lens(work.view);
     const size_t channels = out.features ? gaussians.channels : 0, stride = MOMENTS + channels;
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (size_t index = 0; index < work.parts.size(); index++) {
+    in_parallel(work.parts.size(), 1, 1, threads, [&](size_t index) {
         const Part& part = work.parts[index];
         thread_local AlignedFloats scratch;
         float* moments = scratch.zeroed(part.splats.size() * MOMENTS);
@@ -360,5 +359,5 @@ void project_backward(const Gaussians& gaussians, const Workspace& work, Gaussia
             for (Floats moment : gathered) seen |= moment != 0;
             if (any(seen)) group_backward(gaussians, group_at(first, gaussians), lens, seen, gathered, out, screen_gradient);
         }
-    }
+    });
 }

@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -49,8 +50,7 @@ public:
 
 template <int FACTOR>
 void shrink_rows(const float* in, int pitch, float* out, int width, int height, int threads) {
-#pragma omp parallel for schedule(dynamic, 32) num_threads(threads) if (width * height > WORTH_A_TEAM)
-    for (int y = 0; y < height; y++) {
+    in_parallel(height, 1, 32, width * height > WORTH_A_TEAM ? threads : 1, [=](int y) {
         const float* from = in + size_t(y) * FACTOR * pitch;
 #pragma omp simd
         for (int x = 0; x < width; x++) {
@@ -58,7 +58,7 @@ void shrink_rows(const float* in, int pitch, float* out, int width, int height, 
             UNROLL for (int i = 0; i < FACTOR * FACTOR; i++) sum += from[i / FACTOR * pitch + x * FACTOR + i % FACTOR];
             out[size_t(y) * width + x] = sum * (1.0f / (FACTOR * FACTOR));
         }
-    }
+    });
 }
 
 }  // namespace
@@ -67,8 +67,7 @@ void warp(Bytes<const uint8_t> in, const float* sources, Bytes<uint8_t> out, boo
     using Step = Enlarged<WARP_STEP>;
     const int columns = warp_samples(out.width), pitch = columns + 2 * LANES;
     const Floats shares = __builtin_convertvector(Step::shares(), Floats) / Step::WHOLE;
-#pragma omp parallel for schedule(dynamic, 32) num_threads(threads)
-    for (int row = 0; row < out.height; row++) {
+    in_parallel(out.height, 1, 32, threads, [=](int row) {
         thread_local AlignedFloats scratch;
         float* const line = scratch.resized(2 * pitch);
         const float *upper = sources + size_t((row + WARP_STEP / 2) / WARP_STEP) * columns * 2, *lower = upper + columns * 2;
@@ -101,7 +100,7 @@ void warp(Bytes<const uint8_t> in, const float* sources, Bytes<uint8_t> out, boo
             };
             write(out.pixels + offset, __builtin_convertvector(grey + 0.5f, Ints)), write(covered + offset, inside & 1);
         }
-    }
+    });
 }
 
 void shrink(Plane in, int border, int factor, float* out, int threads) {
@@ -111,8 +110,7 @@ void shrink(Plane in, int border, int factor, float* out, int threads) {
 
 void add_enlarged(Activations<uint32_t> total, const uint32_t* half, const uint32_t* quarter, int threads) {
     const int height = total.height, width = total.width;
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-    for (int group = 0; group < total.groups; group++) {
+    in_parallel(total.groups, 1, 1, threads, [=](int group) {
         EnlargedRow<2> twice;
         EnlargedRow<4> four_times;
         const size_t first = size_t(group) * height * width;
@@ -127,5 +125,5 @@ void add_enlarged(Activations<uint32_t> total, const uint32_t* half, const uint3
                 x + LANES <= width ? std::memcpy(words, &sums, sizeof sums) : std::memcpy(words, &sums, 4 * (width - x));
             }
         }
-    }
+    });
 }

@@ -2,6 +2,7 @@
 #include <algorithm>
 
 #include "kernels.h"
+#include "parallel.h"
 #include "simd.h"
 
 namespace {
@@ -25,8 +26,7 @@ void vlad(const float* features, const float* weights, size_t count, int channel
     Ints lanes;
     for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
     std::vector<int> nearest(count + ROWS);
-#pragma omp parallel for schedule(dynamic, 64) num_threads(threads) if (count > 1000)
-    for (size_t first = 0; first < count; first += ROWS) {
+    in_parallel(count, ROWS, 64, count > 1000 ? threads : 1, [&](size_t first) {
         const float* rows[ROWS];
         Floats best[ROWS];
         Ints chosen[ROWS] = {};
@@ -50,7 +50,7 @@ void vlad(const float* features, const float* weights, size_t count, int channel
             UNROLL for (int lane = 1; lane < LANES; lane++) word = best[r][lane] > top ? chosen[r][lane] : word, top = greater(best[r][lane], top);
             nearest[first + r] = word;
         }
-    }
+    });
     std::fill_n(descriptor, size_t(word_count) * channels, 0.0f);
     for (size_t i = 0; i < count; i++) {
         float* to = descriptor + size_t(nearest[i]) * channels;
