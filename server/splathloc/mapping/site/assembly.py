@@ -123,13 +123,15 @@ def _with_twins(
     @lru_cache(maxsize=256)
     def seen_by(view: int) -> KeyframePoints:
         block, folder = blocks[index.block_of_view[view]]
-        with safe_open(folder / block.tensors.name, "pt") as file:
+        with safe_open(
+            folder / block.tensors.name, "np"
+        ) as file:  # torch's slices would keep the file mapped
             keyframe = int(file.get_tensor("landmarks.keyframe_of_view")[index.view_in_block[view]])
-            points, features = (  # a view would keep its own mapping of the whole file
-                file.get_slice(f"landmarks.{name}")[keyframe].clone() for name in ("points", "features")
+            points, features = (
+                file.get_slice(f"landmarks.{name}")[keyframe] for name in ("points", "features")
             )
-        in_site = frame.points_to_map(block.scene.frame.points_to_world(points.numpy()))
-        return KeyframePoints.from_stored(in_site, features)
+        in_site = frame.points_to_map(block.scene.frame.points_to_world(points))
+        return KeyframePoints.from_stored(in_site, torch.from_numpy(features))
 
     focals = np.array([block.scene.focal for block, _ in blocks])[index.block_of_view]
     found = list(twins_across_blocks(index.views, index.block_of_view, focals, first, seen_by))
