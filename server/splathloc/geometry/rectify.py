@@ -16,6 +16,7 @@ _SQUARE = 0.02  # focal lengths this close count as square pixels
 _STRAIGHT = 0.02  # pixels of distortion that count as none
 _SAME_CELL = 2.0  # pixels
 _MAP_STEP = 4  # the lens is evaluated at every fourth pixel, and interpolated between
+_PROBED = 7  # every so many of those are tested for a fold
 
 
 @dataclass(frozen=True)
@@ -143,25 +144,32 @@ def _sources(plan: Rectification, width: int, height: int) -> np.ndarray:
     xs, ys = (
         (np.arange(side // _MAP_STEP + 3) - 0.5) * _MAP_STEP for side in (pinhole.width, pinhole.height)
     )
-    grid = np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2)
-    rays = plan.pinhole_from_camera.inverse().apply(pinhole.lift(grid, np.ones(len(grid))))
+    # A phone's calibration changes with each frame, so this has to be quick: NumPy is on (2, M), not (M, 2).
+    x, y = (xs - pinhole.cx) / pinhole.fx, (ys[:, None] - pinhole.cy) / pinhole.fy
+    slopes = np.stack([a * x + b * y for a, b in plan.pinhole_from_camera.rotation.T[:2, :2]]).reshape(2, -1)
     if plan.correction:
-        rays[:, :2] = plan.correction.apply(rays[:, :2])
+        slopes = plan.correction.apply(slopes.T).T
     lens = plan.camera.pinhole
-    sources = lens.project(rays) if is_straight(plan.camera) else _through_lens(plan.camera, rays)
-    scaled = (sources * (width / lens.width, height / lens.height) - 0.5).clip(-1e4, 3e4)
-    return scaled.astype(np.float32).reshape(len(ys), len(xs), 2)
+    if is_straight(plan.camera):
+        sources = lens.fx * slopes[0] + lens.cx, lens.fy * slopes[1] + lens.cy
+    else:
+        sources = _through_lens(plan.camera, slopes)
+    zooms = width / lens.width, height / lens.height
+    scaled = [(each * zoom - 0.5).clip(-1e4, 3e4) for each, zoom in zip(sources, zooms, strict=True)]
+    return np.stack(scaled, -1, dtype=np.float32).reshape(len(ys), len(xs), 2)
 
 
-def _through_lens(camera: Camera, rays: np.ndarray) -> np.ndarray:
-    """(M, 2) pixels, far outside the photo where the model has none."""
+def _through_lens(camera: Camera, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of (2, M) slopes, far outside the photo where the model has none."""
     lens, centre = to_colmap(camera), (camera.pinhole.cx, camera.pinhole.cy)
-    pixels = lens.img_from_cam(rays)
+    rays = np.stack([*slopes, np.ones(slopes.shape[1])], 1)
+    pixels, squares = lens.img_from_cam(rays), slopes[0] ** 2 + slopes[1] ** 2
     # A polynomial lens model folds back outside the range that it was fitted on.
-    outwards = np.sum((lens.img_from_cam(rays * (1.01, 1.01, 1)) - pixels) * (pixels - centre), 1) >= 0
-    slopes = np.hypot(rays[:, 0], rays[:, 1])
-    pixels[slopes >= slopes[~outwards].min(initial=np.inf)] = -1e4
-    return np.nan_to_num(pixels, nan=-1e4)
+    further, own = lens.img_from_cam(rays[::_PROBED] * (1.01, 1.01, 1)), pixels[::_PROBED]
+    outwards = np.sum((further - own) * (own - centre), 1) >= 0
+    valid = squares < squares[::_PROBED][~outwards].min(initial=np.inf)
+    x, y = (np.where(valid & ~np.isnan(each), each, -1e4) for each in pixels.T)
+    return x, y
 
 
 @lru_cache(maxsize=32)
