@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from splathloc.kernels.support import supported_matches
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
-from splathloc.localization.query.view import QueryView, cells
+from splathloc.localization.query.view import QueryEncoder, QueryView, cells
 from splathloc.localization.results import Stage
 from splathloc.localization.site.map_search import MapSearch
 from splathloc.networks.interfaces import Encoding
@@ -42,15 +42,16 @@ def shortlist(
     groups = defaultdict(list)
     for name, pipeline in pipelines.items():
         groups[round(octaves[name] - octaves[usual]), pipeline.encoder].append(name)
-    first, fits = MapSearch(pipelines[usual], query, stopwatch), dict[str, _Fit]()
-    for names in groups.values():
+    first = MapSearch(pipelines[usual], query, stopwatch)
+    fits: dict[QueryEncoder, dict[str, _Fit]] = defaultdict(dict)  # those of two encoders do not compare
+    for (_, encoder), names in groups.items():
         own, spanned = usual if usual in names else names[0], [octaves[name] for name in names]
         scale = 1.0 if own == usual else 2 ** ((min(spanned) + max(spanned)) / 2 - octaves[own])
         (prepared := MapSearch(pipelines[own], query, stopwatch).query).share_pixels(first.query)
         for image in prepared.present[:1]:
             view = image.view(image.upright.plan.roll, scale)
-            fits |= zip(names, _fits(view, [pipelines[name] for name in names]), strict=True)
-    return _contenders(fits) if fits else [], first
+            fits[encoder] |= zip(names, _fits(view, [pipelines[name] for name in names]), strict=True)
+    return [name for each in fits.values() for name in _contenders(each)], first
 
 
 def _contenders(fits: Mapping[str, _Fit]) -> list[str]:
