@@ -34,7 +34,7 @@ class Pixels:
         if not self._greys:
             self._greys[full] = grey_bytes(self._colour)
         if size not in self._greys:
-            source = min((each for each in self._greys if each[0] >= _SAFE_SHRINK * size[0]), default=full)
+            source = min([full, *(each for each in self._greys if each[0] >= _SAFE_SHRINK * size[0])])
             self._greys[size] = resized(self._greys[source], *size)
         grey = self._as_seen(self._greys[size])
         if plan.only_resizes:
