@@ -41,7 +41,7 @@ _NUMBERS = {
 }
 _MEASURE = re.compile(r"(?i)[NSEW]? ?[-+]?\d[\d.,]*( ?(°|deg|[d:] ?\d)[^,;|]*|[ \d.]+[NSEW]|( ?[a-z]+)*)")
 _COMMENT = re.compile(r'["\t]*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)')  # but not a spreadsheet's #DIV/0!
-_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])(?:[^"]|"")*+"(?![^,;\t|\n])')  # but no ditto mark
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])[^"]*(""[^"]*)*"(?![^,;\t|\n])')  # no ditto mark
 _NO_VALUE = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|-nan\(ind\)|null|none|n/?a|#n/a|-")
 _SPACED_NAME = re.compile(rf'(?i)(?<!\S)(?![-+\d.,e]+\s)[^\s"][^"]{{0,250}}?({IMAGE_NAME.pattern[6:]})(?!\S)')
 _STATED_UNIT = re.compile(r"(?i)\b(?:units?\W+|in )(?:us.|survey.|international.)*([a-z]+)")
