@@ -21,9 +21,9 @@ void adam_step(float* values, const float* gradient, float* mean, float* square,
         store(value, load(value) - (touched ? load(rate) * m / (root(v) + 1e-15f) : Floats{}));
     };
     const size_t whole = count / LANES * LANES;
-    in_parallel(whole, stretch, 256, threads, [&](size_t start) {
+    in_parallel(whole, stretch, 256, threads, [=, own_rates = repeated.data()](size_t start) {
         for (size_t i = start; i < std::min(start + stretch, whole); i += LANES)
-            update(values + i, gradient + i, mean + i, square + i, &repeated[i - start]);
+            update(values + i, gradient + i, mean + i, square + i, own_rates + i - start);
     });
 
     float tail[4][LANES] = {};
