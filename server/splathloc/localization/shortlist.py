@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from splathloc.kernels.support import supported_matches
 from splathloc.localization.query.request import Query
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.query.view import QueryEncoder, QueryView, cells
 from splathloc.localization.results import Stage
 from splathloc.localization.site.map_search import MapSearch
 from splathloc.networks.interfaces import Encoding
+from splathloc.networks.support import supported_matches
 
 if TYPE_CHECKING:
     from splathloc.localization.pipeline import Pipeline

@@ -1,4 +1,4 @@
-// Which matches keep their offsets to their neighbours. kernels/support.py says why.
+// Which matches keep their offsets to their neighbours. networks/support.py says why.
 #include <algorithm>
 #include <numeric>
 

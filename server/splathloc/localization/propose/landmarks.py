@@ -10,10 +10,10 @@ from torch import Tensor
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
-from splathloc.kernels.support import Keyframe, supported_matches
 from splathloc.localization.propose.keypoint_matches import KeypointMatches
 from splathloc.localization.query.view import QueryView
 from splathloc.networks.neighbours import mutual_nearest
+from splathloc.networks.support import Keyframe, supported_matches
 from splathloc.scenes.keypoint_counts import POOLED, SYMMETRIC
 from splathloc.scenes.scene_map import GUESSED_SIGMA, Landmarks, Views
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.solver import PosedCamera, isotropic
 from splathloc.kernels.solver import ransac_near, reprojection_errors
-from splathloc.kernels.support import Keyframe, supported_matches
 from splathloc.mapping.views import MappingView
 from splathloc.networks.stack import Networks
+from splathloc.networks.support import Keyframe, supported_matches
 from splathloc.progress import track
 from splathloc.scenes.index import ViewIndex
 from splathloc.scenes.keypoint_counts import FIRST_KEYPOINTS, INLIER, POOLED, RANSAC_THRESHOLD

@@ -5,8 +5,8 @@ import torch
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import from_step
 from splathloc.geometry.solver import PosedCamera
-from splathloc.kernels.support import Keyframe, supported_matches
 from splathloc.networks.neighbours import ready_to_match
+from splathloc.networks.support import Keyframe, supported_matches
 
 pytestmark = pytest.mark.kernels
 CAMERA = PosedCamera(from_step([1, 2, 3, 0.3, 0.2, 0.1]), Pinhole(640, 480, 500, 520, 320, 240))
