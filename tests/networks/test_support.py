@@ -5,6 +5,7 @@ import torch
 from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import from_step
 from splathloc.geometry.solver import PosedCamera
+from splathloc.kernels.loader import instruction_sets
 from splathloc.networks.neighbours import ready_to_match
 from splathloc.networks.support import Keyframe, supported_matches
 
@@ -34,6 +35,7 @@ def plain_support(here, there, reach, scale):
     return np.sum(agrees & (lengths > 14) & (lengths <= reach), 1) >= 3
 
 
+@pytest.mark.parametrize("isa", instruction_sets())
 def test_the_kernel_equals_its_plain_twin(isa):
     random = np.random.default_rng(0)
     here = random.uniform(0, 480, (203, 2))
@@ -44,6 +46,7 @@ def test_the_kernel_equals_its_plain_twin(isa):
 
 
 @pytest.mark.parametrize("count", [0, 1, 17])
+@pytest.mark.parametrize("isa", instruction_sets())
 def test_matches_that_are_few_or_not_numbers_have_no_support(isa, count):
     assert not supported(np.full((count, 2), np.nan), np.zeros((count, 2)), 60, isa).any()
 
@@ -65,6 +68,7 @@ class OnGpu(torch.Tensor):
 
 @pytest.mark.parametrize("kind", [torch.Tensor, OnGpu])
 @pytest.mark.parametrize("count", [0, 1, 2, 5])
+@pytest.mark.parametrize("isa", instruction_sets())
 def test_each_keyframe_gets_its_own_landmarks_numbers(isa, count, kind):
     random, features = np.random.default_rng(0), described(900).as_subclass(kind)
     here = random.uniform(0, 240, (900, 2))

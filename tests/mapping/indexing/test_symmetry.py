@@ -25,7 +25,7 @@ def count_for(texture, folder):
     keypoints = networks.encoder.keypoints(encoding, 1024)
     pixels = keypoints.pixels.double().numpy()
     depths = wall.look(photo.camera_from_world, CAMERA)[1][tuple(pixels.astype(int).T[::-1])].clip(max=9)
-    points = photo.camera_from_world.inverse().apply(view.pinhole.lift(pixels, depths))
+    points = photo.camera_from_world.inverse().apply(view.pinhole.lift(pixels, depths)).astype(np.float32)
     features = (keypoints.descriptors * LANDMARK_STEPS).round().clamp(-127, 127).to(torch.int8)
     landmarks = Landmarks(
         points[None], features[None], np.zeros(1), np.zeros(1), np.zeros((1, len(points))), np.zeros(1)
