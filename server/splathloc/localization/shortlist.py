@@ -45,9 +45,11 @@ def shortlist(
     first = MapSearch(pipelines[usual], query, stopwatch)
     fits: dict[QueryEncoder, dict[str, _Fit]] = defaultdict(dict)  # those of two encoders do not compare
     for (_, encoder), names in groups.items():
-        own, spanned = usual if usual in names else names[0], [octaves[name] for name in names]
+        own = usual if usual in names else names[0]
+        spanned = [octaves[name] for name in names]
         scale = 1.0 if own == usual else 2 ** ((min(spanned) + max(spanned)) / 2 - octaves[own])
-        (prepared := MapSearch(pipelines[own], query, stopwatch).query).share_pixels(first.query)
+        prepared = (first if own == usual else MapSearch(pipelines[own], query, stopwatch)).query
+        prepared.share_pixels(first.query)
         for image in prepared.present[:1]:
             view = image.view(image.upright.plan.roll, scale)
             fits[encoder] |= zip(names, _fits(view, [pipelines[name] for name in names]), strict=True)

@@ -92,10 +92,8 @@ class LandmarkMatcher:
         rows, own = np.divmod(matched := np.flatnonzero(partners >= 0), max(1, len(pixels)))
         of_match = np.array(keyframes, int)[rows]
         flat = of_match * stored.points.shape[1] + partners.take(matched)
-        points, sigmas = (
-            stored.points.reshape(-1, 3).take(flat, 0).astype(float),
-            stored.depth_sigmas.take(flat),
-        )
+        points = stored.points.reshape(-1, 3).take(flat, 0).astype(float)
+        sigmas = stored.depth_sigmas.take(flat)
         slack = (points - self._centres.take(of_match, 0)) * sigmas.astype(float)[:, None]
         fields = own, pixels.take(own, 0), points, slack, sigmas != GUESSED_SIGMA
         return [

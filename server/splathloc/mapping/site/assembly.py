@@ -123,9 +123,8 @@ def _with_twins(
     @lru_cache(maxsize=256)
     def seen_by(view: int) -> KeyframePoints:
         block, folder = blocks[index.block_of_view[view]]
-        with safe_open(
-            folder / block.tensors.name, "np"
-        ) as file:  # torch's slices would keep the file mapped
+        # As NumPy: torch's slices would each keep the file mapped, and copies of them fragment the heap.
+        with safe_open(folder / block.tensors.name, "np") as file:
             keyframe = int(file.get_tensor("landmarks.keyframe_of_view")[index.view_in_block[view]])
             points, features = (
                 file.get_slice(f"landmarks.{name}")[keyframe] for name in ("points", "features")
