@@ -15,7 +15,10 @@ from splathloc.localization.pipeline import Pipeline, localize_anywhere
 from splathloc.localization.query.request import Query, Tracking
 from splathloc.localization.query.stopwatch import Stopwatch
 from splathloc.localization.results import EvidenceKind, Localized, Route, Stage
+from splathloc.localization.score import probabilities
+from splathloc.localization.search import Search
 from splathloc.localization.shortlist import shortlist
+from splathloc.localization.site.map_search import MapSearch
 from splathloc.localization.tracking.track import Track
 from splathloc.scenes.manifest import PoseMisfit
 from splathloc.scenes.scene_map import GUESSED_SIGMA
@@ -126,13 +129,33 @@ def test_across_scenes_the_best_wins_and_a_tie_is_ambiguous(
         assert tie.reason is Reason.AMBIGUOUS
 
 
-def test_among_many_scenes_a_twin_that_was_mapped_at_another_scale_is_compared(
-    pipeline, mapped, twin, both_rooms, room
-):
-    small = mapped(
-        "small-twin", both_rooms, list(map(next_door, mapping_poses(16))), max_side=room.camera.width // 2
+@pytest.fixture(scope="module")
+def small_twin(mapped, both_rooms, room):
+    poses = list(map(next_door, mapping_poses(16)))
+    return mapped("small-twin", both_rooms, poses, max_side=room.camera.width // 2)
+
+
+def test_a_twin_that_was_mapped_at_half_the_size_ties(pipeline, small_twin, twin, room):
+    query = shot(twin, MISSES_THE_TABLE, room.camera)
+    assert localize_anywhere({"room": pipeline, "twin": small_twin}, query)[1].reason is Reason.AMBIGUOUS
+
+
+def test_a_map_of_coarser_photos_needs_a_wider_lead_over_its_twin(twins, both_rooms, room):
+    search = Search(
+        [MapSearch(twins, shot(both_rooms, SEES_THE_TABLE, room.camera), watch := Stopwatch())], watch
     )
-    pipelines = dict.fromkeys("abcdefghijklm", pipeline) | {"twin": small}
+    leader = search.decision().leader
+    rival = next(each for each in search.hypotheses if not each.agrees_with(leader))
+    alike, coarser, finer = (
+        probabilities([replace(leader, focal=share * leader.focal), rival])[1] for share in (1, 0.5, 2)
+    )
+    assert coarser > alike == finer
+
+
+def test_among_many_scenes_a_twin_that_was_mapped_at_another_scale_is_compared(
+    pipeline, small_twin, twin, room
+):
+    pipelines = dict.fromkeys("abcdefghijklm", pipeline) | {"twin": small_twin}
     query = shot(twin, MISSES_THE_TABLE, room.camera)
     assert shortlist(pipelines, query, Stopwatch())[0] == list(pipelines)
 

@@ -35,6 +35,7 @@ _EDGE_OF_MAP = 0.4  # a spread under which a track rests on what few photos saw,
 class Hypothesis:
     scene: str
     scale: float  # its scene depth, in the world's unit
+    focal: float  # of the photos that its block was trained on, in pixels
     pose: UncertainPose  # world_from_camera, of the query's own camera
     evidence: Evidence
     route: Route
@@ -69,6 +70,7 @@ class Hypothesis:
         made = cls(
             search.scene,
             block.info.scale,
+            block.info.focal,
             pose,
             replace(estimate.evidence, looseness=sigmas[1]),
             candidate.route,

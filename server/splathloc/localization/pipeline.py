@@ -13,6 +13,7 @@ from splathloc.errors import InputError
 from splathloc.geometry.camera import Pinhole, from_pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.localization.block import Block
+from splathloc.localization.propose.landmarks import LandmarkMatcher
 from splathloc.localization.propose.ranking import PlaceIndex
 from splathloc.localization.query.request import AT_ONCE, Deadline, Query
 from splathloc.localization.query.stopwatch import OutOfTime, Stopwatch
@@ -57,6 +58,7 @@ class Pipeline:
         networks = networks_of_map(scene.info.networks, device, weights)
         self.encoder = QueryEncoder.of(networks, self.settings, device)
         self.blocks: OpenBlocks | list[Block]
+        self.landmarks: LandmarkMatcher | None = None  # of a map of one block; a site's may be on disk
         if isinstance(scene, SiteMap):
             self.index, self.layout = PlaceIndex(scene, networks.place, device), Layout.of_site(scene)
             self.blocks = OpenBlocks(
@@ -68,7 +70,7 @@ class Pipeline:
             )
         else:
             self.blocks = [block := Block(scene, given, device, weights)]
-            self.index, self.layout = block.index, block.layout
+            self.index, self.layout, self.landmarks = block.index, block.layout, block.landmarks
 
     @property
     def nbytes(self) -> int:
@@ -125,7 +127,7 @@ def localize_anywhere(
     """The map's name and the pose in it, or None and why not. A refusal's time grows with the maps."""
     stopwatch, refusals = Stopwatch(deadline), []
     for group in query.groups():
-        if len(pipelines) > 2 * SHORTLIST:
+        if sum(bool(each.landmarks) for each in pipelines.values()) > 2 * SHORTLIST:
             scene, result = Search(_likeliest(pipelines, group, stopwatch), stopwatch).result()
             if isinstance(result, Localized) and result.confidence >= _SURE:
                 return scene, result
@@ -148,5 +150,8 @@ def _in_each(
 
 
 def _likeliest(pipelines: Mapping[str, Pipeline], query: Query, stopwatch: Stopwatch) -> Iterator[MapSearch]:
-    names, first = shortlist(pipelines, query, stopwatch)
+    """A descriptor alone can miss a look-alike, so no map is left out whose landmarks were not matched."""
+    matched = {name: each for name, each in pipelines.items() if each.landmarks}
+    names, first = shortlist(matched, query, stopwatch)
+    names += [name for name in pipelines if name not in matched]
     yield from _in_each({name: pipelines[name] for name in names}, query, stopwatch, first)

@@ -25,6 +25,7 @@ _FAULT, _TRACK = -3.0, 5.0
 _STILL_MAPPED = 2.5  # a camera that was in the map a moment ago is likelier to be there than a lone photo is
 # Standard deviations of a sign test. Two maps of one place differ in a few tiles, by their own flaws.
 _FLAWS, SIGNIFICANT = 2.0, 2.5
+_PER_OCTAVE = 1.0  # that a map of coarser photos gains, since its pixels forgive more
 
 
 def features(evidence: Evidence) -> dict[str, float]:
@@ -45,7 +46,10 @@ def features(evidence: Evidence) -> dict[str, float]:
 def comparison(own: Hypothesis, explanations: Sequence[Hypothesis]) -> tuple[dict[str, float], float]:
     """The features of an explanation beside its rivals, and its prior."""
     rivals = [each for each in explanations if each is not own]
-    leads = [tile_lead(each.evidence, own.evidence) for each in rivals]
+    leads = [
+        tile_lead(each.evidence, own.evidence) - _PER_OCTAVE * max(0.0, math.log2(own.focal / each.focal))
+        for each in rivals
+    ]
     mirrored = [_inlier_lead(each.evidence, own.evidence) for each in rivals if each.fault != own.fault]
     values = {
         # Tiles count as far as the rival's render is right.

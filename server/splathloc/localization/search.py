@@ -28,7 +28,8 @@ _PAPER = sources.prior, algorithm_1, algorithm_1_rolled
 _IN_ORDER: tuple[Source, ...] = *_QUICK, sources.weak_first_look, *_BY_LANDMARKS[2:], *_PAPER[1:]
 
 _SEARCHED = 3  # scenes or blocks, of those that give the best first impression
-_CONTENDS, _BEYOND_CHANCE = 0.4, 25  # of the best first impression; inliers
+_CONTENDS = 0.4  # of the best first impression
+_BEYOND_CHANCE, _EVIDENT = 25, 60  # inliers. With more it contends, as a thinly mapped twin must
 _RULED_OUT, _KEPT_PLACES = 0.01, 32  # of the leader's probability; for a stream's next frame
 
 Rivals = Callable[[Hypothesis], list[Hypothesis]]
@@ -165,4 +166,5 @@ def _contending(searches: Iterable[Searched]) -> list[Searched]:
         return each.first_impression and max(_BEYOND_CHANCE, each.first_impression)
 
     ranked = heapq.nlargest(_SEARCHED, chain(first, rest), key=merit)
-    return [each for each in ranked if each.first_impression >= _CONTENDS * ranked[0].first_impression]
+    enough = min(_EVIDENT, _CONTENDS * ranked[0].first_impression)
+    return [each for each in ranked if each.first_impression >= enough]

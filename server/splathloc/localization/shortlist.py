@@ -26,14 +26,14 @@ _USUAL_SIDE = 1024  # pixels of a map's photos
 class _Fit(NamedTuple):
     """Of an image and a map's most similar view."""
 
-    matches: int  # 0 for a site, whose landmarks may be on disk
+    matches: int
     likeness: float  # each map has its own vocabulary, so it compares only roughly
 
 
 def shortlist(
     pipelines: Mapping[str, "Pipeline"], query: Query, stopwatch: Stopwatch
 ) -> tuple[list[str], MapSearch]:
-    """With a search that holds the image's encodings."""
+    """Of maps that have `landmarks`. With a search that holds the image's encodings."""
     lens = query.camera.pinhole if query.camera else None
     focal = lens.fx * min(1.0, _USUAL_SIDE / max(lens.width, lens.height)) if lens else _USUAL_SIDE
     octaves = {name: math.log2(each.scene.info.focal) for name, each in pipelines.items()}
@@ -75,12 +75,12 @@ def _fits(view: QueryView, pipelines: Sequence["Pipeline"]) -> list[_Fit]:
         )
         nearest = [each.index.nearest(sample) for each in pipelines]
     with view.stopwatch.stage(Stage.VERIFY):
-        keyframes = {
-            index: landmarks.of_view(nearest[index][1], _LANDMARKS)
-            for index, each in enumerate(pipelines)
-            if not each.is_site and (landmarks := each.blocks[0].landmarks)
-        }
+        keyframes = [
+            each.landmarks.of_view(index, _LANDMARKS)
+            for each, (_, index) in zip(pipelines, nearest, strict=True)
+            if each.landmarks
+        ]
         centres, features = cells(whole, _CELLS)
-        partners = supported_matches(features, centres, view.pinhole, list(keyframes.values()))
-    matches = dict(zip(keyframes, (partners >= 0).sum(1).tolist(), strict=True))
-    return [_Fit(matches.get(index, 0), likeness) for index, (likeness, _) in enumerate(nearest)]
+        partners = supported_matches(features, centres, view.pinhole, keyframes)
+    matches = (partners >= 0).sum(1).tolist()
+    return [_Fit(count, likeness) for count, (likeness, _) in zip(matches, nearest, strict=True)]

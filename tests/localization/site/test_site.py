@@ -144,6 +144,17 @@ def test_a_site_is_searched_among_other_maps(site, pipeline, of_other):
     assert_near(result, IN_OTHER)
 
 
+def test_among_many_maps_a_site_is_compared_however_unlike_its_descriptors_are(
+    site_map, pipeline, other_room_map, room, device
+):
+    scene = open_map(site_map)
+    scene.views.descriptors.mul_(0.5)
+    many = dict.fromkeys("abcdefghijklm", Pipeline(open_map(other_room_map), device=device))
+    pipelines = many | {"room": pipeline, "site": Pipeline(scene, device=device)}
+    _, result = localize_anywhere(pipelines, shot(room.scenery, MISSES_THE_TABLE, room.camera))
+    assert result.reason is Reason.AMBIGUOUS
+
+
 def test_blocks_that_were_used_last_stay_within_a_budget_that_maps_share(site_map, monkeypatch, device):
     sizes = [block.load().nbytes for block in open_map(site_map).blocks]
     budget, loads = BlockBudget(sizes[0] + max(sizes[1:]) + 1), spy(monkeypatch, StoredBlock, "load")
