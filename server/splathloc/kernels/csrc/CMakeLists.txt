@@ -12,7 +12,7 @@ find_package(OpenMP)
 function(add_kernels isa)
   set(target _kernels_${isa})
   nanobind_add_module(${target} NOMINSIZE NOSTRIP NB_DOMAIN splathloc_${isa}
-    bindings.cpp project.cpp composite.cpp loss.cpp adam.cpp stereo.cpp
+    bindings.cpp project.cpp bin.cpp composite.cpp loss.cpp adam.cpp stereo.cpp
     matching_bindings.cpp convolve.cpp keypoints.cpp vlad.cpp match.cpp support.cpp
     resample.cpp band_pass.cpp align.cpp place.cpp
     solver_bindings.cpp ransac.cpp solve.cpp

@@ -91,6 +91,7 @@ struct Workspace {
 };
 
 void project(const Gaussians&, Workspace&, int threads);
+void bin_row(Workspace&, int index);  // fills that row, once the splats are projected
 void composite(const Gaussians&, Workspace&, Images<float> out, int threads);
 // (3, H, W) grey, depth and alpha. It leaves out what lies behind a tile that is 99% opaque.
 void composite_grey(Workspace&, float* planes, int threads);
