@@ -354,7 +354,7 @@ def test_commands(server, client, local, other_room_map, tmp_path):
     with pytest.raises(InputError, match="--force"):
         run("push", other_room_map, "--scene", "acme-room", *at)
     run("push", other_room_map, "--scene", "acme-room", "--force", *at)
-    run("pull", "acme-room", local, *at)
+    assert "THE FRAME HAS CHANGED" in run("pull", "acme-room", local, *at).stderr
     assert read_manifest(local).version == read_manifest(other_room_map).version
     run("rollback", local)
     assert [each.name for each in read_anchors(local).in_frame(read_manifest(local).scene.frame_id)] == [

@@ -1,15 +1,16 @@
 """`splathloc push`, `pull`, `list` and `delete`: a server's maps, over the network."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from splathloc.cli.options import Json, Tls, TlsCa, TlsCert, TlsKey, TokenFile
-from splathloc.errors import InputError
+from splathloc.errors import InputError, MapError
 
 if TYPE_CHECKING:
     from splathloc_client import Client
@@ -40,7 +41,7 @@ def push(
         )
     with connected(context) as client, _bar("sending") as progress:
         pushed = client.push(map_folder, scene, force=force, progress=progress)
-    print(f"{pushed.name} is now version {pushed.version}, in frame {pushed.frame_id}.")
+    announce(pushed.name, pushed.version, pushed.frame_id)
 
 
 def pull(
@@ -61,13 +62,31 @@ def pull(
     from splathloc.scenes.versions import check_destination
 
     check_destination(map_folder)
+    frame_before = frame_in(map_folder)
     with connected(context) as client, _bar("receiving") as progress, staging(map_folder) as scratch:
         client.pull(name, scratch / "map", progress=progress)
         verify_map(scratch / "map")
         anchors = read_anchors(scratch / "map")
         manifest = move_map(scratch / "map", map_folder)
         change_anchors(map_folder, lambda own: own.merged(anchors))
-    print(f"{map_folder} is now version {manifest.version}, in frame {manifest.scene.frame_id}.")
+    announce(map_folder, manifest.version, manifest.scene.frame_id, frame_before)
+
+
+def frame_in(folder: Path) -> str | None:
+    from splathloc.scenes.manifest_file import read_manifest
+
+    with suppress(MapError):
+        return read_manifest(folder).scene.frame_id
+    return None
+
+
+def announce(name: str | Path, version: str, frame_id: str, frame_before: str | None = None) -> None:
+    print(f"{name} is now version {version}, in frame {frame_id}.")
+    if frame_before not in (None, frame_id):
+        print(
+            f"warning: THE FRAME HAS CHANGED, from {frame_before}. Positions from before do not hold in it.",
+            file=sys.stderr,
+        )
 
 
 def list_scenes(

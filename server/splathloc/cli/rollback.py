@@ -1,15 +1,13 @@
 """`splathloc rollback`."""
 
-import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from splathloc.cli.options import Tls, TlsCa, TlsCert, TlsKey, TokenFile
-from splathloc.cli.remote_maps import connected
-from splathloc.errors import InputError, MapError
+from splathloc.cli.remote_maps import announce, connected, frame_in
+from splathloc.errors import InputError
 
 
 def rollback(
@@ -25,7 +23,6 @@ def rollback(
     tls_key: TlsKey = None,
 ) -> None:
     """Go back to the version that a map replaced. A second rollback undoes the first."""
-    frame_before = None
     if server:
         with connected(context) as client:
             frame_before = next(
@@ -36,16 +33,9 @@ def rollback(
     elif token_file or tls or tls_ca or tls_cert or tls_key:
         raise InputError("--token-file and the --tls options need --server.")
     else:
-        from splathloc.scenes.manifest_file import read_manifest
         from splathloc.scenes.store import roll_back
 
-        with suppress(MapError):
-            frame_before = read_manifest(Path(map_folder)).scene.frame_id
+        frame_before = frame_in(Path(map_folder))
         restored = roll_back(Path(map_folder))
         version, frame_id = restored.version, restored.scene.frame_id
-    print(f"{map_folder} is now version {version}, in frame {frame_id}.")
-    if frame_before not in (None, frame_id):
-        print(
-            f"warning: THE FRAME HAS CHANGED, from {frame_before}. Positions from before do not hold in it.",
-            file=sys.stderr,
-        )
+    announce(map_folder, version, frame_id, frame_before)
