@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
+from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import PosedCamera
 from splathloc.kernels import loader as kernels
 from splathloc.networks.neighbours import mutual_nearest, ready_to_match
@@ -19,7 +20,13 @@ _NEIGHBOURHOOD = 0.1  # of an image's diagonal
 class Keyframe(NamedTuple):
     features: Tensor  # (M, C) int8
     points: np.ndarray  # (M, 3) float32
-    camera: PosedCamera
+    camera: PosedCamera  # only its focal length matters
+
+    @classmethod
+    def of(cls, features: Tensor, points: np.ndarray, camera_from_map: Pose, focal: float) -> Self:
+        """From a map's rows, which zero features pad at the end."""
+        count, lens = int(features.any(1).sum()), Pinhole(1, 1, focal, focal, 0, 0)
+        return cls(features[:count], points[:count], PosedCamera(camera_from_map, lens))
 
 
 def supported_matches(

@@ -1,17 +1,13 @@
 """Finds the parts of a block that look like one another, so that a pose in one is tried in the other."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 import torch
-from torch import Tensor
 
-from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
-from splathloc.geometry.solver import PosedCamera, isotropic, ransac
+from splathloc.geometry.solver import isotropic, ransac
 from splathloc.kernels.solver import polish, reprojection_errors
 from splathloc.networks.neighbours import mutual_nearest
+from splathloc.networks.support import Keyframe
 from splathloc.scenes.index import ViewIndex
 from splathloc.scenes.scene_map import Landmarks, Twins, Views
 
@@ -22,26 +18,15 @@ _THRESHOLD = 5.0  # pixels
 _MIN_INLIERS = 50
 
 
-@dataclass(frozen=True, eq=False)
-class KeyframePoints:
-    """One keyframe's landmarks."""
-
-    points: np.ndarray  # (M, 3)
-    features: Tensor  # (M, C) int8
-
-    @classmethod
-    def from_stored(cls, points: np.ndarray, features: Tensor) -> Self:
-        count = int(features.any(1).sum())
-        return cls(points[:count].astype(float), features[:count])
-
-
-def twin_pose(camera_from_map: Pose, focal: float, own: KeyframePoints, other: KeyframePoints) -> Pose | None:
-    """Another pose from which `other` looks as `own` does from `camera_from_map`, if there is one."""
+def twin_pose(own: Keyframe, other: Keyframe) -> Pose | None:
+    """Another pose from which `other` looks as `own` does, if there is one."""
     if min(len(own.points), len(other.points)) < _MIN_INLIERS:
         return None
-    camera = PosedCamera(camera_from_map, Pinhole(1, 1, focal, focal, 0, 0))
+    camera = own.camera
     ours, theirs = mutual_nearest(own.features, other.features).T
-    matches = isotropic(camera.project(own.points[ours]), other.points[theirs], 1.5)
+    matches = isotropic(
+        camera.project(own.points[ours].astype(float)), other.points[theirs].astype(float), 1.5
+    )
     errors = reprojection_errors(matches.pixels, matches.points, camera)
     matches = matches[errors > 4 * _THRESHOLD]  # the rest show the very same surface
     twin = ransac(matches, camera.pinhole, _THRESHOLD)
@@ -51,8 +36,9 @@ def twin_pose(camera_from_map: Pose, focal: float, own: KeyframePoints, other: K
 
 
 def find_twins(landmarks: Landmarks, views: Views, focal: float) -> Twins:
-    def seen_by(keyframe: int) -> KeyframePoints:
-        return KeyframePoints.from_stored(landmarks.points[keyframe], landmarks.features[keyframe])
+    def seen_by(keyframe: int) -> Keyframe:
+        pose = views.pose(landmarks.view_of_keyframe[keyframe])
+        return Keyframe.of(landmarks.features[keyframe], landmarks.points[keyframe], pose, focal)
 
     index, keyframes, poses = ViewIndex(views.descriptors, torch.device("cpu")), [], []
     for keyframe, view in enumerate(landmarks.view_of_keyframe):
@@ -61,7 +47,7 @@ def find_twins(landmarks: Landmarks, views: Views, focal: float) -> Twins:
         distances, angles = views.separations(views.pose(view), landmarks.view_of_keyframe[similar])
         own = seen_by(keyframe)
         for other in similar[(distances > _ELSEWHERE[0]) | (angles > _ELSEWHERE[1])][:_TRIED]:
-            if twin := twin_pose(views.pose(view), focal, own, seen_by(other)):
+            if twin := twin_pose(own, seen_by(other)):
                 keyframes.append(keyframe)
                 poses.append(twin.matrix[:3])
     return Twins(np.array(keyframes, np.int32), np.reshape(poses, (-1, 3, 4)))

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from splathloc.geometry.camera import Pinhole
 from splathloc.geometry.pose import Pose
 from splathloc.geometry.solver import Correspondences, PosedCamera, isotropic
 from splathloc.localization.propose.keypoint_matches import KeypointMatches
@@ -27,14 +26,11 @@ _NEARBY = 64  # keyframes that are asked
 
 class LandmarkMatcher:
     def __init__(self, landmarks: Landmarks, views: Views, focal: float, device: torch.device) -> None:
-        self._landmarks, self._views, lens = landmarks, views, Pinhole(1, 1, focal, focal, 0, 0)
+        self._landmarks, self._views = landmarks, views
         self.keyframe_of_view, self.view_of_keyframe = landmarks.keyframe_of_view, landmarks.view_of_keyframe
-        features = landmarks.features.to(device)
         self._keyframes = [
-            Keyframe(
-                features[each, :count], landmarks.points[each, :count], PosedCamera(self.pose(each), lens)
-            )
-            for each, count in enumerate(landmarks.present.sum(1).tolist())
+            Keyframe.of(features, landmarks.points[each], self.pose(each), focal)
+            for each, features in enumerate(landmarks.features.to(device))
         ]
         self._centres = views.centres[landmarks.view_of_keyframe]
         points = map(self.points, range(len(self._centres)))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from splathloc.geometry.camera import Pinhole
-from splathloc.geometry.solver import PosedCamera, isotropic
+from splathloc.geometry.solver import isotropic
 from splathloc.kernels.solver import ransac_near, reprojection_errors
 from splathloc.mapping.views import MappingView
 from splathloc.networks.stack import Networks
@@ -33,10 +33,8 @@ def mirror_inliers(
     """(L,) int32 distinct keypoints that fit one pose. `descriptors` are the (L, D) keyframes' own."""
     index, counts = ViewIndex(descriptors, torch.device("cpu")), []
     stored = [
-        Keyframe(features[:count], points[:count], PosedCamera(view.camera_from_map, view.pinhole))
-        for view, features, points, count in zip(
-            keyframes, landmarks.features, landmarks.points, landmarks.present.sum(1), strict=True
-        )
+        Keyframe.of(features, points, view.camera_from_map, view.pinhole.fx)
+        for view, features, points in zip(keyframes, landmarks.features, landmarks.points, strict=True)
     ]
     for view in track(keyframes, "Testing symmetry"):
         photo = view.pixels()

@@ -16,8 +16,8 @@ from splathloc.mapping.block import BlockJob
 from splathloc.mapping.site.places import at_one_scale, describe_zoomed
 from splathloc.mapping.site.twins import twins_across_blocks
 from splathloc.networks.stack import Networks
+from splathloc.networks.support import Keyframe
 from splathloc.progress import track
-from splathloc.scenes.look_alikes import KeyframePoints
 from splathloc.scenes.manifest import Block, Quality, SceneInfo
 from splathloc.scenes.scene_map import SceneMap, Twins, Views
 from splathloc.scenes.site_index import SiteIndex
@@ -121,7 +121,7 @@ def _with_twins(
     index: SiteIndex, first: int, blocks: Sequence[tuple[Block, Path]], frame: MapFrame
 ) -> SiteIndex:
     @lru_cache(maxsize=256)
-    def seen_by(view: int) -> KeyframePoints:
+    def seen_by(view: int) -> Keyframe:
         block, folder = blocks[index.block_of_view[view]]
         # As NumPy: torch's slices would each keep the file mapped, and copies of them fragment the heap.
         with safe_open(folder / block.tensors.name, "np") as file:
@@ -130,10 +130,9 @@ def _with_twins(
                 file.get_slice(f"landmarks.{name}")[keyframe] for name in ("points", "features")
             )
         in_site = frame.points_to_map(block.scene.frame.points_to_world(points))
-        return KeyframePoints.from_stored(in_site, torch.from_numpy(features))
+        return Keyframe.of(torch.from_numpy(features), in_site, index.views.pose(view), block.scene.focal)
 
-    focals = np.array([block.scene.focal for block, _ in blocks])[index.block_of_view]
-    found = list(twins_across_blocks(index.views, index.block_of_view, focals, first, seen_by))
+    found = list(twins_across_blocks(index.views, index.block_of_view, first, seen_by))
     twins = Twins(
         np.r_[index.twins.keyframes, [view for view, _ in found]].astype(np.int32),
         np.r_[index.twins.camera_from_map, np.reshape([pose.matrix[:3] for _, pose in found], (-1, 3, 4))],

@@ -7,8 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from splathloc.geometry.pose import Pose
+from splathloc.networks.support import Keyframe
 from splathloc.progress import track
-from splathloc.scenes.look_alikes import KeyframePoints, twin_pose
+from splathloc.scenes.look_alikes import twin_pose
 from splathloc.scenes.scene_map import Views
 
 _SIMILAR = 128  # keyframes
@@ -19,11 +20,11 @@ _GRAPH_DEGREE = 16
 
 
 def twins_across_blocks(
-    views: Views, blocks: np.ndarray, focals: np.ndarray, first: int, seen_by: Callable[[int], KeyframePoints]
+    views: Views, blocks: np.ndarray, first: int, seen_by: Callable[[int], Keyframe]
 ) -> Iterator[tuple[int, Pose]]:
     """For the views from `first` on: a view, and a pose from which another block looks the same.
 
-    `blocks` and `focals` are each view's. `seen_by` gives a view's landmarks in the views' frame.
+    `blocks` are each view's. `seen_by` gives a view's landmarks in the views' frame.
     """
     ranked = most_similar(views.descriptors, first)
     for view, similar in zip(track(range(first, len(views)), "Finding look-alikes"), ranked, strict=True):
@@ -31,7 +32,7 @@ def twins_across_blocks(
         best_of_each = similar[np.sort(np.unique(blocks[similar], return_index=True)[1])]
         own, misses = seen_by(view), 0
         for other in best_of_each:
-            if twin := twin_pose(views.pose(view), focals[view], own, seen_by(other)):
+            if twin := twin_pose(own, seen_by(other)):
                 yield view, twin
             misses = 0 if twin else misses + 1
             if misses == _MISSES:
