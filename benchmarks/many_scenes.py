@@ -102,6 +102,6 @@ def _scatter(source: Path, maps: Path) -> dict[str, EarthLink]:
         )
         placed = manifest.model_copy(update={"scene": manifest.scene.model_copy(update={"earth": earth})})
         folder.mkdir()
-        (folder / manifest.tensors.name).symlink_to(source.resolve() / manifest.tensors.name)
+        (folder / manifest.tensors.name).hardlink_to(source / manifest.tensors.name)
         (folder / MANIFEST).write_bytes(encode_manifest(placed, f"{len(links):012x}"))
     return links

@@ -62,6 +62,12 @@ def test_the_score_is_fitted_to_the_log_and_replayed(bench, other_room, monkeypa
     assert json.loads((bench.scratch / "score.json").read_text())["weights"]["patches"] > 0
 
 
+def test_a_gps_fix_finds_its_scene_among_scattered_copies(bench, monkeypatch, capsys):
+    monkeypatch.setattr("benchmarks.many_scenes._COLUMNS", 1)
+    SECTIONS["many-scenes"](bench)
+    assert table(capsys.readouterr().out)["GPS"][0] == "3 of 3"
+
+
 def test_a_refusal_is_counted_under_the_colour_of_its_petal(bench, room, tmp_path):
     backwards = room.scenery.shoot(looking([0.2, -0.8, 1.4], [0, -2, 1.2]), room.camera, tmp_path, "a.jpg")
     queries = [*room.query_photos[11:13], backwards]
