@@ -1,6 +1,7 @@
 """Real photos, from the folder of scenes that SPLATHLOC_TEST_SCENES names (docs/benchmarks.md)."""
 
 import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from splathloc.captures.read import read_capture
 from splathloc.evaluation.metrics import summarise
 from splathloc.evaluation.run import localize_all
 from splathloc.geometry.camera import zoomed
+from splathloc.geometry.pose import separation
 from splathloc.localization.pipeline import Pipeline
 from splathloc.localization.query.request import Query
 from splathloc.localization.results import NotLocalized
@@ -59,3 +61,15 @@ def test_mirror_images_and_other_places_get_no_pose(pipeline, photos, room):
         mirrored = Photo.from_array(read_photo(photo.path).pixels[:, ::-1])
         assert isinstance(pipeline.localize(Query(mirrored, photo.camera)), NotLocalized)
     assert isinstance(pipeline.localize(query_of(room.query_photos[0])), NotLocalized)
+
+
+def test_sfm_does_not_bend_a_walk_where_it_turns_towards_a_far_facade(tmp_path):
+    """One good link spans the turn, and three thin ones whose rotations are 3 to 60 degrees off."""
+    truth = read_capture(Path(SCENES, "garden", "queries")).photos[13:23]
+    (folder := tmp_path / "walk").mkdir()
+    for photo in truth:
+        shutil.copy(photo.path, folder)
+    found = read_capture(folder, camera=truth[0].camera, scratch=tmp_path / "scratch").photos
+    assert len(found) == len(truth)
+    turns = (walk[-1].camera_from_world @ walk[0].camera_from_world.inverse() for walk in (found, truth))
+    assert separation(*turns)[1] < 1

@@ -24,6 +24,9 @@ class Mappers:
     def globally(self) -> list[pycolmap.Reconstruction]:
         """Solves for all photos at once (Pan et al., 2024), which spreads a loop's drift over the loop."""
         options = pycolmap.GlobalPipelineOptions(num_threads=self.threads, random_seed=self.seed)
+        # At a corner, a few thin links with wrong rotations would outvote the one good link.
+        averaging = options.mapper.rotation_averaging
+        averaging.reweighting = pycolmap.RotationAveragingReweighting.INLIER_MATCH_COUNT
         options.mapper.track_required_tracks_per_view = _TRACKS_FOR_EACH_PHOTO
         options.mapper.ba_num_iterations = 2
         options.mapper.skip_retriangulation = True
