@@ -81,6 +81,7 @@ def test_the_stated_error_grows_beyond_the_overlap_and_covers_the_true_one():
     near, far = ([p for p in result.capture.photos if int(p.name[:-4]) // 10 == tens] for tens in (0, 5))
     assert result.sigma_of(far)[0] > 3 * result.sigma_of(near)[0]
     assert worst_error(Capture(tuple(far))) < 3 * result.sigma_of(far)[0]
+    assert replace(result, sigma=(0.0, 0.0)).sigma_of(far)[0] > 0  # exact anchors do not fix the scale there
 
 
 @pytest.mark.parametrize(("steps", "wrong"), [((), ()), ((1, 9, 20), ()), (range(20), range(3, 20))])

@@ -1,5 +1,6 @@
 """Brings a later capture into a map's frame, closely enough for its blocks to stand beside the map's."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from splathloc.scenes.manifest import SceneInfo
 
 _DRIFTED = 0.3  # scene depths or radians, by which a walk may miss a similarity and still be bent into place
 _MEASURED_SCALE, _FREE_SCALE = 0.01, 1.0  # standard deviations of a capture's scale, as logs
+_SCALE_DRIFT = 0.02  # beyond the anchors, which cannot show it. SfM has erred by 0.07 round a corner
 _AGREEING = 2 / 3  # of the localized photos. The rest may show things that have moved
 _MEDIAN_LENGTH = 1.54  # of three normal errors, in standard deviations
 
@@ -42,9 +44,9 @@ class Registered:
     sigma: tuple[float, float]  # there, along one axis: in the map's unit, and in radians
 
     def sigma_of(self, photos: Sequence[PosedPhoto]) -> tuple[float, float]:
-        """Away from the anchors, an error of angle becomes one of position."""
-        distances = KDTree(self.anchors).query(_poses(photos)[..., 3])[0]
-        return float(np.hypot(self.sigma[0], self.sigma[1] * np.quantile(distances, 0.9))), self.sigma[1]
+        """Away from the anchors, errors of angle and of scale become ones of position."""
+        reach = np.quantile(KDTree(self.anchors).query(_poses(photos)[..., 3])[0], 0.9)
+        return math.hypot(self.sigma[0], reach * self.sigma[1], reach * _SCALE_DRIFT), self.sigma[1]
 
 
 def register_capture(capture: Capture, overlap: Overlap, info: SceneInfo) -> Registered:
