@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 
 import numpy as np
 import pycolmap
@@ -142,6 +143,30 @@ def test_photo_that_no_points_hold_is_left_out_of_an_incremental_model(tmp_path,
     capture = read_capture(tmp_path, scratch=tmp_path / ".scratch", camera=room.camera)
     assert_true_shape(capture, photos[:3], 0.02)
     assert "too few points are seen from three places" in capture.notes[1]
+
+
+@pytest.mark.parametrize("mended", [True, False])
+def test_a_model_that_its_matches_contradict_is_solved_again_or_refused(tmp_path, room, monkeypatch, mended):
+    photos = copied(room.mapping_photos[8:13], tmp_path)
+    refined, incrementally = mappers.Mappers.refined, mappers.Mappers.incrementally
+
+    def folded(model):
+        turn = pycolmap.Rigid3d(pycolmap.Rotation3d(np.array([0.2, 0, 0.2])), np.zeros(3))
+        for image_id in (4, 5):
+            frame = model.image(image_id).frame
+            frame.rig_from_world = turn * frame.rig_from_world
+        return model
+
+    monkeypatch.setattr(mappers.Mappers, "refined", lambda *given: folded(refined(*given)))
+    read = partial(read_capture, tmp_path, scratch=tmp_path / ".scratch", camera=room.camera)
+    if mended:
+        assert_true_shape(read(), photos, 0.02)
+        return
+    monkeypatch.setattr(
+        mappers.Mappers, "incrementally", lambda *given: [*map(folded, incrementally(*given))]
+    )
+    with pytest.raises(InputError, match="matches that contradict one another"):
+        read()
 
 
 def test_overlapping_models_become_one(tmp_path, room, monkeypatch):

@@ -30,6 +30,7 @@ class Cause(StrEnum):
     LOOK_ALIKE = "looks like a mapped part, but matches it too weakly to be taken for the same place"
     CUT = "begins or ends with a cut to a place that only looks like it"
     APART = "holds together, but shares too little view with the mapped part"
+    MISFIT = "has matches that contradict one another, as on a pattern that repeats: take smaller steps"
     LOOSE = "matches other views, but too few points are seen from three places"
     UNMATCHED = "matches no other view"
 
@@ -40,6 +41,7 @@ def find_causes(
     groups: Sequence[set[int]],
     links: Collection[Pair],
     doubted: Collection[Pair],
+    misfits: Collection[int] = (),
 ) -> list[Cause | None]:
     """For each photo. `groups` are the photos of each model, and the first is the largest."""
 
@@ -48,7 +50,8 @@ def find_causes(
         return cv2.cvtColor(shrunk(pixels, PREVIEW_SIDE), cv2.COLOR_RGB2GRAY)
 
     mapped = groups[0] if groups else set()
-    causes: dict[int, Cause | None] = dict.fromkeys(mapped)
+    causes: dict[int, Cause | None] = dict.fromkeys(misfits, Cause.MISFIT)
+    causes |= dict.fromkeys(mapped)
     for group in groups[1:]:
         steps = [b - a for a, b in doubted if {a, b} & mapped and {a, b} & group]
         alike = Cause.CUT if 1 in steps else Cause.LOOK_ALIKE

@@ -13,6 +13,7 @@ import pycolmap
 
 from splathloc.captures.capture import Capture
 from splathloc.captures.readers.colmap import read_model
+from splathloc.captures.sfm.fit import fits_its_matches
 from splathloc.captures.sfm.gaps import Cause, as_piece, find_causes, sfm_notes, stretches
 from splathloc.captures.sfm.mappers import Mappers
 from splathloc.captures.sfm.merging import overlapping, united
@@ -99,23 +100,30 @@ def reconstruct(
         calibrated = all(photo.camera for photo in staged)
         mappers = Mappers(graph.database, len(staged), calibrated, seed, torch.get_num_threads())
         found = _models(mappers, staged, components(len(staged), graph.links)) if graph.links else []
-    models, groups = list[pycolmap.Reconstruction](), list[set[int]]()
+    models, groups, misfits = list[pycolmap.Reconstruction](), list[set[int]](), set[int]()
     for model in sorted(found, key=lambda model: -model.num_reg_images()):
         own = {image_id - 1 for image_id in model.reg_image_ids()}.difference(*groups)
-        if len(own) >= (_MIN_PIECE if models else MIN_PHOTOS):
+        # A few photos of a folded model can fit their own matches, and would pass for the map.
+        if len(own - misfits) < (_MIN_PIECE if models else MIN_PHOTOS):
+            continue
+        if fits_its_matches(model, graph.database):
             models.append(cut_to(model, {photo + 1 for photo in own}))
             groups.append(own)
-    return models, find_causes(staged, work, groups, graph.links, graph.doubted)
+        else:
+            misfits |= own
+    return models, find_causes(staged, work, groups, graph.links, graph.doubted, misfits)
 
 
 def _models(mappers: Mappers, staged: Sequence[Staged], group: np.ndarray) -> list[pycolmap.Reconstruction]:
-    """The incremental mapper starts afresh only in a `group` of which the global one leaves much out."""
+    """The incremental mapper starts afresh only in a `group` that the global one has not solved."""
     models, sizes = [], np.bincount(group)
     unsolved = sizes >= min(_MIN_PIECE, sizes.max())
     for model in (part for whole in mappers.globally() for part in islice(rigid_parts(whole), 1)):
         own, model = group[min(model.reg_image_ids()) - 1], mappers.refined(model)
-        models.append(mappers.extended(model) if model.num_reg_images() < sizes[own] else model)
-        unsolved[own] &= models[-1].num_reg_images() < _WHOLE * sizes[own]
+        model = mappers.extended(model) if model.num_reg_images() < sizes[own] else model
+        if fits_its_matches(model, mappers.database):
+            models.append(model)
+            unsolved[own] &= model.num_reg_images() < _WHOLE * sizes[own]
     if not unsolved.any():
         return models
     more = mappers.incrementally([photo.file for photo in compress(staged, unsolved[group])])
