@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pycolmap
 
-_NEAR = 0.005  # radians from the epipolar plane, or about 4 pixels
-# Sound models of real captures explain 0.92 or more. Those that a woven tablecloth folded up, 0.63 to 0.81.
-_EXPLAINED = 0.85
+_NEAR = 0.005, 4.0  # from the epipolar plane: radians or pixels, whichever is more
+# Sound models of real captures explain 0.92 or more. Those that a woven tablecloth folded up, 0.63 to 0.83.
+_EXPLAINED = 0.88
 
 
 def fits_its_matches(model: pycolmap.Reconstruction, database: Path) -> bool:
@@ -29,6 +29,7 @@ def fits_its_matches(model: pycolmap.Reconstruction, database: Path) -> bool:
                 own, other = rays[a][link.inlier_matches[:, 0]], rays[b][link.inlier_matches[:, 1]]
                 normals = np.c_[own @ essential.T, other @ essential]
                 sampson = np.abs(np.sum(normals[:, :3] * other, 1))
-                explained += int(np.sum(sampson <= _NEAR * np.linalg.norm(normals, axis=1)))
+                near = max(_NEAR[0], images[a].camera.cam_from_img_threshold(_NEAR[1]))
+                explained += int(np.sum(sampson <= near * np.linalg.norm(normals, axis=1)))
                 total += len(own)
     return explained >= _EXPLAINED * total
